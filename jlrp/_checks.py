@@ -1,0 +1,89 @@
+"""Argument checks. Known values raise with the allowed range; traced values pass through."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jlrp import _machine
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def size(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """`value` as a Python int in [low, high]. A whole float such as 1e6 counts."""
+    number = value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
+    whole = isinstance(number, numbers.Integral) or (
+        isinstance(number, float) and number.is_integer()
+    )
+    if isinstance(number, bool) or not whole or not low <= int(number) <= high:
+        allowed = f"at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise ValueError(f"{name} must be a whole number {allowed}, got {number!r}")
+    return int(number)
+
+
+def grid(ks: Iterable[int]) -> tuple[int, ...]:
+    """A non-empty grid of target dimensions, in the order given."""
+    sizes = tuple(size("k", k) for k in ks) if np.iterable(ks) else ()
+    if not sizes:
+        raise ValueError(f"ks must list at least one k, got {ks!r}")
+    return sizes
+
+
+def within(name: str, value: Any, low: float, high: float = math.inf, ends: str = "()") -> None:
+    """Check every entry against an interval whose `ends` are written as in mathematics."""
+    if is_traced(value):
+        return
+    values = np.asarray(value, dtype=float)
+    above = values >= low if ends[0] == "[" else values > low
+    below = values <= high if ends[1] == "]" else values < high
+    if not np.all(above & below):
+        bad = values[~(above & below)].flat[0]
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {bad:g}")
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(allowed)}")
+
+
+def real(name: str, dtype: Any) -> None:
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} must hold real numbers, got dtype {dtype}")
+
+
+def finite(name: str, X: Any, first_row: int = 0) -> None:
+    """Name the first NaN or infinity of a dense or SciPy sparse array."""
+    if is_traced(X):
+        return
+    sparse = scipy.sparse.issparse(X)
+    X = X.tocoo() if sparse else np.asarray(X)
+    values = X.data if sparse else X
+    good = np.isfinite(values)
+    if good.all():
+        return
+    at = int(np.argmin(good))
+    row, *rest = [c[at] for c in X.coords] if sparse else np.unravel_index(at, X.shape or (1,))
+    place = f"row {row + first_row}" + (f", column {rest[-1]}" if rest else "")
+    kind = "NaN" if np.isnan(values.flat[at]) else "an infinite value"
+    raise ValueError(f"{name} holds {kind} at {place} (counting from 0)")
+
+
+def points(X: Any, d: int | None = None, *, name: str = "X", least: int = 1) -> Any:
+    """Finite real rows of shape (n, d): a NumPy array in its own precision, or a tracer."""
+    if scipy.sparse.issparse(X) or hasattr(X, "todense"):
+        _machine.require_memory(8 * math.prod(X.shape), f"a dense copy of {name}")
+        X = X.todense()
+    X = X if is_traced(X) else np.asarray(X)
+    real(name, X.dtype)
+    if X.ndim != 2 or len(X) < least or X.shape[1] < 1 or d not in (None, X.shape[1]):
+        raise ValueError(f"{name} must have shape (n, {d or 'd'}) with n ≥ {least}, got {X.shape}")
+    finite(name, X)
+    return X

@@ -1,0 +1,51 @@
+"""Means and variances after a map with independent entries of mean 0 and variance 1/k."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jlrp import _checks
+from jlrp.bounds._tails import floats
+
+_FOURTH_MOMENTS = {"gaussian": 3.0, "rademacher": 1.0, "achlioptas": 3.0, "uniform": 1.8}
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+def fourth_moment(family: str, *, density: float | None = None) -> float:
+    """κ = EX⁴ for a family's entries at variance 1. very_sparse needs its `density`."""
+    _checks.choice("independent-entry family", family, (*_FOURTH_MOMENTS, "very_sparse"))
+    if family != "very_sparse":
+        return _FOURTH_MOMENTS[family]
+    if density is None:
+        raise ValueError("very_sparse needs its density")
+    _checks.within("density", density, 0, 1, "(]")
+    return 1 / density
+
+
+def inner_product_moments(
+    u: ArrayLike, v: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0
+) -> Moments:
+    """Su·Sv has mean u·v and variance ((u·v)² + ‖u‖²‖v‖² + (κ − 3)Σuᵢ²vᵢ²)/k."""
+    _checks.within("k", k, 1, ends="[)")
+    _checks.within("kappa", kappa, 1, ends="[)")
+    u, v = floats(u, v)
+    mean = jnp.sum(u * v, axis=-1)
+    gaussian = mean**2 + jnp.sum(u * u, axis=-1) * jnp.sum(v * v, axis=-1)
+    gaussian, fourth, k, kappa = floats(gaussian, jnp.sum((u * v) ** 2, axis=-1), k, kappa)
+    return Moments(mean, (gaussian + (kappa - 3) * fourth) / k)
+
+
+def norm_moments(x: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0) -> Moments:
+    """‖Sx‖² has mean ‖x‖² and variance (2‖x‖⁴ + (κ − 3)Σxᵢ⁴)/k."""
+    return inner_product_moments(x, x, k, kappa=kappa)
+
+
+def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0) -> Moments:
+    """The moments of ‖Su − Sv‖², which are those of the norm of u − v."""
+    return norm_moments(jnp.subtract(*floats(u, v)), k, kappa=kappa)

@@ -1,0 +1,137 @@
+"""Tail bounds as JAX functions, for jit, vmap and grad."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jlrp import _checks
+from jlrp.bounds import _rates
+
+SIDES = ("both", "upper", "lower")
+_LOG_2 = math.log(2)
+
+_NORM = {
+    "chernoff": lambda k, eps: _LOG_2 - k * _rates.h(eps),
+    "cubic": lambda k, eps: _LOG_2 - k * _rates.g(eps),
+    "chebyshev": lambda k, eps: _LOG_2 - jnp.log(k) - 2 * jnp.log(eps),
+    "loose_cubic": lambda k, eps: _LOG_2 - k * eps**2 * (1 - eps) / 4,
+    "quadratic": lambda k, eps: _LOG_2 - k * eps * jnp.minimum(eps, 1) * (1 - _LOG_2) / 2,
+}
+_INNER = _NORM | {"polarisation": lambda k, eps: _LOG_2 + _NORM["loose_cubic"](k, eps)}
+
+
+def floats(*values: Any) -> list[Array]:
+    """Broadcast arrays in JAX's widest float. A huge Python int would overflow as an integer."""
+    host = [v if _checks.is_traced(v) else np.asarray(v, float) for v in values]
+    return jnp.broadcast_arrays(*(jnp.asarray(v).astype(float) for v in host))
+
+
+def probability(log_value: Array, log: bool) -> Array:
+    """Cap at 1. A bound that underflows becomes the least float, because 0 would be false."""
+    capped = jnp.minimum(log_value, 0.0)
+    if log:
+        return capped
+    least = jnp.where(jnp.isneginf(capped), 0, jnp.finfo(capped.dtype).tiny)
+    return jnp.maximum(jnp.exp(capped), least)
+
+
+def check(k: Any, eps: Any, r: Any = 0.0) -> None:
+    _checks.within("k", k, 1, ends="[)")
+    _checks.within("eps", eps, 0)
+    _checks.within("r", r, -1, 1, "[]")
+
+
+def pick_side(side: str, upper: Any, lower: Any, logaddexp: Any = jnp.logaddexp) -> Any:
+    _checks.choice("side", side, SIDES)
+    return logaddexp(upper, lower) if side == "both" else upper if side == "upper" else lower
+
+
+def norm_tail(k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False) -> Array:
+    """A bound on P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for one fixed x ≠ 0 and strict entries.
+
+    - "chernoff": 2exp(−k·h(eps)), where h(t) = (t − log(1 + t))/2
+    - "cubic": 2exp(−k(eps²/4 − eps³/6))
+    - "loose_cubic": 2exp(−k(eps² − eps³)/4)
+    - "quadratic": 2exp(−k·eps·min(eps, 1)·(1 − log 2)/2)
+    - "chebyshev": 2/(k·eps²), which needs only a variance of at most 2/k
+
+    >>> round(float(norm_tail(1000, 0.2)), 6)
+    0.00029
+    """
+    _checks.choice("method", method, _NORM)
+    check(k, eps)
+    return probability(_NORM[method](*floats(k, eps)), log)
+
+
+def inner_product_tail(
+    k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False
+) -> Array:
+    """A bound on P(|Su·Sv − u·v| > eps·‖u‖‖v‖) for fixed u and v and strict entries.
+
+    Every method of `norm_tail` holds here unchanged; "cubic" is the paper's Lemma 1.
+    "polarisation" is the weaker 4exp(−k(eps² − eps³)/4).
+    """
+    _checks.choice("method", method, _INNER)
+    check(k, eps)
+    return probability(_INNER[method](*floats(k, eps)), log)
+
+
+def chi_square_tail(
+    k: ArrayLike, eps: ArrayLike, *, side: str, method: str = "chernoff", log: bool = False
+) -> Array:
+    """A bound on P(χ²ₖ/k ≥ 1 + eps) ("upper"), on P(χ²ₖ/k ≤ 1 − eps) ("lower"), or their sum.
+
+    "chernoff" has the rates h(±eps), "cubic" eps²/4 ∓ eps³/6, and "quadratic"
+    eps·min(eps, 1)·(1 − log 2)/2 above and eps²/4 below. The upper bounds hold for all strict
+    entries; of the lower ones only "quadratic" does.
+    """
+    _checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
+    check(k, eps)
+    k, eps = floats(k, eps)
+    rate = {"chernoff": _rates.h, "cubic": _rates.g, "quadratic": lambda t: t * t / 4}[method]
+    lower = jnp.where(eps < 1, -k * rate(-jnp.where(eps < 1, eps, 0.5)), -jnp.inf)
+    return probability(pick_side(side, _NORM[method](k, eps) - _LOG_2, lower), log)
+
+
+def correlated_tail(
+    k: ArrayLike, eps: ArrayLike, r: ArrayLike, *, side: str = "both", log: bool = False
+) -> Array:
+    """The best Chernoff bound on P(|Su·Sv − r| > eps) for unit vectors with u·v = r.
+
+    It holds for the gaussian and orthogonal families. Near r = 0 it halves the k needed.
+    """
+    check(k, eps, r)
+    k, eps, r = floats(k, eps, r)
+    upper, lower = -k * _rates.correlated(eps, r), -k * _rates.correlated(eps, -r)
+    return probability(pick_side(side, upper, lower), log)
+
+
+def inner_product_mgf(s: ArrayLike, r: ArrayLike, *, log: bool = False) -> Array:
+    """E exp(s·zz′) = [(1 − s(1 + r))(1 + s(1 − r))]^(−1/2) for standard normals of correlation r.
+
+    It is infinite outside −1/(1 − r) < s < 1/(1 + r). At r = 1 it is the mgf of χ²₁.
+    """
+    _checks.within("r", r, -1, 1, "[]")
+    s, r = floats(s, r)
+    inside = (s * (1 + r) < 1) & (s * (1 - r) > -1)
+    s = jnp.where(inside, s, 0)
+    value = jnp.where(inside, -(jnp.log1p(-s * (1 + r)) + jnp.log1p(s * (1 - r))) / 2, jnp.inf)
+    return value if log else jnp.exp(value)
+
+
+def appendix_exponent(eps: ArrayLike, r: ArrayLike, *, side: str) -> Array:
+    """The paper's f₊ ("upper") or f₋ ("lower"): that Gaussian tail is at most exp(k·f/2).
+
+    It is the Chernoff exponent at s = eps/(2(1 ± eps·r)), for eps in (0, 1).
+    """
+    _checks.choice("side", side, SIDES[1:])
+    _checks.within("eps", eps, 0, 1)
+    _checks.within("r", r, -1, 1, "[]")
+    eps, r = floats(eps, r)
+    r = r if side == "upper" else -r
+    s = eps / (2 * (1 + eps * r))
+    return 2 * (_rates.log_mgf(s, r) - s * eps)

@@ -1,0 +1,73 @@
+"""Bernstein's, Cantelli's and Paley and Zygmund's inequalities, as JAX functions.
+
+Bernstein's setting: S = Σ(Xᵢ − EXᵢ) for independent Xᵢ with ΣEXᵢ² ≤ nu (raw moments, not
+variances) and ΣE(Xᵢ)₊^q ≤ q!·nu·c^(q−2)/2 for all q ≥ 3. It bounds the upper tail only.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jlrp import _checks
+from jlrp.bounds._tails import floats, probability
+
+__all__ = [
+    "bernstein_deviation",
+    "bernstein_log_mgf",
+    "bernstein_tail",
+    "cantelli",
+    "paley_zygmund",
+]
+
+
+def _bernstein(name: str, t: ArrayLike, nu: ArrayLike, c: ArrayLike) -> list[Array]:
+    _checks.within(name, t, 0, ends="[)")
+    _checks.within("nu", nu, 0)
+    _checks.within("c", c, 0, ends="[)")
+    return floats(t, nu, c)
+
+
+def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
+    """log E exp(sS) ≤ nu·s²/(2(1 − cs)) for 0 ≤ s < 1/c; infinite beyond."""
+    s, nu, c = _bernstein("s", s, nu, c)
+    inside = c * s < 1
+    return jnp.where(inside, nu * s * s / (2 * jnp.where(inside, 1 - c * s, 1)), jnp.inf)
+
+
+def bernstein_tail(
+    t: ArrayLike, *, nu: ArrayLike, c: ArrayLike, method: str = "sharp", log: bool = False
+) -> Array:
+    """A bound on P(S ≥ t).
+
+    "sharp" is exp(−(nu/c²)·h₁(ct/nu)) with h₁(u) = 1 + u − √(1 + 2u), and "simple" is the weaker
+    exp(−t²/(2(nu + ct))).
+    """
+    _checks.choice("method", method, ("sharp", "simple"))
+    t, nu, c = _bernstein("t", t, nu, c)
+    u = c * t / nu
+    spread = 1 + u + (jnp.sqrt(1 + 2 * u) if method == "sharp" else 1 + u)
+    return probability(-t * t / (nu * spread), log)
+
+
+def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
+    """√(2·nu·t) + ct, which S reaches with probability at most exp(−t)."""
+    t, nu, c = _bernstein("t", t, nu, c)
+    return jnp.sqrt(2 * nu * t) + c * t
+
+
+def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
+    """P(Y − EY ≥ t) ≤ variance/(variance + t²) for t > 0."""
+    _checks.within("t", t, 0)
+    _checks.within("variance", variance, 0, ends="[)")
+    t, variance = floats(t, variance)
+    return variance / (variance + t * t)
+
+
+def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike) -> Array:
+    """A lower bound: P(Y ≥ alpha·EY) ≥ (1 − alpha)²(EY)²/EY² for Y ≥ 0."""
+    _checks.within("alpha", alpha, 0, 1)
+    _checks.within("mean", mean, 0, ends="[)")
+    _checks.within("second_moment", second_moment, 0)
+    alpha, mean, second_moment = floats(alpha, mean, second_moment)
+    _checks.within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
+    return (1 - alpha) ** 2 * mean**2 / second_moment

@@ -1,0 +1,82 @@
+"""Searching for a small map that is known to work on given points."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jlrp import _checks
+from jlrp.bounds import min_dim
+from jlrp.measure._distortion import Distortion, measure
+from jlrp.measure._nested import worst_distortions
+from jlrp.measure._pairs import prepare
+from jlrp.projections import Projection, draw
+from jlrp.projections._families import TABLE
+from jlrp.projections._rows import dtypes
+
+_MARGIN = 1 - 1e-6  # so that the reported distortion, once rounded, is still within eps
+
+
+class CertificationError(ValueError):
+    """No map below d was found. `projection` is the best one tried, and `best_eps` its eps."""
+
+    def __init__(self, message: str, projection: Any = None, best_eps: float = np.inf) -> None:
+        super().__init__(message)
+        self.projection, self.best_eps = projection, best_eps
+
+
+def _grid(low: int, high: int, count: int) -> tuple[int, ...]:
+    """At most `count` evenly spaced ks from `high` down towards `low`, in increasing order."""
+    return tuple(range(high, low, -max(1, -(-(high - low) // count))))[::-1]
+
+
+def certify(
+    key: Array, X: Any, eps: float, *, family: str = "orthogonal", draws: int = 24, **options: Any
+) -> tuple[Projection, Distortion]:
+    """A map with k < d that keeps every squared distance among the rows of X within 1 ± eps.
+
+    The search tries `draws` maps on finer and finer grids of k, and the winner is checked on every
+    pair in float64. This is a fact about these points: it promises nothing for others. Raises
+    `CertificationError`, with the best eps found, if no map below d passes.
+    """
+    X, draws = _checks.points(X, least=2), _checks.size("draws", draws)
+    _checks.within("eps", eps, 0, 1)
+    _checks.choice("family", family, TABLE)
+    n, d = len(X), _checks.size("d, the number of columns of X,", X.shape[1], low=2)
+    pairs, seen = prepare(X), {}
+    floor = options.get("nonzeros", 1) - 1
+    count = 20 if TABLE[family].nested else 3  # other families pay for each k separately
+
+    def least_passing(low: int, high: int) -> int | None:
+        ks = _grid(max(low, floor), high, count)
+        with pairs.precision():
+            worst = worst_distortions(
+                key, pairs, family=family, ks=ks, options=options, trials=range(draws)
+            )
+        seen.update({(k, t): worst[t, at] for at, k in enumerate(ks) for t in range(draws)})
+        return min((k for (k, _), value in seen.items() if value <= eps), default=None)
+
+    # Start where a Gaussian map works half of the time: with a huge d, there is no need to go on.
+    top = min(d - 1, max(floor + 1, min_dim(n, eps, 0.5)))
+    while (best := least_passing(0, top)) is None and top < d - 1:
+        top = min(d - 1, 4 * top)
+    spacing = top // count
+    while best is not None and best > floor + 1 and spacing > best // 40:
+        span = (2 if count > 3 else 1) * spacing
+        best, spacing = least_passing(best - span - 1, best - 1), span // count
+
+    dtype, exact = dtypes("X", X.dtype)[1], prepare(X, wide=True)
+    passing = sorted(cell for cell, value in seen.items() if value <= eps)
+    for k, t in [*passing, min(seen, key=seen.__getitem__)]:
+        S = draw(jax.random.fold_in(key, t), family, d=d, k=k, **options)
+        with exact.precision():
+            found = measure(S, exact)
+            if (worst := float(found.worst)) <= eps * _MARGIN:
+                return S, Distortion(*(value.astype(dtype) for value in found))
+    raise CertificationError(
+        f"none of {draws} {family} maps with k < d = {d} keeps these points within eps = {eps:g}; "
+        f"the best eps found is {worst:.3g}, at k = {S.k}",
+        S,
+        worst,
+    )

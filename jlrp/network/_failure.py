@@ -1,0 +1,129 @@
+"""Proved bounds on log P(some output moves by more than eps). docs/proofs.md derives them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jlrp.bounds import _rates
+from jlrp.bounds._dimensions import EXACT
+from jlrp.bounds._exact import log_mean_excess
+from jlrp.network._sensitivity import Radial, Sigmoidal
+
+_LOG_2 = math.log(2)
+_RATIOS = np.geomspace(1 / 4, 4, 41)  # of the two tolerances of a second-order split
+_HUGE = 1e60  # stands for a tolerance that no error can reach
+Tail = Callable[[np.ndarray], np.ndarray]
+
+
+def _tolerance(eps: float, scale: np.ndarray) -> np.ndarray:
+    return eps / np.maximum(scale, eps / _HUGE)
+
+
+def _chernoff(k: float, t: np.ndarray) -> np.ndarray:
+    return _LOG_2 - k * _rates.h(t)
+
+
+def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndarray:
+    """log P(|Δ| > t) for the error Δ of one normalised inner product of cosine r."""
+    if family not in EXACT:
+        return _chernoff(k, t)
+
+    def upper(r: np.ndarray) -> np.ndarray:
+        s, value = _rates.tilt(t, r), -k * _rates.correlated(t, r)
+        if family != "gaussian" or k <= 4:
+            return value
+        # The tilted law has a bounded density, which saves a factor of about √k·t.
+        c = np.hypot((1 + r) / (1 - s * (1 + r)), (1 - r) / (1 + s * (1 - r)))
+        return value - np.log(np.maximum(1, s * c * math.sqrt(math.pi * (k - 4))))
+
+    return np.logaddexp(upper(r), upper(-r))
+
+
+def _many_products(k: float, t: np.ndarray, rho: np.ndarray, family: str) -> np.ndarray:
+    """log P(a weighted root mean square of errors Δᵢ exceeds t), for cosines within ±rho."""
+    return _LOG_2 - k * _rates.correlated(t, rho) if family in EXACT else _chernoff(k, t)
+
+
+def _convex_order(k: float, t: np.ndarray) -> np.ndarray:
+    """log min over a of E(|U| − a)₊/(t − a), at t rounded down to one of at most 128 values."""
+    ranks = np.unique(np.geomspace(1, len(t), 128).round().astype(int)) - 1
+    levels = np.sort(t)[ranks]
+    # The best t − a is near the mean overshoot of U beyond t. Any other is valid too.
+    gaps = (2 * (1 + levels) / (k * levels))[:, None] * np.geomspace(0.4, 2, 12)
+    gaps = np.minimum(gaps, levels[:, None])
+    bounds = (log_mean_excess(k, levels[:, None] - gaps) - np.log(gaps)).min(axis=1)
+    return bounds[np.searchsorted(levels, t, side="right") - 1]
+
+
+def _two_terms(
+    s: Sigmoidal, k: float, eps: float, linear: Tail, remainder: Tail, variances: tuple
+) -> np.ndarray:
+    """Split eps = L·t₁ + B·t₂² for each cell. A cheap model of the tails picks the split."""
+    assert s.B is not None
+    L, B = s.L[:, None], s.B[:, None]
+    t1 = _tolerance(2 * eps, L + np.sqrt(L * L + 4 * eps * B * _RATIOS**2))
+    t2 = t1 * _RATIOS
+    first, second, log_weight = variances
+
+    def model(t: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return -k * t * t / (2 * variance[:, None] * (1 + 2 * t / 3))
+
+    best = np.argmin(np.logaddexp(model(t1, first), log_weight + model(t2, second)), axis=1)
+    t1, t2 = (t[np.arange(len(best)), best] for t in (t1, t2))
+    return np.logaddexp(
+        np.where(s.L > 0, linear(t1), -np.inf), np.where(s.B > 0, remainder(t2), -np.inf)
+    )
+
+
+def lipschitz(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+    if not s.A.any():
+        return -math.inf
+    return math.log(len(s.A)) + float(_chernoff(k, _tolerance(eps, s.A.max())))
+
+
+def second_order(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+    if s.B is None:
+        raise ValueError("second_order needs the activation's curvature, a bound on |f″|")
+    two, log_M = np.full(len(s.A), 2.0), math.log(s.hidden)
+    tails = (lambda t: _chernoff(k, t)), (lambda t: log_M + _chernoff(k, t))
+    return float(logsumexp(_two_terms(s, k, eps, *tails, (two, two, log_M))))
+
+
+def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+    t = _tolerance(eps, s.A)
+    cells = np.where((s.A > 0) & (eps < s.reach), _many_products(k, t, s.rho, family), -np.inf)
+    if s.B is not None:
+        r, rho = (s.r, s.rho) if family in EXACT else np.ones((2, len(t)))
+        split = _two_terms(
+            s,
+            k,
+            eps,
+            lambda t: _one_product(k, t, r, family),
+            lambda t: _many_products(k, t, rho, family),
+            (1 + r * r, 1 + rho * rho, 2.0 if family == "gaussian" else 0.0),
+        )
+        cells = np.minimum(cells, split)
+    # Quadrature is dear, so it is tried only where the chi-square's own tail leaves room to gain.
+    exponent = k * _rates.h(t)
+    hopeful = (cells > -exponent - np.log(10 + 10 * np.sqrt(exponent))) & (exponent < 1000)
+    if family in EXACT and hopeful.any():
+        cells[hopeful] = np.minimum(cells[hopeful], _convex_order(k, t[hopeful]))
+    return float(logsumexp(cells))
+
+
+def radial_tolerances(s: Radial, eps: float) -> np.ndarray:
+    """For each point, a t with Σ|vᵢ|(exp(−aᵢ(1 − t)) − exp(−aᵢ)) ≤ eps for every output."""
+    low, high = np.full(len(s.a), -100.0), np.full(len(s.a), 100.0)
+    for _ in range(32):
+        middle = (low + high) / 2
+        t = np.exp(middle)[:, None]
+        changes = np.exp(np.minimum(s.a * (t - 1), 300)) * -np.expm1(-s.a * t)
+        fits = (changes @ s.v).max(axis=1) <= eps
+        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+    return np.exp(low)
+
+
+def radial(s: Radial, k: float, t: np.ndarray) -> float:
+    return math.log(len(s.v)) + float(logsumexp(_chernoff(k, t)))

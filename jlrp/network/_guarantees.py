@@ -1,0 +1,151 @@
+"""How large k must be for a network: the paper's claim, what is proved, and what is predicted."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp
+
+from jlrp import _checks
+from jlrp.bounds import _rates
+from jlrp.bounds._dimensions import STRICT
+from jlrp.bounds._search import least_integer, least_positive
+from jlrp.network import _failure
+from jlrp.network._models import OneLayerNet
+from jlrp.network._sensitivity import Radial, Sigmoidal, sensitivity
+
+_PROVED = {
+    "best": _failure.best,
+    "second_order": _failure.second_order,
+    "lipschitz": _failure.lipschitz,
+}
+# eps ↦ (k ↦ log failure probability), so that work which depends on eps alone is done once.
+LogFailure = Callable[[float], Callable[[int], float]]
+
+
+class NotAGuarantee(UserWarning):
+    """The number comes from the paper's Theorem 1, which is false."""
+
+
+def _paper(s: Sigmoidal, k: float, t: float) -> float:
+    return math.log(2 * s.hidden * len(s.A)) - k * _rates.g(t)
+
+
+def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> LogFailure:
+    _checks.choice("method", method, (*_PROVED, "paper"))
+    if family not in STRICT:
+        raise ValueError(
+            f"no network bound is proved for family {family!r}: choose from {', '.join(STRICT)}, "
+            "or measure it with jlrp.sweep.failure_rate"
+        )
+    if isinstance(s, Radial) and method != "best":
+        raise ValueError(f"a RadialNet has only the method 'best', got {method!r}")
+    if method == "paper":
+        message = "the paper's formula is no guarantee: its Theorem 1 is false; use method='best'"
+        warnings.warn(message, NotAGuarantee, stacklevel=3)
+
+    def at(eps: float) -> Callable[[int], float]:
+        t: Any = _failure.radial_tolerances(s, eps) if isinstance(s, Radial) else None
+
+        def log_failure(k: int) -> float:
+            if family == "orthogonal" and k >= d and method != "paper":
+                return -math.inf
+            if isinstance(s, Radial):
+                return _failure.radial(s, float(k), t)
+            if method == "paper":
+                return _paper(s, k, eps / s.R) if s.R else -math.inf
+            return _PROVED[method](s, float(k), eps, family)
+
+        return log_failure
+
+    return at
+
+
+def _log_delta(delta: float) -> float:
+    _checks.within("delta", delta, 0, 1)
+    return math.log(delta) - 1e-10  # rounding must never lower k
+
+
+def min_dim(
+    net: OneLayerNet,
+    X: Any,
+    eps: float,
+    delta: float = 0.05,
+    *,
+    method: str = "best",
+    family: str = "gaussian",
+) -> int:
+    """A k at which `compress(net, S)` is within eps of `net`, with probability 1 − delta.
+
+    That is for every output at every row of X, with the network and X fixed before S is drawn.
+
+    - "lipschitz": log(2n/delta)/h(eps/A), where A = C_L·max‖x‖·Σ|vᵢ|‖wᵢ‖
+    - "second_order": the gradient's term plus a remainder, far smaller on trained networks
+    - "best": at each point, the least of the sharpened forms of both
+    - "paper": Theorem 1 as printed, which is no guarantee, and warns so
+
+    >>> from jlrp.network import SigmoidNet
+    >>> net = SigmoidNet.from_weights([[0.1], [0.1]], [10.0, 10.0])
+    >>> min_dim(net, [[1.0]], 0.5, method="lipschitz")
+    275
+    """
+    _checks.within("eps", eps, 0)
+    s, budget, eps = sensitivity(net, X), _log_delta(delta), float(eps)
+    log_failure = _log_failure(s, method, family, net.d)(eps)
+    if isinstance(s, Sigmoidal) and method == "paper" and 0 < 1.5 * s.R <= eps:
+        raise ValueError(f"the paper's formula needs eps < 1.5·R = {1.5 * s.R:g}, got {eps:g}")
+    return least_integer(lambda k: log_failure(k) <= budget)
+
+
+def failure_probability(
+    net: OneLayerNet, X: Any, k: int, eps: float, *, method: str = "best", family: str = "gaussian"
+) -> float:
+    """The bound of `min_dim`'s method on the chance that some output moves by more than eps."""
+    _checks.within("eps", eps, 0)
+    log_failure = _log_failure(sensitivity(net, X), method, family, net.d)
+    value = min(0.0, log_failure(float(eps))(_checks.size("k", k)))
+    return 0.0 if value == -math.inf else max(math.exp(value), np.finfo(float).tiny)
+
+
+def error_bound(
+    net: OneLayerNet,
+    X: Any,
+    k: int,
+    delta: float = 0.05,
+    *,
+    method: str = "best",
+    family: str = "gaussian",
+) -> float:
+    """The least eps that `min_dim`'s method gives at k. The paper's is infinite at small k."""
+    s, k, budget = sensitivity(net, X), _checks.size("k", k), _log_delta(delta)
+    log_failure = _log_failure(s, method, family, net.d)
+    # The paper's rate peaks at eps = R, and bisection needs it not to fall again.
+    peak = s.R if isinstance(s, Sigmoidal) and method == "paper" else math.inf
+    return least_positive(lambda eps: log_failure(min(eps, peak))(k) <= budget, digits=6)
+
+
+def _deviations(net: OneLayerNet, X: Any, delta: float) -> float:
+    """The x with Σ 2Φ(−x/σ) = delta, where σ/√k is the first-order spread of an output."""
+    s, budget = sensitivity(net, X), _log_delta(delta)
+    if isinstance(s, Radial):
+        raise ValueError("there is no prediction for a RadialNet; use jlrp.sweep.measured_dim")
+    sigma = (s.L * np.sqrt(1 + s.r**2))[s.L > 1e-100]
+    if not len(sigma):
+        return 0.0
+    return least_positive(lambda x: math.log(2) + logsumexp(log_ndtr(-x / sigma)) <= budget)
+
+
+def predicted_dim(net: OneLayerNet, X: Any, eps: float, delta: float = 0.05) -> int:
+    """A prediction, not a guarantee, of the k that a Gaussian map really needs.
+
+    It treats each error as normal, with the variance (‖G‖²‖x‖² + (G·x)²)/k of its linear term.
+    """
+    _checks.within("eps", eps, 0)
+    return max(1, math.ceil((_deviations(net, X, delta) / eps) ** 2))
+
+
+def predicted_error(net: OneLayerNet, X: Any, k: int, delta: float = 0.05) -> float:
+    """The same prediction for the 1 − delta quantile of the largest error at k."""
+    return _deviations(net, X, delta) / math.sqrt(_checks.size("k", k))

@@ -1,0 +1,111 @@
+"""Applying a projection: to rows, to sparse rows, to a pytree, and backwards."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float
+
+from jlrp import _checks
+from jlrp.projections._base import Projection
+from jlrp.projections._blocks import chunk_size, fold_entries
+from jlrp.projections._dense import Dense
+from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
+
+PRECISIONS = ("highest", "high", "default")
+_SMALL = 2**22  # entries up to which `reconstruct` may form a structured map's matrix
+
+_jit = functools.partial(jax.jit, static_argnames="precision")
+
+
+def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array, "... k"]:
+    """Sx along the last axis of a dense, SciPy sparse or BCOO array. The result is dense.
+
+    Floats keep their dtype and are accumulated in at least float32. On a GPU or TPU, a
+    `precision` of "high" or "default" trades digits for speed.
+
+    >>> import jlrp
+    >>> S = jlrp.draw(jax.random.key(0), "srht", d=100, k=16)
+    >>> project(S, jnp.ones((3, 5, 100))).shape
+    (3, 5, 16)
+    """
+    _checks.choice("precision", precision, PRECISIONS)
+    if not is_sparse(x):
+        return _project(S, jnp.asarray(x), precision)
+    check_width("x", x.shape, S.d)
+    _checks.real("x", x.dtype)
+    return _project_entries(S, *coordinates(x), x.shape[:-1])
+
+
+@_jit
+def _project(S: Projection, x: Array, precision: str) -> Array:
+    return on_rows(lambda rows: S._apply(rows, 0, precision), x, S.d, "x")
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _project_entries(S: Projection, i: Array, j: Array, x: Array, shape: tuple[int, ...]) -> Array:
+    result, working = dtypes("x", x.dtype)
+    y = jnp.zeros((math.prod(shape), S.k), working)
+    y = fold_entries(S._add_entries, y, (i, j, x.astype(working)), chunk_size(S._column_cost))
+    return y.astype(result).reshape(*shape, S.k)
+
+
+@_jit
+def project_tree(S: Projection, tree: Any, *, precision: str = "highest") -> Float[Array, " k"]:
+    """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf."""
+    _checks.choice("precision", precision, PRECISIONS)
+    leaves = jax.tree.leaves(tree)
+    if (count := sum(leaf.size for leaf in leaves)) != S.d:
+        raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
+    result, working = dtypes("the tree", jnp.result_type(*leaves))
+    y, start = jnp.zeros(S.k, working), 0
+    for leaf in leaves:
+        if leaf.size:
+            y += S._apply(leaf.reshape(1, -1).astype(working), start, precision)[0]
+        start += leaf.size
+    return y.astype(result)
+
+
+def _transposed(S: Projection, y: Array, precision: str) -> Array:
+    origin = jnp.zeros_like(y, shape=(len(y), S.d))
+    return jax.vjp(lambda x: S._apply(x, 0, precision), origin)[1](y)[0]
+
+
+@_jit
+def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
+    """Sᵀy along the last axis, at about the cost of `project`."""
+    _checks.choice("precision", precision, PRECISIONS)
+    return on_rows(lambda rows: _transposed(S, rows, precision), jnp.asarray(y), S.k, "y")
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, "k d"]:
+    """The matrix of S."""
+    result, working = dtypes("dtype", dtype)
+    if S._column_cost > S.k:  # reading every column would cost more than the matrix holds
+        return _transposed(S, jnp.eye(S.k, dtype=working), "highest").astype(result)
+    return S._columns(jnp.arange(S.d), working).T.astype(result)
+
+
+@jax.jit
+def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
+    """The x of least norm with Sx = y, or of least residual if there is none."""
+
+    def solve(y: Array) -> Array:
+        rounding = jnp.finfo(y.dtype).eps
+        if isinstance(S, Dense) or S.k * S.d <= _SMALL or S.k >= S.d:
+            inverse = jnp.linalg.pinv(to_matrix(S, dtype=y.dtype), rtol=32 * rounding)
+            return jnp.matmul(y, inverse.T, precision="highest")
+        # SSᵀ is only k × k. It squares the condition number, which one refinement repairs.
+        identity, batch = jnp.eye(S.k, dtype=y.dtype), min(S.k, max(1, _SMALL // S.d))
+        gram = jax.lax.map(lambda e: project(S, adjoint(S, e)), identity, batch_size=batch)
+        inverse = jnp.linalg.pinv(gram, rtol=128 * rounding, hermitian=True)
+        x = adjoint(S, jnp.matmul(y, inverse, precision="highest"))
+        return x + adjoint(S, jnp.matmul(y - project(S, x), inverse, precision="highest"))
+
+    with jax.default_matmul_precision("highest"):
+        return on_rows(solve, jnp.asarray(y), S.k, "y")

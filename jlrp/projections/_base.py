@@ -1,0 +1,73 @@
+"""What every projection is: an immutable pytree that can be applied and read column by column."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jlrp.projections._blocks import sum_over_columns
+
+T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
+
+
+def static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose arrays are leaves and whose `static()` fields are not."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def take(table: Array, index: Array) -> Array:
+    """table[index] for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class Projection:
+    """A linear map from d to k dimensions, as `jlrp.draw` returns it.
+
+    Its entries are float32 numbers with the scale included, whatever it is applied to.
+    """
+
+    family: str = static()
+    d: int = static()
+    k: int = static()
+    options: Options = static()
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self.options)
+        return f"Projection({self.family!r}, d={self.d}, k={self.k}{options})"
+
+    @property
+    def _header(self) -> tuple[str, int, int, Options]:
+        return self.family, self.d, self.k, self.options
+
+    @property
+    def _column_cost(self) -> int:
+        """Numbers handled to read one column, which sets the size of blocks."""
+        return self.k
+
+    def _columns(self, j: Int[Array, " m"], dtype: Any) -> Float[Array, "m k"]:
+        """Columns j of the matrix. A subclass must give this; the rest is for speed."""
+        raise NotImplementedError
+
+    def _apply(self, x: Float[Array, "n m"], start: int, precision: Any) -> Float[Array, "n k"]:
+        """The image of rows that are x from coordinate `start` on, and zero elsewhere."""
+
+        def part(block: Array, at: Array) -> Array:
+            columns = self._columns(start + at + jnp.arange(block.shape[1]), x.dtype)
+            return jnp.matmul(block, columns, precision=precision)
+
+        return sum_over_columns(part, x, max(128, 2**19 // self._column_cost))
+
+    def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
+        """y plus the image of the sparse rows that hold x at positions (i, j)."""
+        return y.at[i].add(x[:, None] * self._columns(j, y.dtype), wrap_negative_indices=False)

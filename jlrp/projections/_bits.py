@@ -1,0 +1,85 @@
+"""Random numbers addressed by position.
+
+Entry (i, j) is a hash of (seed, i, j). So any part of a matrix can be made without the rest, a
+smaller k gives the leading rows of a larger one, and no JAX flag changes the bits behind a key.
+Saved projections depend on these functions: their output must never change.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Words = tuple[Array, Array]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_DOMAIN = np.uint32(0x6A6C7270)  # keeps our counters apart from those of `split` and `fold_in`
+
+
+def words(seed: Array, i: Any, j: Any) -> Words:
+    """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    a = jnp.asarray(i).astype(jnp.uint32) + keys[0]
+    b = jnp.asarray(j).astype(jnp.uint32) + keys[1]
+    a, b = jnp.broadcast_arrays(a, b)
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def stream(seed: Array, label: Any) -> Array:
+    """A seed independent of `seed` and of every other label."""
+    return jnp.stack(words(seed, _DOMAIN, label))
+
+
+def seed_of(key: Array) -> Array:
+    """Two words from a PRNG key of any implementation."""
+    data = jax.random.key_data(key)
+    if data.ndim != 1:
+        raise ValueError(f"key must be a single PRNG key, got shape {data.shape[:-1]}; use vmap")
+    seed = stream(data[:2], 0)
+    for word in data[2:]:
+        seed = stream(seed, word)
+    return seed
+
+
+def _unit(word: Array) -> Array:
+    """Uniform on (0, 1], with 31 bits near zero."""
+    return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def _centred(word: Array) -> Array:
+    """Uniform on (−1, 1), exactly symmetric."""
+    return (2 * (word >> 8).astype(jnp.int32) + (1 - 2**24)).astype(jnp.float32) * 2.0**-24
+
+
+def _sine(x: Array) -> Array:
+    """sin on [−π/2, π/2] to float32 rounding. XLA's CPU sine would triple the cost of a draw."""
+    total = jnp.zeros_like(x)
+    for m in range(6, -1, -1):
+        total = total * (x * x) + (-1) ** m / math.factorial(2 * m + 1)
+    return total * x
+
+
+def gaussian(w: Words) -> Array:
+    """N(0, 1) by Box and Muller's method, reaching 6.6 standard deviations."""
+    return jnp.sqrt(-2 * jnp.log(_unit(w[0]))) * _sine(_centred(w[1]) * (math.pi / 2))
+
+
+def rademacher(w: Words) -> Array:
+    return 1 - 2 * (w[1] >> 31).astype(jnp.float32)
+
+
+def achlioptas(w: Words) -> Array:
+    return jnp.where(w[0] < np.uint32(2**32 // 3), math.sqrt(3) * rademacher(w), 0)
+
+
+def uniform(w: Words) -> Array:
+    return math.sqrt(3) * _centred(w[0])

@@ -1,0 +1,56 @@
+"""Dense maps: independent entries, stored or regenerated, and Haar orthogonal rows."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jlrp.projections import _bits
+from jlrp.projections._base import Projection, pytree, take
+
+_LAWS = {
+    "gaussian": _bits.gaussian,
+    "rademacher": _bits.rademacher,
+    "achlioptas": _bits.achlioptas,
+    "uniform": _bits.uniform,
+}
+
+
+@pytree
+class Dense(Projection):
+    transpose: Float[Array, "d k"]  # sparse input reads columns of S, so they are contiguous
+
+    def _columns(self, j: Array, dtype: Any) -> Array:
+        return take(self.transpose, j).astype(dtype)
+
+    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+        columns = self.transpose[start : start + x.shape[1]].astype(x.dtype)
+        return jnp.matmul(x, columns, precision=precision)
+
+
+@pytree
+class RegeneratedDense(Projection):
+    seed: Array
+    gain: Array
+
+    def _columns(self, j: Array, dtype: Any) -> Array:
+        words = _bits.words(self.seed, jnp.arange(self.k)[None, :], j[:, None])
+        return (self.gain * _LAWS[self.family](words)).astype(dtype)
+
+
+def independent(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """Entries of mean 0 and variance 1/k."""
+    S = RegeneratedDense(*spec._header, seed, scale / math.sqrt(spec.k))
+    return Dense(*spec._header, S._columns(jnp.arange(S.d), jnp.float32)) if stored else S
+
+
+def orthogonal(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """√(d/k) times Haar orthonormal rows; past k = d, orthonormal columns, an isometry."""
+    d, k = spec.d, spec.k
+    words = _bits.words(seed, jnp.arange(min(d, k))[None, :], jnp.arange(max(d, k))[:, None])
+    Q, R = jnp.linalg.qr(_bits.gaussian(words))
+    # A positive diagonal makes Q unique, hence Haar, and the same for every larger k.
+    Q = jnp.where(jnp.diagonal(R)[None, :] < 0, -Q, Q)
+    return Dense(*spec._header, scale * math.sqrt(d / k) * Q if k <= d else scale * Q.T)

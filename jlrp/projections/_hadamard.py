@@ -1,0 +1,147 @@
+"""The Walsh-Hadamard transform, and the two maps that sample it after random signs."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jlrp.projections import _bits
+from jlrp.projections._base import Projection, pytree, take
+from jlrp.projections._blocks import map_rows, sum_over_columns
+from jlrp.projections._rows import on_rows
+from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows
+
+_PRUNED = 16  # the last factor is applied only at the sampled outputs
+_SEGMENT = 2**16  # a part of a vector is transformed in aligned pieces of at most this length
+
+
+def padded(d: int) -> int:
+    """The least power of two that is at least d."""
+    return 1 << (d - 1).bit_length()
+
+
+def _entry(i: Array, j: Array, dtype: Any) -> Array:
+    """H[i, j] in Sylvester's order."""
+    return (1 - 2 * (lax.population_count(i.astype(jnp.int32) & j.astype(jnp.int32)) & 1)).astype(
+        dtype
+    )
+
+
+def _transform(z: Float[Array, "length n"], precision: Any) -> Float[Array, "length n"]:
+    """Hz, as Kronecker factors of at most 16: small products beat butterflies under XLA."""
+    shape, bits, done = z.shape, len(z).bit_length() - 1, 1
+    stages = -(-bits // 4)
+    for stage in range(stages):
+        m = 1 << (bits + stages - 1 - stage) // stages
+        H = _entry(jnp.arange(m)[:, None], jnp.arange(m)[None, :], z.dtype)
+        z = jnp.matmul(
+            jnp.broadcast_to(H, (done, m, m)), z.reshape(done, m, -1), precision=precision
+        )
+        done *= m
+    return z.reshape(shape)
+
+
+def _sample(z: Float[Array, "length n"], picks: Array, precision: Any) -> Float[Array, "picks n"]:
+    """(Hz)[picks]."""
+    if len(picks) * _PRUNED > len(z):
+        return take(_transform(z, precision), picks)
+    groups = _transform(z.reshape(len(z) // _PRUNED, -1), precision)
+    groups = take(groups.reshape(-1, _PRUNED, z.shape[1]), picks // _PRUNED)
+    last = _entry(picks[:, None], jnp.arange(_PRUNED)[None, :], z.dtype)
+    return jnp.einsum("pgn,pg->pn", groups, last, precision=precision)
+
+
+@functools.partial(jax.jit, static_argnames="precision")
+def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
+    """The orthonormal Walsh-Hadamard transform of the last axis, in Sylvester's order.
+
+    It is its own inverse. The length must be a power of two.
+
+    >>> hadamard_transform(jnp.ones(4)).tolist()
+    [2.0, 0.0, 0.0, 0.0]
+    """
+    x = jnp.asarray(x)
+    d = x.shape[-1] if x.ndim else 0
+    if d < 1 or d != padded(d):
+        raise ValueError(f"the last axis must have a power of two as its length, got {x.shape}")
+
+    def block(_: None, rows: Array) -> Array:
+        return _transform(rows.T, precision).T / math.sqrt(d)
+
+    return on_rows(lambda rows: map_rows(block, None, rows, d), x, d, "x")
+
+
+@pytree
+class SampledHadamard(Projection):
+    """x ↦ (H·signs·x)[picks], with x padded by zeros to a power of two."""
+
+    signs: Float[Array, " d"]  # times the scale
+    picks: Int[Array, " picks"]
+
+    @property
+    def _column_cost(self) -> int:
+        return len(self.picks)
+
+    def _mix(self, sampled: Float[Array, "picks n"]) -> Float[Array, "k n"]:
+        return sampled
+
+    def _columns(self, j: Array, dtype: Any) -> Array:
+        sampled = _entry(self.picks[:, None], j[None, :], dtype)
+        return self._mix(sampled).T * take(self.signs, j).astype(dtype)[:, None]
+
+    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+        m = x.shape[1]
+        length = padded(m) if m == self.d else min(padded(m), _SEGMENT)
+        lead = start % length
+
+        def block(S: SampledHadamard, rows: Array) -> Array:
+            # H is a Kronecker product, so an aligned piece needs only its own short transform.
+            def part(piece: Array, at: Array) -> Array:
+                sampled = _sample(piece.T, S.picks % length, precision)
+                return sampled * _entry(S.picks, at + (start - lead), x.dtype)[:, None]
+
+            signed = rows * S.signs[None, start : start + m].astype(x.dtype)
+            aligned = jnp.pad(signed, ((0, 0), (lead, -(lead + m) % length)))
+            return S._mix(sum_over_columns(part, aligned, length)).T
+
+        return map_rows(block, self, x, max(length, len(self.picks)))
+
+
+@pytree
+class MixedHadamard(SampledHadamard):
+    """The same, then each pick is added to a row of the output with a weight."""
+
+    rows: Int[Array, " picks"]
+    weights: Float[Array, " picks"]
+
+    def _mix(self, sampled: Array) -> Array:
+        terms = sampled * self.weights.astype(sampled.dtype)[:, None]
+        return scatter_rows(self.rows, terms, self.k)
+
+
+def _signs(seed: Array, d: int) -> Array:
+    return _bits.rademacher(_bits.words(_bits.stream(seed, 0), 0, jnp.arange(d)))
+
+
+def srht(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """k of all the padded outputs, without replacement until they run out."""
+    D = padded(spec.d)
+    # Thirty random bits, read as a normal positive float, for which top_k is fast.
+    priority = (_bits.words(seed, 0, jnp.arange(D))[0] >> 2) + 2**23
+    order = lax.top_k(lax.bitcast_convert_type(priority, jnp.float32), min(spec.k, D))[1]
+    signs = scale / math.sqrt(spec.k) * _signs(seed, spec.d)
+    return SampledHadamard(*spec._header, signs, order[jnp.arange(spec.k) % D])
+
+
+def fjlt(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """A sparse Gaussian matrix after the transform (Ailon and Chazelle)."""
+    D, k, density = padded(spec.d), spec.k, dict(spec.options)["density"]
+    entries = functools.partial(bernoulli_entries, seed, k=k, p=density, law=_bits.gaussian)
+    rows, picks, weights, _ = pack(entries, D, capacity(k * D, density), capacity(k, density))
+    signs = scale / math.sqrt(k * D) * _signs(seed, spec.d)
+    return MixedHadamard(*spec._header, signs, picks, rows, weights)

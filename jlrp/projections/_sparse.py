@@ -1,0 +1,170 @@
+"""Sparse maps, held as their non-zeros: very sparse, sparse JL and CountSketch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jlrp.projections import _bits
+from jlrp.projections._base import Projection, pytree, take
+from jlrp.projections._blocks import chunk_size, fold_entries, map_rows
+
+Entries = tuple[Int[Array, "m slots"], Float[Array, "m slots"]]  # rows and values; 0 if unused
+
+
+def capacity(trials: int, p: float) -> int:
+    """A count that Binomial(trials, p) exceeds with probability below 10⁻³⁰, by Chernoff."""
+    mean = trials * p
+    counts = np.arange(math.ceil(mean), math.ceil(mean + 12 * math.sqrt(mean) + 70)) + 1.0
+    safe = counts * np.log(counts / mean) - counts + mean > 69.1
+    return min(trials, int(counts[np.argmax(safe)]) - 1)
+
+
+def bernoulli_entries(
+    seed: Array, j: Array, k: int, p: float, law: Callable[[_bits.Words], Array]
+) -> Entries:
+    """Columns j when each entry is `law`/√p with probability p, found by geometric jumps.
+
+    Jumps come from integer comparisons, so that no rounding can move an entry.
+    """
+    with np.errstate(divide="ignore"):
+        cdf = -np.expm1(np.arange(1, k + 1) * np.log1p(-p))
+    thresholds = jnp.asarray(np.round(cdf * 2**31).astype(np.uint32))
+    slots, j = jnp.arange(capacity(k, p))[None, :], j[:, None]
+    chance = _bits.words(_bits.stream(seed, 1), slots, j)[0] >> 1
+    jumps = jnp.searchsorted(thresholds, chance, side="right", method="scan_unrolled") + 1
+    rows = jnp.cumsum(jumps, axis=1, dtype=jnp.int32) - 1
+    values = law(_bits.words(_bits.stream(seed, 2), slots, j)) / math.sqrt(p)
+    return jnp.minimum(rows, k - 1), jnp.where(rows < k, values, 0)
+
+
+def hashed_entries(seed: Array, j: Array, k: int, nonzeros: int) -> Entries:
+    """Columns j with one sign in each of `nonzeros` bands of rows (Kane and Nelson)."""
+    edges = (np.arange(nonzeros + 1)[None, :] * k // nonzeros).astype(np.uint32)
+    words = _bits.words(seed, jnp.arange(nonzeros)[None, :], j[:, None])
+    rows = edges[:, :-1] + words[0] % np.diff(edges)
+    return rows.astype(jnp.int32), _bits.rademacher(words) / math.sqrt(nonzeros)
+
+
+def pack(entries: Callable[[Array], Entries], d: int, total: int, slots: int) -> tuple[Array, ...]:
+    """The rows, columns and values of at most `total` non-zeros, and where each column starts."""
+    width = min(d, chunk_size(slots))
+
+    def step(state: Any, first: Array) -> Any:
+        used, packed = state
+        j = first + jnp.arange(width, dtype=jnp.int32)
+        rows, values = entries(j)
+        present = (values != 0) & (j < d)[:, None]
+        counts = present.sum(axis=1, dtype=jnp.int32)
+        starts = used + jnp.cumsum(counts) - counts
+        ranks = jnp.cumsum(present, axis=1, dtype=jnp.int32) - 1
+        at = jnp.where(present, starts[:, None] + ranks, total)
+        new = rows, jnp.broadcast_to(j[:, None], rows.shape), values
+        packed = [old.at[at].set(part, mode="drop") for old, part in zip(packed, new, strict=True)]
+        return (used + counts.sum(dtype=jnp.int32), packed), starts
+
+    empty = [jnp.zeros(total, dtype) for dtype in (jnp.int32, jnp.int32, jnp.float32)]
+    firsts = jnp.arange(0, d, width, dtype=jnp.int32)
+    (used, packed), starts = lax.scan(step, (jnp.int32(0), empty), firsts)
+    return *packed, jnp.append(starts.ravel()[:d], used)
+
+
+def scatter_rows(rows: Array, terms: Float[Array, "m n"], k: int) -> Float[Array, "k n"]:
+    """Add each term to its row."""
+    sums = jnp.zeros_like(terms, shape=(k, terms.shape[1]))
+    return sums.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class _SparseColumns(Projection):
+    @property
+    def _column_cost(self) -> int:
+        options = dict(self.options)
+        if "density" in options:
+            return capacity(self.k, options["density"])
+        return options.get("nonzeros", 1)
+
+    def _entries(self, j: Array) -> Entries:
+        raise NotImplementedError
+
+    def _columns(self, j: Array, dtype: Any) -> Array:
+        zeros = jnp.zeros((len(j), self.k), dtype)
+        return self._add_entries(zeros, jnp.arange(len(j)), j, jnp.ones(len(j), dtype))
+
+    def _add_entries(self, y: Array, i: Array, j: Array, x: Array) -> Array:
+        rows, values = self._entries(j)
+        terms = x[:, None] * values.astype(y.dtype)
+        return y.at[i[:, None], rows].add(terms, wrap_negative_indices=False)
+
+    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+        def add(y: Array, j: Array, present: Array) -> Array:
+            rows, values = self._entries(start + j)
+            values = jnp.where(present[:, None], values, 0).astype(x.dtype)
+            return y.at[rows].add(values[:, :, None] * take(x.T, j)[:, None, :])
+
+        columns = jnp.arange(x.shape[1]), jnp.ones(x.shape[1], bool)
+        size = max(64, chunk_size(self._column_cost * len(x)))
+        return fold_entries(add, jnp.zeros_like(x, shape=(self.k, len(x))), columns, size).T
+
+
+@pytree
+class RegeneratedSparse(_SparseColumns):
+    seed: Array
+    gain: Array
+
+    def _entries(self, j: Array) -> Entries:
+        if density := dict(self.options).get("density"):
+            rows, values = bernoulli_entries(self.seed, j, self.k, density, _bits.rademacher)
+        else:
+            rows, values = hashed_entries(self.seed, j, self.k, self._column_cost)
+        return rows, self.gain * values
+
+
+@pytree
+class Sparse(_SparseColumns):
+    """Non-zeros in order of column, then zeros up to a length that the key does not affect."""
+
+    rows: Int[Array, " total"]
+    columns: Int[Array, " total"]
+    values: Float[Array, " total"]
+    starts: Int[Array, " d+1"]
+
+    def _entries(self, j: Array) -> Entries:
+        at = take(self.starts, j)[:, None] + jnp.arange(self._column_cost, dtype=jnp.int32)[None, :]
+        present = at < take(self.starts, j + 1)[:, None]
+        at = jnp.minimum(at, len(self.rows) - 1)
+        return take(self.rows, at), jnp.where(present, take(self.values, at), 0)
+
+    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+        if x.shape[1] < self.d:
+            return super()._apply(x, start, precision)
+        return map_rows(Sparse._apply_whole, self, x, max(self.d, len(self.rows)))
+
+    def _apply_whole(self, x: Array) -> Array:
+        terms = take(x.T, self.columns) * self.values.astype(x.dtype)[:, None]
+        return scatter_rows(self.rows, terms, self.k).T
+
+
+def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """Independent entries ±1/√(k·density) with probability `density` (Li, Hastie and Church)."""
+    S = RegeneratedSparse(*spec._header, seed, scale / math.sqrt(spec.k))
+    if not stored:
+        return S
+    total = capacity(S.k * S.d, dict(S.options)["density"])
+    return Sparse(*spec._header, *pack(S._entries, S.d, total, S._column_cost))
+
+
+def hashed(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    """The same number of signs in every column: `nonzeros`, or one for CountSketch."""
+    S = RegeneratedSparse(*spec._header, seed, scale)
+    if not stored:
+        return S
+    j = jnp.arange(S.d + 1, dtype=jnp.int32)
+    rows, values = jax.tree.map(jnp.ravel, S._entries(j[:-1]))
+    each = S._column_cost
+    return Sparse(*spec._header, rows, jnp.repeat(j[:-1], each), values, each * j)

@@ -1,0 +1,105 @@
+"""A scikit-learn transformer for every family."""
+
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jlrp import _extras
+from jlrp.bounds import min_dim, min_eps
+from jlrp.projections import draw, project, reconstruct, to_matrix
+
+_extras.require("sklearn", "sklearn", "jlrp.sklearn")
+
+from sklearn import base  # noqa: E402
+from sklearn.utils import validation  # noqa: E402
+
+__all__ = ["RandomProjection"]
+
+_DTYPES = [np.float64, np.float32]
+
+
+class RandomProjection(
+    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
+):
+    """Project dense or sparse samples with a random map. The output is dense.
+
+    `n_components="auto"` is `jlrp.min_dim` for the samples given to `fit`, at `eps` and `delta`.
+    If that is no reduction, the orthogonal family is used instead, with a warning: it keeps the
+    guarantee and never needs more than the input dimension. `options` is a dictionary of further
+    arguments for `jlrp.draw`. An integer `random_state` s means `jax.random.key(s)`.
+
+    `fit` sets `projection_` and `n_components_`; `components_` forms the matrix when it is read.
+
+    >>> RandomProjection(3, random_state=0).fit_transform(np.eye(10)).shape
+    (10, 3)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        family: str = "gaussian",
+        eps: float = 0.1,
+        delta: float = 0.05,
+        options: dict[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.family = family
+        self.eps = eps
+        self.delta = delta
+        self.options = options
+        self.random_state = random_state
+
+    def _automatic(self, n: int, d: int) -> tuple[str, int, dict[str, Any]]:
+        k = min_dim(n, self.eps, self.delta, family=self.family, d=d)
+        if k < d or self.family == "orthogonal":
+            return self.family, k, self.options or {}
+        least = min_dim(n, self.eps, self.delta, family="orthogonal", d=d)
+        reach = min_eps(n, d, self.delta, family=self.family)
+        warnings.warn(
+            f"a {self.family} map needs k = {k} for eps = {self.eps:g}, and at k = d = {d} proves "
+            f"only eps = {reach:.2g}; using an orthogonal map, which needs k = {least}",
+            stacklevel=3,
+        )
+        return "orthogonal", least, {}
+
+    def _key(self) -> jax.Array:
+        state = validation.check_random_state(self.random_state)  # also refuses a bad seed
+        given = isinstance(self.random_state, int | np.integer)
+        return jax.random.key(np.uint32(self.random_state if given else state.randint(2**31)))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the map. Only the shape of X matters."""
+        n, d = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES).shape
+        plan: Any = self.family, self.n_components, self.options or {}
+        family, k, options = self._automatic(max(n, 2), d) if plan[1] == "auto" else plan
+        self.projection_ = draw(self._key(), family, d=d, k=k, **options)
+        self.n_components_ = self._n_features_out = self.projection_.k
+        return self
+
+    @property
+    def components_(self) -> np.ndarray:
+        return np.array(to_matrix(self.projection_))
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The projected samples, in the precision of X."""
+        validation.check_is_fitted(self)
+        X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        with jax.enable_x64(X.dtype == np.float64):
+            return np.array(project(self.projection_, X))
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples of least norm that project to X."""
+        validation.check_is_fitted(self)
+        X = validation.check_array(X, dtype=_DTYPES)
+        with jax.enable_x64(X.dtype == np.float64):
+            return np.array(reconstruct(self.projection_, X))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

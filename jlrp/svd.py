@@ -1,0 +1,103 @@
+"""The randomized singular value decomposition of Halko, Martinsson and Tropp."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jlrp import _checks
+from jlrp.projections import draw, to_matrix
+from jlrp.projections._base import take
+from jlrp.projections._blocks import chunk_size, fold_entries
+from jlrp.projections._rows import coordinates, dtypes, is_sparse
+
+__all__ = ["randomized_svd"]
+
+Product = Callable[[Array], Array]
+_times = functools.partial(jnp.matmul, precision="highest")
+
+
+def _sparse_product(i: Array, j: Array, values: Array, rows: int, Q: Array) -> Array:
+    def add(Y: Array, i: Array, j: Array, values: Array) -> Array:
+        return Y.at[i].add(values[:, None] * take(Q, j), wrap_negative_indices=False)
+
+    zero = jnp.zeros((rows, Q.shape[1]), Q.dtype)
+    return fold_entries(add, zero, (i, j, values.astype(Q.dtype)), chunk_size(Q.shape[1]))
+
+
+def _products(A: Any, shape: tuple[int, int]) -> tuple[Product, Product]:
+    """Q ↦ AQ and Q ↦ AᵀQ."""
+    if isinstance(A, tuple):
+        i, j, values = A
+        return (
+            functools.partial(_sparse_product, i, j, values, shape[0]),
+            functools.partial(_sparse_product, j, i, values, shape[1]),
+        )
+    return lambda Q: _times(A.astype(Q.dtype), Q), lambda Q: _times(Q.T, A.astype(Q.dtype)).T
+
+
+def _well_conditioned(Y: Array) -> Array:
+    """A basis of Y's columns with entries of at most 1: as stable as QR here, and cheaper."""
+    lu, _, order = lax.linalg.lu(Y)
+    return jnp.zeros_like(Y).at[order].set(jnp.tril(lu, -1) + jnp.eye(*Y.shape, dtype=Y.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _decompose(
+    key: Array, A: Any, shape: tuple[int, int], dtype: Any, rank: int, width: int, iterations: int
+) -> tuple[Array, Array, Array]:
+    (result, working), (times, transposed_times) = dtypes("A", dtype), _products(A, shape)
+
+    # Normalising after every product keeps small directions alive and large ones finite.
+    def iterate(Y: Array, _: None) -> tuple[Array, None]:
+        return times(_well_conditioned(transposed_times(_well_conditioned(Y)))), None
+
+    sketch = times(to_matrix(draw(key, "gaussian", d=shape[1], k=width), dtype=working).T)
+    Q = jnp.linalg.qr(lax.scan(iterate, sketch, length=iterations)[0])[0]
+    V, s, Wt = jnp.linalg.svd(transposed_times(Q), full_matrices=False)
+    U, Vt = _times(Q, Wt[:rank].T), V[:, :rank].T
+    signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(working)
+    parts = U * signs[None, :], s[:rank], Vt * signs[:, None]
+    return jax.tree.map(lambda part: part.astype(result), parts)
+
+
+def randomized_svd(
+    key: Array, A: Any, rank: int, *, oversample: int = 10, power_iterations: int = 4
+) -> tuple[Array, Array, Array]:
+    """U, s and Vt with A ≈ U·diag(s)·Vt, for a dense, SciPy sparse or BCOO matrix.
+
+    Sparse input is never made dense. The largest entry of each column of U is positive.
+
+    >>> A = jnp.diag(jnp.array([3.0, 2.0, 1.0]))
+    >>> randomized_svd(jax.random.key(0), A, 2)[1].round(3).tolist()
+    [3.0, 2.0]
+    """
+    A = A if is_sparse(A) else jnp.asarray(A)
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
+    _checks.real("A", A.dtype)
+    rank = _checks.size("rank", rank, high=min(A.shape))
+    width = min(rank + _checks.size("oversample", oversample, low=0), *A.shape)
+    iterations = _checks.size("power_iterations", power_iterations, low=0)
+
+    def decompose(A: Any) -> tuple[Array, Array, Array]:
+        operand = coordinates(A) if is_sparse(A) else A
+        U, s, Vt = _decompose(key, operand, A.shape, A.dtype, rank, width, iterations)
+        if not _checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
+            _checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
+            raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")
+        return U, s, Vt
+
+    if scipy.sparse.issparse(A):
+        # Wide sparse data is mostly empty columns, which would only make the factors tall.
+        A = scipy.sparse.csr_array(A)
+        used = np.flatnonzero(np.bincount(A.indices, minlength=A.shape[1]))
+        if width <= len(used) < A.shape[1] / 2 and np.isfinite(A.data).all():
+            U, s, Vt = decompose(A[:, used])
+            return U, s, jnp.zeros((rank, A.shape[1]), Vt.dtype).at[:, used].set(Vt)
+    return decompose(A)

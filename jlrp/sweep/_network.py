@@ -1,0 +1,117 @@
+"""The sweep of a network behind equation (2)."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jlrp import _checks
+from jlrp._machine import each
+from jlrp._trials import redraw, run_grid, run_trials, trial_range
+from jlrp.measure._pairs import inner
+from jlrp.measure._steps import plan
+from jlrp.network import score
+from jlrp.network._models import OneLayerNet, check_unprojected
+from jlrp.projections import Projection, project
+from jlrp.projections._rows import dtypes
+from jlrp.sweep import _wishart
+from jlrp.sweep._routes import route, without_isometries
+
+Problem = tuple[OneLayerNet, Array, Array | None]  # the network, the points, and labels if any
+Sums = tuple[Array, Array, Array]  # x·w, ‖x‖² and ‖w‖², from which the outputs follow
+
+
+def _sums(x: Array, w: Array, x2: Array, w2: Array) -> Sums:
+    return inner(x, w2), jnp.sum(x * x2, axis=-1), jnp.sum(w * w2, axis=-1)
+
+
+def _setup(problem: Problem) -> tuple[Array, Array, Sums, Callable[[Sums], dict[str, Array]]]:
+    net, X, y = problem
+    x, w = (operand.astype(X.dtype) for operand in net._operands(X))
+    exact = _sums(x, w, x, w)
+    reference = net._outputs(*exact)
+
+    def metrics(sums: Sums) -> dict[str, Array]:
+        outputs = net._outputs(*sums)
+        found = {"error": jnp.max(jnp.abs(outputs - reference))}
+        return found if y is None else found | {"score": score(outputs, y)}
+
+    return x, w, exact, metrics
+
+
+def _nested_kernel(keys: Array, data: tuple[Problem, Projection], ks: tuple[int, ...]) -> Any:
+    (x, w, exact, metrics), steps = _setup(data[0]), plan(ks)
+
+    def step(sums: Sums, block: tuple[Array, Array, Array]) -> tuple[Sums, Any]:
+        a, b, gain = block
+        sums = jax.tree.map(jnp.add, sums, _sums(a.T, b.T, a.T, b.T))
+        return sums, metrics(jax.tree.map(lambda total: gain * total, sums))
+
+    def trial(key: Array) -> Any:
+        S = redraw(key, data[1])
+        blocks = steps.blocks(project(S, x)), steps.blocks(project(S, w))
+        gains = jnp.asarray(steps.gains, x.dtype)
+        found = lax.scan(step, jax.tree.map(jnp.zeros_like, exact), (*blocks, gains))[1]
+        return jax.tree.map(lambda values: values[steps.ends], found)
+
+    return each(trial, keys)
+
+
+def _wishart_kernel(keys: Array, problem: Problem, ks: tuple[int, ...]) -> Any:
+    x, w, exact, metrics = _setup(problem)
+
+    def cell(F: Array) -> Any:
+        # A sigmoidal unit ignores the norms, so XLA then drops the dear product with x.
+        change = _sums(x, w, _wishart.excess(F, x), _wishart.excess(F, w))
+        return metrics(jax.tree.map(jnp.add, exact, change))
+
+    return _wishart.over_cells(cell, keys, x.shape[1], ks)
+
+
+def network_metrics(
+    key: Array,
+    net: OneLayerNet,
+    X: Any,
+    y: Any,
+    ks: tuple[int, ...],
+    family: str,
+    options: dict[str, Any],
+    **batching: Any,
+) -> dict[str, Any]:
+    """The largest "error" for each trial and k, and the "score" if there are labels."""
+    check_unprojected(net)
+    X = _checks.points(X, net.d)
+    dtype, (n, d) = dtypes("X", X.dtype)[1], X.shape
+    problem = net, jax.device_put(X.astype(dtype, copy=False)), y
+    row_bytes = 3 * jnp.dtype(dtype).itemsize * (n + net.hidden)
+
+    def direct(ks: tuple[int, ...]) -> Any:
+        grid = {"family": family, "d": d, "ks": ks, "options": options, "row_bytes": row_bytes}
+        return run_grid(_nested_kernel, key, problem, **grid, **batching)
+
+    def wishart(ks: tuple[int, ...]) -> Any:
+        needed = d * (12 * d + row_bytes)
+        return run_trials(_wishart_kernel, ks, key, problem, trial_bytes=needed, **batching)
+
+    found = route(ks, family, d, options, direct, wishart)
+    return found | {"error": without_isometries(found["error"], ks, family, d)}
+
+
+def network_errors(
+    key: Array,
+    net: OneLayerNet,
+    X: Any,
+    *,
+    ks: Iterable[int],
+    trials: int | range,
+    family: str = "gaussian",
+    memory: int | None = None,
+    **options: Any,
+) -> Float[Array, "trials ks"]:
+    """The largest |net(x) − compress(net, S)(x)| over X and the outputs, for each trial and k."""
+    batching = {"trials": trial_range(trials), "memory": memory}
+    found = network_metrics(key, net, X, None, _checks.grid(ks), family, options, **batching)
+    return jnp.asarray(found["error"])

@@ -1,0 +1,136 @@
+"""Measured certificates for a network, and the report that sets them beside the theory."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jlrp import _checks, network
+from jlrp.bounds import Rate, clopper_pearson
+from jlrp.network._models import OneLayerNet
+from jlrp.sweep._network import network_errors
+from jlrp.sweep._routes import MAX_K
+
+
+def failure_rate(
+    key: Array,
+    net: OneLayerNet,
+    X: Any,
+    eps: float,
+    *,
+    k: int,
+    trials: int = 200,
+    family: str = "gaussian",
+    confidence: float = 0.95,
+) -> Rate:
+    """The measured share of draws for which some output at some row of X moves by over eps."""
+    _checks.within("eps", eps, 0)
+    errors = np.asarray(network_errors(key, net, X, ks=[k], trials=trials, family=family))
+    return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
+
+
+def measured_dim(
+    key: Array, net: OneLayerNet, X: Any, eps: float, delta: float = 0.05, *, trials: int = 200
+) -> int:
+    """A measurement of the least k at which a Gaussian map fails with probability delta.
+
+    A coarse sweep finds the scale. Then a line through the 1 − delta quantiles of the largest
+    error at five ks around it, on log axes, is solved for eps.
+    """
+    top = min(network.min_dim(net, X, eps, delta), MAX_K // 4)
+    trials = _checks.size("trials (at least 2/delta)", trials, low=math.ceil(2 / delta))
+
+    def log_quantiles(key: Array, ks: np.ndarray, trials: int) -> np.ndarray:
+        errors = network_errors(key, net, X, ks=ks, trials=trials)
+        return np.log(np.maximum(np.quantile(np.asarray(errors, float), 1 - delta, axis=0), 1e-30))
+
+    coarse_key, fine_key = jax.random.split(key)
+    ks = np.unique(np.ceil(top / 3.0 ** np.arange(math.ceil(math.log(top, 3)) + 1)))
+    coarse = log_quantiles(coarse_key, ks, max(trials // 8, 8))
+    envelope = np.maximum.accumulate(coarse[::-1])  # increasing, as interpolation needs
+    guess = np.exp(np.interp(math.log(eps), envelope, np.log(ks[::-1])))
+    ks = np.unique(np.ceil(guess * np.geomspace(1 / 2, 2, 5)))
+    slope, intercept = np.polyfit(np.log(ks), log_quantiles(fine_key, ks, trials), 1)
+    if slope > -0.01:  # the error does not fall with k here
+        return round(guess)
+    log_k = np.clip((math.log(eps) - intercept) / slope, math.log(guess / 4), math.log(guess * 4))
+    return math.ceil(math.exp(log_k))
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """The k that a network needs, by each account. Print it for a table.
+
+    `paper` and `second_order` are None where their formula does not apply.
+    """
+
+    eps: float
+    delta: float
+    d: int
+    hidden: int
+    paper: int | None
+    lipschitz: int
+    second_order: int | None
+    best: int
+    predicted: int
+    measured: int
+
+    def work(self, k: int) -> float:
+        """Multiplications behind a dense projection, k(d + M), over those without, dM."""
+        return k * (self.d + self.hidden) / (self.d * self.hidden)
+
+    @property
+    def break_even(self) -> int:
+        """The largest k at which the layer saves work."""
+        return (self.d * self.hidden - 1) // (self.d + self.hidden)
+
+    def __str__(self) -> str:
+        status = {"paper": "no guarantee", "predicted": "predicted", "measured": "measured"}
+        lines = [
+            f"k for eps = {self.eps:g} and delta = {self.delta:g}, with a Gaussian map",
+            f"{'method':<14}{'status':<14}{'k':>16}{'k(d+M)/dM':>14}  saves work",
+        ]
+        for name in ("paper", "lipschitz", "second_order", "best", "predicted", "measured"):
+            if (k := getattr(self, name)) is not None:
+                lines.append(
+                    f"{name:<14}{status.get(name, 'proved'):<14}{k:>16,}{self.work(k):>14,.2f}  "
+                    + ("yes" if k <= self.break_even else "no")
+                )
+        sizes = f"d = {self.d} and M = {self.hidden}"
+        return "\n".join([*lines, f"With {sizes}, the layer saves work up to k = {self.break_even}."])
+
+
+def report(
+    key: Array,
+    net: network.SigmoidNet,
+    X: Any,
+    eps: float,
+    delta: float = 0.05,
+    *,
+    trials: int = 200,
+) -> Report:
+    """The paper's, the proved, the predicted and the measured k, side by side."""
+
+    def where_defined(method: str) -> int | None:
+        with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
+            try:
+                return network.min_dim(net, X, eps, delta, method=method)
+            except ValueError:  # bad arguments have already been refused by "lipschitz"
+                return None
+
+    return Report(
+        eps=eps,
+        delta=delta,
+        lipschitz=network.min_dim(net, X, eps, delta, method="lipschitz"),
+        d=net.d,
+        hidden=net.hidden,
+        paper=where_defined("paper"),
+        second_order=where_defined("second_order"),
+        best=network.min_dim(net, X, eps, delta),
+        predicted=network.predicted_dim(net, X, eps, delta),
+        measured=measured_dim(key, net, X, eps, delta, trials=trials),
+    )

@@ -1,0 +1,91 @@
+"""The error of one inner product, or of one norm, over many draws."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jlrp import _checks
+from jlrp._trials import redraw, run_grid, run_trials, trial_range
+from jlrp.projections import Projection, draw, project, to_matrix
+from jlrp.projections._blocks import chunk_size
+from jlrp.sweep._routes import route, without_isometries
+from jlrp.sweep._wishart import cell_keys, log_chi_square
+
+
+def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], total: int) -> Array:
+    """Errors for u = a and v = ra + √(1 − r²)b, from the images of orthonormal a and b."""
+    counts = np.array(ks, np.float32)
+    aa, ab = jnp.cumsum(Y[:1] * Y, axis=1)[:, np.array(ks) - 1] * (total / counts)[None, :]
+    return (aa - 1)[:, None] * rs[None, :] + ab[:, None] * jnp.sqrt(1 - rs**2)[None, :]
+
+
+def _direct_kernel(keys: Array, data: tuple[Any, Projection], ks: tuple[int, ...]) -> Array:
+    (plane, rs), spec = data
+
+    def trial(key: Array) -> Array:
+        if spec.family != "orthogonal":
+            return _errors(project(redraw(key, spec), plane), rs, ks, spec.k)
+        # A Haar rotation takes the plane to a Haar plane, so only that plane is drawn.
+        frame = to_matrix(draw(key, "orthogonal", d=spec.d, k=2))
+        return _errors(frame, rs, ks, 2)
+
+    return lax.map(trial, keys, batch_size=chunk_size(spec.k * spec.d))
+
+
+def _gaussian_kernel(keys: Array, rs: Array, ks: tuple[int, ...]) -> Array:
+    def cell(key: Array, k: Array) -> Array:
+        U = jnp.expm1(log_chi_square(key, jnp.full(2, k)))
+        return ((1 + rs) * U[0] - (1 - rs) * U[1]) / 2
+
+    return jax.vmap(lambda key: jax.vmap(cell)(*cell_keys(key, ks)))(keys)
+
+
+def _plane(X: Any) -> np.ndarray:
+    """The first non-zero row, normalised, and the unit normal to it in the next independent row."""
+    basis: list[np.ndarray] = []
+    for row in _checks.points(X, least=2):
+        row = row.astype(float)
+        rest = row - sum((row @ b) * b for b in basis)
+        if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(row):
+            basis.append(rest / np.linalg.norm(rest))
+        if len(basis) == 2:
+            return np.array(basis, np.float32)
+    raise ValueError("X must have two linearly independent rows")
+
+
+def pair_errors(
+    key: Array,
+    X: Any,
+    *,
+    ks: Iterable[int],
+    trials: int | range,
+    rs: Iterable[float] = (1.0,),
+    family: str = "gaussian",
+    memory: int | None = None,
+    **options: Any,
+) -> Float[Array, "trials ks rs"]:
+    """Su·Sv − r for unit vectors with u·v = r. At r = 1 it is the error of a squared norm.
+
+    u is along the first non-zero row of X, and v is in its plane with the next independent row.
+    The laws of the gaussian and orthogonal families do not depend on that plane, so they are drawn
+    directly, with no matrix: their trials have the right law but are not those of `draw`.
+    """
+    plane, ks, cosines = _plane(X), _checks.grid(ks), np.array(list(rs), np.float32)
+    _checks.within("r", cosines, -1, 1, "[]")
+    d, batching = plane.shape[1], {"trials": trial_range(trials), "memory": memory}
+
+    def gaussian(ks: tuple[int, ...]) -> Any:
+        needed = 64 * len(ks) * (len(cosines) + 4)
+        return run_trials(_gaussian_kernel, ks, key, cosines, trial_bytes=needed, **batching)
+
+    def direct(ks: tuple[int, ...]) -> Any:
+        grid = {"family": family, "d": d, "ks": ks, "options": options, "row_bytes": 32}
+        return run_grid(_direct_kernel, key, (plane, cosines), **grid, **batching)
+
+    errors = route(ks, family, d, options, gaussian if family == "gaussian" else direct, gaussian)
+    return jnp.asarray(without_isometries(errors, ks, family, d))

@@ -1,0 +1,65 @@
+"""SᵀS for a Gaussian map with k > d, in O(d²) numbers, by Bartlett's decomposition.
+
+At k = 10⁸, SᵀS is within 10⁻⁴ of the identity. So we work with the difference throughout, and
+float32 keeps its digits.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jlrp._machine import each
+from jlrp.projections import _bits
+
+_LARGE = 2e4  # degrees of freedom
+
+
+def log_chi_square(key: Array, dof: Array) -> Array:
+    """log(χ²/dof) for each entry of `dof`."""
+    gamma_key, normal_key = jax.random.split(key)
+    a = jnp.minimum(dof, _LARGE) / 2
+    exact = jnp.log(jax.random.gamma(gamma_key, a, dtype=jnp.float32) / a)
+    # The sampler's rejection test drowns in float32 rounding as dof grows. Its proposal, a cubed
+    # normal, is by then within 10⁻⁵ of the law in total variation.
+    a = jnp.maximum(dof, _LARGE) / 2
+    z = jax.random.normal(normal_key, dof.shape, jnp.float32)
+    cubed = jnp.log1p(-1 / (3 * a)) + 3 * jnp.log1p(z * lax.rsqrt(9 * a - 3))
+    return jnp.where(dof <= _LARGE, exact, cubed)
+
+
+def bartlett(key: Array, d: int, k: Array) -> Float[Array, "d d"]:
+    """A lower triangular F such that (I + F)(I + F)ᵀ has the law of SᵀS."""
+    diagonal_key, lower_key = jax.random.split(key)
+    i = jnp.arange(d, dtype=jnp.float32)
+    diagonal = jnp.expm1((jnp.log1p(-i / k) + log_chi_square(diagonal_key, k - i)) / 2)
+    row, column = jnp.arange(d)[:, None], jnp.arange(d)[None, :]
+    lower = _bits.gaussian(_bits.words(_bits.seed_of(lower_key), row, column)) * lax.rsqrt(k)
+    return jnp.where(row > column, lower, jnp.where(row == column, diagonal[:, None], 0))
+
+
+def excess(F: Array, V: Float[Array, "... d"]) -> Float[Array, "... d"]:
+    """V(SᵀS − I)."""
+    F = F.astype(V.dtype)
+    VF = jnp.matmul(V, F, precision="highest")
+    return VF + jnp.matmul(V + VF, F.T, precision="highest")
+
+
+def cell_keys(key: Array, ks: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+    """A key for each k that does not depend on the rest of the grid, and the ks as floats."""
+    high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
+    fold = jax.random.fold_in
+    return jax.vmap(lambda a, b: fold(fold(key, a), b))(high, low), np.array(ks, np.float32)
+
+
+def over_cells(f: Callable[[Array], Any], keys: Array, d: int, ks: tuple[int, ...]) -> Any:
+    """f(F) for each trial and k."""
+
+    def trial(key: Array) -> Any:
+        return lax.map(lambda cell: f(bartlett(cell[0], d, cell[1])), cell_keys(key, ks))
+
+    return each(trial, keys)
