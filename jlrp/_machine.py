@@ -1,7 +1,9 @@
 """What depends on the hardware: how much memory there is, and how work is cut to fit it."""
 
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,26 @@ def on_cpu() -> bool:
 def each(f: Callable[[Any], Any], xs: Any) -> Any:
     """Map f over a leading axis: in turn on a CPU, where one item fits the cache, else at once."""
     return jax.lax.map(f, xs) if on_cpu() else jax.vmap(f)(xs)
+
+
+def lanes() -> int:
+    """How many programs to run side by side. XLA spreads small CPU operations over cores badly."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4) if on_cpu() and jax.local_device_count() == 1 else 1
+
+
+def side_by_side(f: Callable[[Any], Any], items: Iterable[Any], count: int) -> list[Any]:
+    """[f(item) ...] on `count` threads, each of which waits for its own result."""
+    if count == 1:
+        return [f(item) for item in items]
+    wide = bool(jax.config.read("jax_enable_x64"))  # a thread does not inherit the context
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(wide):
+            return jax.block_until_ready(f(item))
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, items))
 
 
 @functools.cache

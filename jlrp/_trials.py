@@ -52,21 +52,25 @@ def run_trials(
     """The kernel's results for `fold_in(key, t)`, for each t of `trials`."""
     _machine.require_memory(trial_bytes, "one trial", device=True)
     if memory is None:
-        memory = 2**28 if _machine.on_cpu() else _machine.device_memory() // 4
-    devices = [] if _checks.is_traced(key, data) else jax.local_devices()[: len(trials)]
+        memory = 2**29 if _machine.on_cpu() else _machine.device_memory() // 4
+    traced, fit = _checks.is_traced(key, data), _checks.size("memory", memory) // trial_bytes
+    lanes = 1 if traced else max(1, min(_machine.lanes(), len(trials), fit))
+    devices = [] if traced else jax.local_devices()[: len(trials)]
     mesh, count = None, max(len(devices), 1)
     if count > 1:
         mesh = Mesh(np.array(devices), ("trial",))
         key, data = jax.device_put((key, data), NamedSharding(mesh, PartitionSpec()))
     # Equal batches, the last one padded, so that the kernel compiles once.
-    batches = -(-len(trials) // (count * max(1, _checks.size("memory", memory) // trial_bytes)))
+    batches = lanes * -(-len(trials) // (count * lanes * max(1, fit // lanes)))
     size = count * -(-len(trials) // (count * batches))
-    parts = []
-    for first in trials[::size]:
+
+    def batch(first: int) -> Any:
         ids = np.arange(first, first + size, dtype=np.uint32)
-        parts.append(_launch(kernel, static, mesh, key, ids, data))
-        if not _checks.is_traced(parts[-1]):
-            parts[-1] = jax.device_get(parts[-1])  # waiting keeps one batch in memory at a time
+        results = _launch(kernel, static, mesh, key, ids, data)
+        # Fetching waits, which keeps the batches from piling up in memory.
+        return results if _checks.is_traced(results) else jax.device_get(results)
+
+    parts = _machine.side_by_side(batch, trials[::size], lanes)
     return jax.tree.map(lambda *arrays: join(arrays, 0)[: len(trials)], *parts)
 
 

@@ -1,5 +1,6 @@
 """The worst distortion at every k of a grid, from one draw at the largest."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from jlrp._machine import each
 from jlrp._trials import redraw, run_grid
-from jlrp.measure._pairs import Pairs, largest
+from jlrp.measure._pairs import Pairs, largest, squared_distances
 from jlrp.measure._steps import plan
 from jlrp.projections import Projection, project
 
@@ -17,36 +18,37 @@ def _kernel(
     keys: Array, data: tuple[Pairs, Projection], ks: tuple[int, ...]
 ) -> Float[Array, "trials ks"]:
     (pairs, spec), steps = data, plan(ks)
-    gains = jnp.asarray(steps.gains, pairs.tiles.dtype)
+    # Up to its gain, the error of a pair is a running sum: each block adds its share of the
+    # squared distance, less the share that was expected of it.
+    shares = jnp.asarray((steps.rows >= 0).sum(axis=1) / ks[-1], pairs.tiles.dtype)
 
-    def projected(key: Array) -> tuple[Projection, Array]:
+    def projected(key: Array) -> tuple[Projection, Array, Array]:
         S = redraw(key, spec)
         Y = steps.blocks(project(S, pairs.tiles))
-        # With two more rows, one product gives the distances: (−2a, ‖a‖², 1)·(b, 1, ‖b‖²).
-        norms = jnp.sum(Y * Y, axis=-2, keepdims=True)
-        return S, jnp.concatenate([Y, jnp.ones_like(norms), norms], axis=-2)
+        return S, Y, jnp.sum(Y * Y, axis=-2)
 
-    maps, images = each(projected, keys)
+    maps, Y, norms = each(projected, keys)
 
     def on_tile(i: Array, j: Array, weights: Array) -> Array:
-        def step(D: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            a, b, gain = block
-            a = jnp.concatenate([-2 * a[:-2], a[-1:], a[-2:-1]])
-            D += jnp.matmul(a.T, b, precision="highest")
-            return D, jnp.max(jnp.where(weights > 0, jnp.abs(gain * D * weights - 1), 0))
+        def step(t: Array, errors: Array, s: Array) -> tuple[Array, Array]:
+            products = jnp.matmul(Y[t, i, s].T, Y[t, j, s], precision="highest")
+            added = squared_distances(norms[t, i, s], norms[t, j, s], products) * weights
+            errors += jnp.where(weights > 0, added - shares[s], 0)
+            return errors, jnp.max(jnp.abs(errors))
 
-        zero = jnp.zeros_like(weights)
-        return each(lambda ab: lax.scan(step, zero, (*ab, gains))[1], (images[:, i], images[:, j]))
+        zero, order = jnp.zeros_like(weights), jnp.arange(len(shares))
+        return each(lambda t: lax.scan(partial(step, t), zero, order)[1], jnp.arange(len(keys)))
 
     def on_close(directions: Array, real: Array) -> Array:
         def worst(S: Projection) -> Array:
-            sums = jnp.cumsum(jnp.sum(steps.blocks(project(S, directions)) ** 2, axis=1), axis=0)
-            return jnp.max(jnp.where(real[None, :], jnp.abs(gains[:, None] * sums - 1), 0), axis=1)
+            added = jnp.sum(steps.blocks(project(S, directions)) ** 2, axis=1)
+            errors = jnp.cumsum(added - shares[:, None], axis=0)
+            return jnp.max(jnp.where(real[None, :], jnp.abs(errors), 0), axis=1)
 
         return each(worst, maps)
 
-    start = jnp.zeros((len(keys), len(gains)), gains.dtype)
-    return largest(pairs, on_tile, on_close, start)[:, steps.ends]
+    found = largest(pairs, on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
+    return (found * jnp.asarray(steps.gains, found.dtype)[None, :])[:, steps.ends]
 
 
 def worst_distortions(key: Array, pairs: Pairs, **settings: Any) -> Any:

@@ -74,22 +74,24 @@ def _find_close(tiles: Array, real: Array, most: float) -> np.ndarray | None:
     return np.concatenate(found)
 
 
-def _normalised(X: np.ndarray) -> np.ndarray:
-    """X over a power of two, which is exact, so that no square overflows."""
-    return np.ldexp(X, -np.frexp(max(X.max(initial=0), -X.min(initial=0)))[1])
+def _unit(X: np.ndarray) -> float:
+    """A power of two near the largest entry. Dividing by it is exact, and no square overflows."""
+    return 2.0 ** np.clip(np.frexp(float(max(X.max(), -X.min())))[1], -1000, 1000)
 
 
 def _distinct(X: np.ndarray) -> np.ndarray:
-    """The distinct rows in float64. A duplicate adds no pair, and its own is undistorted."""
-    first = {row.tobytes(): at for at, row in enumerate(X + X.dtype.type(0))}  # −0 + 0 is 0
-    return _normalised(X[sorted(first.values())].astype(np.float64))
+    """The distinct rows, in floats. A duplicate adds no pair, and its own is undistorted."""
+    X = X if X.dtype in (np.float32, np.float64) else X.astype(np.float64)
+    first = {(row + 0).tobytes(): at for at, row in enumerate(X)}  # −0 + 0 is 0
+    return X if len(first) == len(X) else X[sorted(first.values())]
 
 
 def _tiled(X: np.ndarray, dtype: Any) -> tuple[Array, Array]:
     count = -(-len(X) // (360 if _machine.on_cpu() else 2048))
     size = 8 * -(-len(X) // (8 * count))
+    centred = X - X.mean(axis=0, dtype=np.float64)
     tiles = np.zeros((count * size, X.shape[1]), dtype)
-    tiles[: len(X)] = _normalised(X - X.mean(axis=0))
+    np.divide(centred, _unit(centred), out=tiles[: len(X)])
     real = np.arange(count * size).reshape(count, size) < len(X)
     return jax.device_put((tiles.reshape(count, size, -1), real))
 
@@ -107,7 +109,7 @@ def prepare(X: Any, *, wide: bool = False) -> Pairs:
     if _checks.is_traced(X):  # nothing is known about the values, so any pair may be close
         every = jnp.stack(jnp.triu_indices(n, 1), axis=1)
         return Pairs(jnp.zeros((0, 8, d), dtype), jnp.zeros((0, 8), bool), X[None], every)
-    _machine.require_memory(36 * n * d, f"measuring {n:,} points in {d:,} dimensions")
+    _machine.require_memory(24 * n * d, f"measuring {n:,} points in {d:,} dimensions")
     wide, points = dtype == np.float64, _distinct(X)
     # Beyond the first limit float64 is cheaper than differences; beyond the second, memory ends.
     most = _machine.host_memory() / 64 if wide else 1024 + n + n * n / (2 * d)
@@ -116,7 +118,7 @@ def prepare(X: Any, *, wide: bool = False) -> Pairs:
         close = _find_close(tiles, real, most)
         if close is not None:
             used, close = np.unique(close, return_inverse=True)
-            pieces = _pieces(points[used], dtype)
+            pieces = _pieces(points[used].astype(np.float64) / _unit(points), dtype)
             return Pairs(tiles, real, *jax.device_put((pieces, close.astype(np.int32))))
     if wide:
         raise MemoryError(f"over {most:,.0f} pairs are too close for float64, and too many to list")

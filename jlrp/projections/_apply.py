@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jlrp import _checks
+from jlrp import _checks, _machine
 from jlrp.projections._base import Projection
-from jlrp.projections._blocks import chunk_size, fold_entries
+from jlrp.projections._blocks import block_rows, chunk_size, fold_entries, is_spread, map_rows, scan_rows
 from jlrp.projections._dense import Dense
 from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
+from jlrp.projections._sparse import Sparse
 
 PRECISIONS = ("highest", "high", "default")
 _SMALL = 2**22  # entries up to which `reconstruct` may form a structured map's matrix
@@ -35,15 +37,39 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     """
     _checks.choice("precision", precision, PRECISIONS)
     if not is_sparse(x):
-        return _project(S, jnp.asarray(x), precision)
+        return _project_dense(S, x if isinstance(x, Array) else jnp.asarray(x), precision)
     check_width("x", x.shape, S.d)
-    _checks.real("x", x.dtype)
+    result, working = dtypes("x", x.dtype)
+    if isinstance(S, Sparse) and scipy.sparse.issparse(x) and not _checks.is_traced(S):
+        y = S._apply_scipy(x.reshape(-1, S.d).tocsr(), working)
+        return jax.device_put(y.astype(result, copy=False).reshape(*x.shape[:-1], S.k))
     return _project_entries(S, *coordinates(x), x.shape[:-1])
+
+
+def _project_dense(S: Projection, x: Array, precision: str) -> Array:
+    """On a CPU, a structured map gives each core its own share of a large batch."""
+    large = S._row_cost and x.ndim == 2 and len(x) >= 64 * block_rows(S._row_cost)
+    if not large or _checks.is_traced(S, x) or is_spread(x) or (lanes := _machine.lanes()) == 1:
+        return _project(S, x, precision)
+    count = -(-len(x) // lanes)
+    firsts = [*range(0, len(x) - count, count), len(x) - count]
+    *parts, last = _machine.side_by_side(
+        lambda first: _project_share(S, x, first, count, precision), firsts, lanes
+    )
+    return jnp.concatenate([*parts, last[count * len(firsts) - len(x) :]])
+
+
+@functools.partial(jax.jit, static_argnames=("count", "precision"))
+def _project_share(S: Projection, x: Array, first: int, count: int, precision: str) -> Array:
+    return scan_rows(lambda rows: _project(S, rows, precision), x, block_rows(S._row_cost), first, count)
 
 
 @_jit
 def _project(S: Projection, x: Array, precision: str) -> Array:
-    return on_rows(lambda rows: S._apply(rows, 0, precision), x, S.d, "x")
+    def block(S: Projection, rows: Array) -> Array:
+        return S._apply(rows, 0, precision)
+
+    return on_rows(lambda rows: map_rows(block, S, rows, S._row_cost), x, S.d, "x")
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -71,8 +97,11 @@ def project_tree(S: Projection, tree: Any, *, precision: str = "highest") -> Flo
 
 
 def _transposed(S: Projection, y: Array, precision: str) -> Array:
-    origin = jnp.zeros_like(y, shape=(len(y), S.d))
-    return jax.vjp(lambda x: S._apply(x, 0, precision), origin)[1](y)[0]
+    def block(S: Projection, y: Array) -> Array:
+        origin = jnp.zeros_like(y, shape=(len(y), S.d))
+        return jax.vjp(lambda x: S._apply(x, 0, precision), origin)[1](y)[0]
+
+    return map_rows(block, S, y, S._row_cost)
 
 
 @_jit

@@ -55,6 +55,11 @@ class Projection:
         """Numbers handled to read one column, which sets the size of blocks."""
         return self.k
 
+    @property
+    def _row_cost(self) -> int:
+        """Numbers handled for one row of input, or 0 if rows are best taken all at once."""
+        return 0
+
     def _columns(self, j: Int[Array, " m"], dtype: Any) -> Float[Array, "m k"]:
         """Columns j of the matrix. A subclass must give this; the rest is for speed."""
         raise NotImplementedError

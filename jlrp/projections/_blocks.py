@@ -42,24 +42,38 @@ def chunk_size(cost: int) -> int:
     return max(1, (2**17 if _machine.on_cpu() else 2**26) // cost)
 
 
+def block_rows(cost: int) -> int:
+    """Rows to a block. Eight rows, transposed, fill one CPU vector for each coordinate."""
+    return 8 * chunk_size(8 * cost)
+
+
+def scan_rows(f: Callable[[Array], Array], x: Array, rows: int, first: Any, count: int) -> Array:
+    """f on blocks of x[first : first + count]. The last one overlaps, since padding copies x."""
+
+    def step(y: Array, start: Array) -> tuple[Array, None]:
+        block = f(lax.dynamic_slice_in_dim(x, first + start, rows))
+        return lax.dynamic_update_slice_in_dim(y, block, start, 0), None
+
+    like = jax.eval_shape(f, x[:rows])
+    y = jnp.zeros_like(x, like.dtype, shape=(count, like.shape[1]))
+    return lax.scan(step, y, jnp.minimum(jnp.arange(0, count, rows), count - rows))[0]
+
+
+def is_spread(x: Array) -> bool:
+    return jax.typeof(x).sharding.mesh.size > 1
+
+
 def map_rows(f: Callable[[Any, Array], Array], S: Any, x: Array, cost: int) -> Array:
-    """f(S, x) on blocks of rows. Eight rows, transposed, fill one CPU vector per coordinate."""
-    rows = 8 * chunk_size(8 * cost)
+    """f(S, x) on blocks of rows that need `cost` numbers each; all at once if `cost` is 0."""
     # Slicing rows that are spread over devices would gather them all on each device.
-    if len(x) <= rows or jax.typeof(x).sharding.mesh.size > 1:
+    if not cost or len(x) <= block_rows(cost) or is_spread(x):
         return f(S, x)
-    return _map_rows(f, rows, S, x)
+    return _map_rows(f, block_rows(cost), S, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _map_rows(f: Callable[[Any, Array], Array], rows: int, S: Any, x: Array) -> Array:
-    # The last block overlaps the one before it, because padding would copy all of x.
-    def step(y: Array, start: Array) -> tuple[Array, None]:
-        block = f(S, lax.dynamic_slice_in_dim(x, start, rows))
-        return lax.dynamic_update_slice_in_dim(y, block, start, 0), None
-
-    y = jnp.zeros_like(x, shape=(len(x), jax.eval_shape(f, S, x[:rows]).shape[1]))
-    return lax.scan(step, y, jnp.arange(0, len(x), rows))[0]
+    return scan_rows(functools.partial(f, S), x, rows, 0, len(x))
 
 
 @_map_rows.defjvp

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
@@ -16,6 +17,7 @@ from jlrp.projections._blocks import map_rows, sum_over_columns
 from jlrp.projections._rows import on_rows
 from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows
 
+_H16 = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * 4)
 _PRUNED = 16  # the last factor is applied only at the sampled outputs
 _SEGMENT = 2**16  # a part of a vector is transformed in aligned pieces of at most this length
 
@@ -27,9 +29,8 @@ def padded(d: int) -> int:
 
 def _entry(i: Array, j: Array, dtype: Any) -> Array:
     """H[i, j] in Sylvester's order."""
-    return (1 - 2 * (lax.population_count(i.astype(jnp.int32) & j.astype(jnp.int32)) & 1)).astype(
-        dtype
-    )
+    parity = lax.population_count(i.astype(jnp.int32) & j.astype(jnp.int32)) & 1
+    return (1 - 2 * parity).astype(dtype)
 
 
 def _transform(z: Float[Array, "length n"], precision: Any) -> Float[Array, "length n"]:
@@ -38,10 +39,8 @@ def _transform(z: Float[Array, "length n"], precision: Any) -> Float[Array, "len
     stages = -(-bits // 4)
     for stage in range(stages):
         m = 1 << (bits + stages - 1 - stage) // stages
-        H = _entry(jnp.arange(m)[:, None], jnp.arange(m)[None, :], z.dtype)
-        z = jnp.matmul(
-            jnp.broadcast_to(H, (done, m, m)), z.reshape(done, m, -1), precision=precision
-        )
+        H = jnp.broadcast_to(jnp.asarray(_H16[:m, :m], z.dtype), (done, m, m))
+        z = jnp.matmul(H, z.reshape(done, m, -1), precision=precision)
         done *= m
     return z.reshape(shape)
 
@@ -87,6 +86,10 @@ class SampledHadamard(Projection):
     def _column_cost(self) -> int:
         return len(self.picks)
 
+    @property
+    def _row_cost(self) -> int:
+        return max(padded(self.d), len(self.picks))
+
     def _mix(self, sampled: Float[Array, "picks n"]) -> Float[Array, "k n"]:
         return sampled
 
@@ -99,17 +102,14 @@ class SampledHadamard(Projection):
         length = padded(m) if m == self.d else min(padded(m), _SEGMENT)
         lead = start % length
 
-        def block(S: SampledHadamard, rows: Array) -> Array:
-            # H is a Kronecker product, so an aligned piece needs only its own short transform.
-            def part(piece: Array, at: Array) -> Array:
-                sampled = _sample(piece.T, S.picks % length, precision)
-                return sampled * _entry(S.picks, at + (start - lead), x.dtype)[:, None]
+        # H is a Kronecker product, so an aligned piece needs only its own short transform.
+        def part(piece: Array, at: Array) -> Array:
+            sampled = _sample(piece.T, self.picks % length, precision)
+            return sampled * _entry(self.picks, at + (start - lead), x.dtype)[:, None]
 
-            signed = rows * S.signs[None, start : start + m].astype(x.dtype)
-            aligned = jnp.pad(signed, ((0, 0), (lead, -(lead + m) % length)))
-            return S._mix(sum_over_columns(part, aligned, length)).T
-
-        return map_rows(block, self, x, max(length, len(self.picks)))
+        signed = x * self.signs[None, start : start + m].astype(x.dtype)
+        aligned = jnp.pad(signed, ((0, 0), (lead, -(lead + m) % length)))
+        return self._mix(sum_over_columns(part, aligned, length)).T
 
 
 @pytree

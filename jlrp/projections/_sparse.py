@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jlrp.projections import _bits
-from jlrp.projections._base import Projection, pytree, take
-from jlrp.projections._blocks import chunk_size, fold_entries, map_rows
+from jlrp.projections._base import Projection, pytree, static, take
+from jlrp.projections._blocks import chunk_size, fold_entries
 
 Entries = tuple[Int[Array, "m slots"], Float[Array, "m slots"]]  # rows and values; 0 if unused
 
@@ -82,12 +83,11 @@ def scatter_rows(rows: Array, terms: Float[Array, "m n"], k: int) -> Float[Array
 
 @pytree
 class _SparseColumns(Projection):
+    slots: int = static()  # the most non-zeros that a column can have
+
     @property
     def _column_cost(self) -> int:
-        options = dict(self.options)
-        if "density" in options:
-            return capacity(self.k, options["density"])
-        return options.get("nonzeros", 1)
+        return self.slots
 
     def _entries(self, j: Array) -> Entries:
         raise NotImplementedError
@@ -108,7 +108,7 @@ class _SparseColumns(Projection):
             return y.at[rows].add(values[:, :, None] * take(x.T, j)[:, None, :])
 
         columns = jnp.arange(x.shape[1]), jnp.ones(x.shape[1], bool)
-        size = max(64, chunk_size(self._column_cost * len(x)))
+        size = max(64, chunk_size(self.slots * len(x)))
         return fold_entries(add, jnp.zeros_like(x, shape=(self.k, len(x))), columns, size).T
 
 
@@ -121,7 +121,7 @@ class RegeneratedSparse(_SparseColumns):
         if density := dict(self.options).get("density"):
             rows, values = bernoulli_entries(self.seed, j, self.k, density, _bits.rademacher)
         else:
-            rows, values = hashed_entries(self.seed, j, self.k, self._column_cost)
+            rows, values = hashed_entries(self.seed, j, self.k, self.slots)
         return rows, self.gain * values
 
 
@@ -135,36 +135,58 @@ class Sparse(_SparseColumns):
     starts: Int[Array, " d+1"]
 
     def _entries(self, j: Array) -> Entries:
-        at = take(self.starts, j)[:, None] + jnp.arange(self._column_cost, dtype=jnp.int32)[None, :]
+        at = take(self.starts, j)[:, None] + jnp.arange(self.slots, dtype=jnp.int32)[None, :]
         present = at < take(self.starts, j + 1)[:, None]
         at = jnp.minimum(at, len(self.rows) - 1)
         return take(self.rows, at), jnp.where(present, take(self.values, at), 0)
 
+    @property
+    def _row_cost(self) -> int:
+        return max(self.d, len(self.rows))
+
     def _apply(self, x: Array, start: int, precision: Any) -> Array:
         if x.shape[1] < self.d:
             return super()._apply(x, start, precision)
-        return map_rows(Sparse._apply_whole, self, x, max(self.d, len(self.rows)))
-
-    def _apply_whole(self, x: Array) -> Array:
         terms = take(x.T, self.columns) * self.values.astype(x.dtype)[:, None]
         return scatter_rows(self.rows, terms, self.k).T
+
+    def _apply_scipy(self, x: Any, dtype: Any) -> np.ndarray:
+        """The image of CSR rows, on the host where they are.
+
+        XLA's shapes are static, so it must treat every column as the fullest possible. Indexing
+        with SciPy touches only the non-zeros, which is several times faster.
+        """
+        parts = np.asarray(self.values, dtype), np.asarray(self.rows), np.asarray(self.starts)
+        columns = scipy.sparse.csr_array(parts, shape=(self.d, self.k))
+        y = np.empty((x.shape[0], self.k), dtype)
+        rows = max(1, 2**20 * len(y) * self.d // max(x.nnz * columns.nnz, 1))
+        for first in range(0, len(y), rows):
+            starts = x.indptr[first : first + rows + 1]
+            terms = columns[x.indices[starts[0] : starts[-1]]]
+            terms.data *= np.repeat(x.data[starts[0] : starts[-1]], np.diff(terms.indptr))
+            # The terms of each row of x, as one sparse row. `toarray` adds up the repeats.
+            merged = terms.data, terms.indices, terms.indptr[starts - starts[0]]
+            out = y[first : first + rows]
+            scipy.sparse.csr_array(merged, shape=out.shape).toarray(out=out)
+        return y
 
 
 def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
     """Independent entries ±1/√(k·density) with probability `density` (Li, Hastie and Church)."""
-    S = RegeneratedSparse(*spec._header, seed, scale / math.sqrt(spec.k))
+    density = dict(spec.options)["density"]
+    slots = capacity(spec.k, density)
+    S = RegeneratedSparse(*spec._header, slots, seed, scale / math.sqrt(spec.k))
     if not stored:
         return S
-    total = capacity(S.k * S.d, dict(S.options)["density"])
-    return Sparse(*spec._header, *pack(S._entries, S.d, total, S._column_cost))
+    return Sparse(*spec._header, slots, *pack(S._entries, S.d, capacity(S.k * S.d, density), slots))
 
 
 def hashed(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
     """The same number of signs in every column: `nonzeros`, or one for CountSketch."""
-    S = RegeneratedSparse(*spec._header, seed, scale)
+    slots = dict(spec.options).get("nonzeros", 1)
+    S = RegeneratedSparse(*spec._header, slots, seed, scale)
     if not stored:
         return S
     j = jnp.arange(S.d + 1, dtype=jnp.int32)
     rows, values = jax.tree.map(jnp.ravel, S._entries(j[:-1]))
-    each = S._column_cost
-    return Sparse(*spec._header, rows, jnp.repeat(j[:-1], each), values, each * j)
+    return Sparse(*spec._header, slots, rows, jnp.repeat(j[:-1], slots), values, slots * j)
