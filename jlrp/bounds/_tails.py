@@ -50,7 +50,9 @@ def pick_side(side: str, upper: Any, lower: Any, logaddexp: Any = jnp.logaddexp)
     return logaddexp(upper, lower) if side == "both" else upper if side == "upper" else lower
 
 
-def norm_tail(k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False) -> Array:
+def norm_tail(
+    k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False
+) -> Array:
     """A bound on P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for one fixed x ≠ 0 and strict entries.
 
     - "chernoff": 2exp(−k·h(eps)), where h(t) = (t − log(1 + t))/2

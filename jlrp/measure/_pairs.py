@@ -54,7 +54,7 @@ def _tile(tiles: Array, real: Array, i: Array, j: Array, margin: float) -> tuple
     ratio, floor = _CLOSE[tiles.dtype.name]
     at = jnp.arange(len(a))
     pair = real[i][:, None] & real[j][None, :] & ((i < j) | (at[:, None] < at[None, :]))
-    return D, pair, D > margin * (ratio * (a[:, None] + b[None, :]) + floor)
+    return D, pair, margin * (ratio * (a[:, None] + b[None, :]) + floor) < D
 
 
 @jax.jit

@@ -124,7 +124,9 @@ class RadialNet(OneLayerNet):
     `gamma` is one number or one for each unit, and training leaves it as it is.
     """
 
-    def __init__(self, w: ArrayLike, v: ArrayLike, v0: ArrayLike = 0.0, *, gamma: ArrayLike) -> None:
+    def __init__(
+        self, w: ArrayLike, v: ArrayLike, v0: ArrayLike = 0.0, *, gamma: ArrayLike
+    ) -> None:
         self._set_weights(w, v, v0)
         _checks.within("gamma", gamma, 0)
         self.gamma = Frozen(_weights("gamma", gamma, (self.hidden,)))

@@ -42,7 +42,9 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[dict[str, Any], Arrays]]:
 def _activation(header: dict[str, Any], probe: np.ndarray, given: Any) -> Activation:
     chosen = BUILT_IN[header["activation"]] if header["built_in"] and given is None else given
     if not isinstance(chosen, Activation):
-        raise ValueError(f"it uses the custom activation {header['activation']!r}; pass activation=")
+        raise ValueError(
+            f"it uses the custom activation {header['activation']!r}; pass activation="
+        )
     if not np.allclose(_probe(chosen), probe, rtol=1e-5, atol=1e-6):
         raise ValueError(f"{chosen.name!r} is not the activation that it was saved with")
     return chosen

@@ -46,7 +46,9 @@ def _sigmoidal(net: SigmoidNet, X: np.ndarray, w: np.ndarray, v: np.ndarray) -> 
     return Sigmoidal(
         A=cells(f.lipschitz * x_norms * (w_norms @ size)),
         L=cells(L),
-        B=None if f.curvature is None else cells(f.curvature / 2 * x_norms**2 * (w_norms**2 @ size)),
+        B=None
+        if f.curvature is None
+        else cells(f.curvature / 2 * x_norms**2 * (w_norms**2 @ size)),
         r=cells(_cosine((slopes * z) @ v, L)),
         rho=cells(rho),
         reach=cells(np.inf if f.span is None else f.span * size.sum(axis=0)),

@@ -13,7 +13,14 @@ from jaxtyping import Float
 
 from jlrp import _checks, _machine
 from jlrp.projections._base import Projection
-from jlrp.projections._blocks import block_rows, chunk_size, fold_entries, is_spread, map_rows, scan_rows
+from jlrp.projections._blocks import (
+    block_rows,
+    chunk_size,
+    fold_entries,
+    is_spread,
+    map_rows,
+    scan_rows,
+)
 from jlrp.projections._dense import Dense
 from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
 from jlrp.projections._sparse import Sparse
@@ -61,7 +68,9 @@ def _project_dense(S: Projection, x: Array, precision: str) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("count", "precision"))
 def _project_share(S: Projection, x: Array, first: int, count: int, precision: str) -> Array:
-    return scan_rows(lambda rows: _project(S, rows, precision), x, block_rows(S._row_cost), first, count)
+    return scan_rows(
+        lambda rows: _project(S, rows, precision), x, block_rows(S._row_cost), first, count
+    )
 
 
 @_jit

@@ -65,7 +65,7 @@ def measured_dim(
 class Report:
     """The k that a network needs, by each account. Print it for a table.
 
-    `paper` and `second_order` are None where their formula does not apply.
+    An entry is None where its formula does not apply, or nothing was measured.
     """
 
     eps: float
@@ -77,7 +77,7 @@ class Report:
     second_order: int | None
     best: int
     predicted: int
-    measured: int
+    measured: int | None
 
     def work(self, k: int) -> float:
         """Multiplications behind a dense projection, k(d + M), over those without, dM."""
@@ -101,7 +101,23 @@ class Report:
                     + ("yes" if k <= self.break_even else "no")
                 )
         sizes = f"d = {self.d} and M = {self.hidden}"
-        return "\n".join([*lines, f"With {sizes}, the layer saves work up to k = {self.break_even}."])
+        return "\n".join(
+            [*lines, f"With {sizes}, the layer saves work up to k = {self.break_even}."]
+        )
+
+
+def theory(net: OneLayerNet, X: Any, eps: float, delta: float) -> dict[str, int | None]:
+    """The k of each formula, or None where it does not apply."""
+    dims: dict[str, int | None] = {}
+    for method in ("paper", "lipschitz", "second_order", "best"):
+        with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
+            try:
+                dims[method] = network.min_dim(net, X, eps, delta, method=method)
+            except ValueError:
+                if method in ("lipschitz", "best"):  # these always apply: an argument is bad
+                    raise
+                dims[method] = None
+    return dims | {"predicted": network.predicted_dim(net, X, eps, delta)}
 
 
 def report(
@@ -114,23 +130,6 @@ def report(
     trials: int = 200,
 ) -> Report:
     """The paper's, the proved, the predicted and the measured k, side by side."""
-
-    def where_defined(method: str) -> int | None:
-        with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
-            try:
-                return network.min_dim(net, X, eps, delta, method=method)
-            except ValueError:  # bad arguments have already been refused by "lipschitz"
-                return None
-
-    return Report(
-        eps=eps,
-        delta=delta,
-        lipschitz=network.min_dim(net, X, eps, delta, method="lipschitz"),
-        d=net.d,
-        hidden=net.hidden,
-        paper=where_defined("paper"),
-        second_order=where_defined("second_order"),
-        best=network.min_dim(net, X, eps, delta),
-        predicted=network.predicted_dim(net, X, eps, delta),
-        measured=measured_dim(key, net, X, eps, delta, trials=trials),
-    )
+    dims: dict[str, Any] = theory(net, X, eps, delta)
+    measured = measured_dim(key, net, X, eps, delta, trials=trials)
+    return Report(eps, delta, net.d, net.hidden, **dims, measured=measured)

@@ -1,0 +1,1 @@
+"""Sweeps as runs on disk: saved in blocks, resumable, and shared between hosts."""

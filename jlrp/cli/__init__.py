@@ -1,0 +1,67 @@
+"""The `jlrp` command."""
+
+import importlib
+import os
+import re
+import sys
+from collections.abc import Sequence
+
+import jax
+import tyro
+
+from jlrp import __version__
+from jlrp.cli._terminal import say
+
+# Each command is a dataclass of options with a `run` method, imported only when it is used.
+_COMMANDS = {
+    "dim": ("_dim", "Dim", "how small k can be, by every method"),
+    "project": ("_project", "Project", "project the rows of a file"),
+    "sweep network": ("_sweep", "Network", "train a network; measure its error against k"),
+    "sweep distances": ("_sweep", "Distances", "measure the worst distortion against k"),
+    "sweep tails": ("_sweep", "Tails", "measure failure rates beside the laws and bounds"),
+    "plot": ("_sweep", "Plot", "redraw a run from its folder"),
+}
+_EXPECTED = (ValueError, OSError, MemoryError, ModuleNotFoundError, jax.errors.JaxRuntimeError)
+
+
+def _usage() -> str:
+    lines = [f"  {name:<18}{about}" for name, (_, _, about) in _COMMANDS.items()]
+    return "\n".join(
+        [
+            "usage: jlrp COMMAND [OPTIONS]\n\nJohnson-Lindenstrauss random projections.\n",
+            *lines,
+            "\n`jlrp COMMAND --help` lists a command's options. To start:",
+            "  jlrp dim --n 1000000 --eps 0.1 --d 1536\n  jlrp sweep network --out out/first",
+        ]
+    )
+
+
+def _dispatch(args: list[str]) -> int:
+    for name, (module, command, _) in _COMMANDS.items():
+        if args[: len(words := name.split())] == words:
+            options = getattr(importlib.import_module(f"{__name__}.{module}"), command)
+            tyro.cli(options, prog=f"jlrp {name}", args=args[len(words) :]).run()
+            return 0
+    if args == ["--version"]:
+        print(f"jlrp {__version__}")
+    elif args[-1:] in ([], ["-h"], ["--help"]):
+        print(_usage())
+    else:
+        say(f"error: unknown command {' '.join(args[:2])!r}; choose from {', '.join(_COMMANDS)}")
+        return 2
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A mistake of the user's ends in one message, not in a traceback."""
+    try:
+        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except KeyboardInterrupt:
+        say("interrupted")
+        status = 130
+    except _EXPECTED as error:
+        say("error: " + re.sub(r"^\[Errno \d+\] ", "", str(error) or type(error).__name__))
+        status = 1
+    if jax.distributed.is_initialized():
+        os._exit(status)  # a normal exit would wait for the other processes
+    return status

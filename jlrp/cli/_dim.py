@@ -1,0 +1,107 @@
+"""`jlrp dim`."""
+
+import dataclasses
+import json
+from typing import Annotated, Any
+
+import tyro
+
+from jlrp import _checks, bounds
+from jlrp.bounds._dimensions import METHODS
+from jlrp.cli._terminal import show, show_table
+
+_WORTH_IT = 0.95  # an orthogonal map costs a QR factorisation, so it must save 5% of k
+
+
+def recommended_family(n: int, eps: float, delta: float, d: int | None) -> str:
+    if d is None:
+        return "gaussian"
+    k = {f: bounds.min_dim(n, eps, delta, family=f, d=d) for f in ("gaussian", "orthogonal")}
+    return "orthogonal" if k["orthogonal"] <= min(_WORTH_IT * k["gaussian"], d) else "gaussian"
+
+
+def _count(words: list[str]) -> int:
+    return _checks.size("the value", int(words[0]) if words[0].isdecimal() else float(words[0]), 0)
+
+
+Count = Annotated[
+    int,
+    tyro.constructors.PrimitiveConstructorSpec(
+        1, "INT", _count, lambda value: isinstance(value, int), lambda value: [str(value)]
+    ),
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dim:
+    """How small k can be, so that all squared distances among n points keep within 1 ± eps."""
+
+    n: Count
+    """The number of points, such as 1000000 or 1e6."""
+    eps: float
+    """The relative error allowed in squared distances, in (0, 1)."""
+    delta: float = 0.05
+    """The probability of failure allowed."""
+    d: Count | None = None
+    """The dimension of the data. With it, an orthogonal map can need a far smaller k."""
+    json: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Print JSON for scripts."""
+
+    def _row(self, family: str, method: str, rescale: bool = False) -> dict[str, Any]:
+        choice: dict[str, Any] = {"family": family, "method": method, "rescale": rescale}
+        found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice)
+        return choice | found._asdict() | {"reduces": None if self.d is None else found.k < self.d}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        exact = ["orthogonal"] * (self.d is not None) + ["gaussian"]
+        return [
+            *(self._row(family, "best", rescale) for family in exact for rescale in (False, True)),
+            *(self._row(f, "best") for f in ("rademacher", "achlioptas", "uniform", "countsketch")),
+            *(self._row("gaussian", method) for method in METHODS[1:]),
+        ]
+
+    def _remarks(self, best: dict[str, Any]) -> list[str]:
+        remarks = [
+            "The closed forms hold for every family above but countsketch.",
+            "dasgupta_gupta is scikit-learn's formula, rounded up; it proves success only with "
+            "probability 1/n.",
+            "very_sparse, sparse_jl, srht and fjlt have no proved constants; use jlrp.certify.",
+        ]
+        if self.d is None:
+            return [*remarks, "Give --d: if k is not far below d, an orthogonal map needs less."]
+        remarks.append(f"k >= d = {self.d:,} is no reduction.")
+        if best["k"] > self.d // 2 > 0:
+            half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
+            remarks.append(
+                f"Halving d is proved for eps = {half:.3g}. On your own points, jlrp.certify "
+                "usually finds a smaller k than any bound."
+            )
+        return remarks
+
+    def run(self) -> None:
+        rows = self._rows()
+        best = self._row(recommended_family(self.n, self.eps, self.delta, self.d), "best")
+        if self.json:
+            inputs = {"n": self.n, "eps": self.eps, "delta": self.delta, "d": self.d}
+            answer = {"recommendation": best, "rows": rows, "remarks": self._remarks(best)}
+            print(json.dumps({"format_version": 1, **inputs, **answer}, indent=2))
+            return
+        show(f"All squared distances among {self.n:,} fixed points, within eps = {self.eps:g}:\n")
+        cells = [
+            (
+                row["family"],
+                row["method"] + f", scale={row['scale']:.6f}" * row["rescale"],
+                row["basis"],
+                f"{row['probability']:.12g}",
+                f"{row['k']:,}",
+                "k >= d" * (row["reduces"] is False),
+            )
+            for row in rows
+        ]
+        show_table(("family", "method", "proved by", "success", "k", ""), cells, left=3)
+        verdict = " That is no reduction." * (best["reduces"] is False)
+        show(
+            f"\nRecommended: the {best['family']} family with k = {best['k']:,}, which succeeds "
+            f"with probability at least {best['probability']:.12g}.{verdict}\n"
+        )
+        show("\n".join(self._remarks(best)))

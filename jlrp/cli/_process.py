@@ -1,0 +1,36 @@
+"""Settings of the whole process, which a command may change and the library may not."""
+
+import os
+import signal
+import threading
+
+import jax
+import platformdirs
+
+from jlrp import data
+from jlrp.cli._terminal import say
+
+
+def cache_compilations() -> None:
+    """Keep compiled programs between starts. JAX's own environment variables take precedence."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("jlrp")
+        if not os.access(next(p for p in (folder, *folder.parents) if p.exists()), os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def stop_cleanly() -> None:
+    """Treat a scheduler's SIGTERM like Ctrl-C, also in a background job that ignores Ctrl-C."""
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.default_int_handler)
+
+
+def read(source: str, options: data.ReadOptions) -> data.Dataset:
+    """Load data, and say how it was read."""
+    dataset = data.load(source, options)
+    say("; ".join([f"{dataset.name}: {dataset.n:,} rows of {dataset.d:,} numbers", *dataset.notes]))
+    return dataset

@@ -1,0 +1,150 @@
+"""`jlrp project`."""
+
+import csv
+import dataclasses
+import io
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Annotated
+
+import jax
+import numpy as np
+import scipy.sparse
+import tyro
+
+import jlrp
+from jlrp import _checks, _files, _machine
+from jlrp.cli import _process
+from jlrp.cli._dim import recommended_family
+from jlrp.cli._terminal import progress, say
+from jlrp.data import Dataset, ReadOptions
+from jlrp.data._text import is_number
+from jlrp.projections._families import TABLE, specify, stored_bytes
+
+_BLOCK_BYTES = 2**25
+_STORED_BYTES = 2**28  # a larger map is regenerated, if its family allows
+
+
+def _as_text(value: object) -> str:
+    """A cell that no spreadsheet will run as a formula."""
+    text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
+    risky = text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(text)
+    return f"'{text}" if risky else text
+
+
+def _write_npy(file: IO[bytes], blocks: Iterator[np.ndarray], dataset: Dataset, k: int) -> None:
+    header = {"descr": dataset.dtype.str, "fortran_order": False, "shape": (dataset.n, k)}
+    np.lib.format.write_array_header_1_0(file, header)
+    for block in blocks:
+        file.write(block.tobytes())
+
+
+def _write_csv(
+    file: IO[bytes], blocks: Iterator[np.ndarray], dataset: Dataset, k: int, delimiter: str
+) -> None:
+    """A header, then each row's name if it had one, its k numbers, and its label if it had one."""
+    names, labels = ([] if c is None else [c] for c in (dataset.row_names, dataset.labels))
+    text = io.TextIOWrapper(file, "utf-8", newline="")  # type: ignore[type-var]
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    label = [_as_text(dataset.label_name)] * len(labels)
+    writer.writerow([""] * len(names) + [f"z{j}" for j in range(k)] + label)
+    for at, row in enumerate(row for block in blocks for row in block):
+        before, after = ([_as_text(column[at]) for column in side] for side in (names, labels))
+        writer.writerow([*before, *row.astype(str), *after])
+    text.detach()
+
+
+@dataclasses.dataclass(frozen=True)
+class Project:
+    """Project the rows of a file, block by block. Give one of --k, --eps and --load."""
+
+    input: Annotated[tyro.conf.Positional[str], tyro.conf.arg(metavar="IN")]
+    """A .npy, .npz, CSV, TSV, svmlight or IDX file."""
+    output: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="OUT")]
+    """A .npy, .csv or .tsv file."""
+    k: int | None = None
+    """The target dimension."""
+    eps: float | None = None
+    """Choose the least k that is proved to keep all squared distances within 1 ± eps."""
+    delta: float = 0.05
+    """The probability of failure allowed with --eps."""
+    family: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
+    """gaussian (the default; with --eps, orthogonal if that needs clearly less), rademacher,
+    achlioptas, uniform, orthogonal, very_sparse, sparse_jl, countsketch, srht or fjlt."""
+    seed: int | None = None
+    """The map is drawn from jax.random.key(seed); 0 by default."""
+    save: Path | None = None
+    """Save the projection here, to apply it to new data later."""
+    load: Path | None = None
+    """Apply this saved projection."""
+    overwrite: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Replace OUT and the --save file if they exist."""
+    reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
+
+    def _check(self) -> None:
+        if [self.k, self.eps, self.load].count(None) != 2:
+            raise ValueError("give exactly one of --k, --eps and --load")
+        if self.load and (self.family or self.seed is not None):
+            raise ValueError("a saved projection has its own family and seed; drop those options")
+        _checks.choice("output type", self.output.suffix.lower(), (".npy", ".csv", ".tsv"))
+        taken = [Path(p).resolve() for p in (self.input, self.load, self.reading.label_file) if p]
+        for path in filter(None, (self.output, self.save)):
+            if path.resolve() in taken:
+                raise ValueError(f"{path} is named twice; writing it would destroy the other file")
+            if path.is_dir() or not path.parent.is_dir():
+                raise ValueError(f"{path} must be a file in a folder that exists")
+            if path.exists() and not self.overwrite:
+                raise ValueError(f"{path} exists; give --overwrite to replace it")
+            taken.append(path.resolve())
+
+    def _draw(self, n: int, d: int) -> jlrp.Projection:
+        family, k = self.family or "gaussian", self.k
+        if self.eps is not None:
+            family = self.family or recommended_family(n, self.eps, self.delta, d)
+            k = jlrp.min_dim(n, self.eps, self.delta, family=family, d=d)
+            say(f"k = {k:,} keeps eps = {self.eps:g} with probability {1 - self.delta:.12g}")
+        spec = specify(family, d, _checks.size("k", k), {})
+        stored = not TABLE[family].regenerates or stored_bytes(*spec._header) <= _STORED_BYTES
+        seed = np.uint32(_checks.size("seed", self.seed or 0, 0, 2**32 - 1))
+        return jlrp.draw(jax.random.key(seed), family, d=d, k=spec.k, stored=stored)
+
+    def _blocks(self, S: jlrp.Projection, dataset: Dataset) -> Iterator[np.ndarray]:
+        sparse = scipy.sparse.issparse(dataset.samples)
+        width = S.k + (dataset.samples.nnz // dataset.n if sparse else S.d)
+        rows, done = max(1, _BLOCK_BYTES // (dataset.dtype.itemsize * width)), 0
+        with progress("rows") as advance, jax.enable_x64(dataset.dtype == np.float64):
+            for block in dataset.blocks(rows):
+                projected = np.asarray(jlrp.project(S, block))
+                _checks.finite(f"the result, which overflows {dataset.dtype},", projected, done)
+                yield projected
+                advance(done := done + len(projected), dataset.n)
+
+    def run(self) -> None:
+        self._check()
+        _process.cache_compilations()
+        _process.stop_cleanly()
+        S, reading = jlrp.load(self.load) if self.load else None, self.reading
+        if self.load and not isinstance(S, jlrp.Projection):
+            raise ValueError(f"{self.load} holds a network, not a projection")
+        if S and reading.features is None:
+            reading = dataclasses.replace(reading, features=S.d)
+        dataset = _process.read(self.input, reading)
+        S = S or self._draw(dataset.n, dataset.d)
+        if S.d != dataset.d:
+            raise ValueError(f"{self.load} takes d = {S.d}, but {dataset.name} has d = {dataset.d}")
+        if S.k >= S.d:
+            say(f"k = {S.k:,} is no reduction from d = {S.d:,}")
+        needed = dataset.n * S.k * dataset.dtype.itemsize
+        if needed > (free := shutil.disk_usage(self.output.parent).free):
+            sizes = _machine.format_bytes(needed), _machine.format_bytes(free)
+            raise OSError("{} would need {} of disk, and {} is free".format(self.output, *sizes))
+        with _files.atomic(self.output) as file:
+            blocks, kind = self._blocks(S, dataset), self.output.suffix.lower()
+            if kind == ".npy":
+                _write_npy(file, blocks, dataset, S.k)
+            else:
+                _write_csv(file, blocks, dataset, S.k, "\t" if kind == ".tsv" else ",")
+            if self.save:
+                jlrp.save(self.save, S)
+        say(f"wrote {self.output}: {dataset.n:,} rows of {S.k:,} numbers, by a {S.family} map")

@@ -1,0 +1,102 @@
+"""What a reader takes, and what it returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from jlrp import _checks, _machine
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. What is left unset is detected, or refused if it is ambiguous."""
+
+    labels: str | None = None
+    """The table column (a name, or a number from 1) or the .npz array that holds the labels."""
+    label_file: str | None = None
+    """A second file with one label for each row."""
+    array: str | None = None
+    """The array of a .npz file that holds the data."""
+    drop: tuple[str, ...] = ()
+    """Table columns to leave out, by name or number."""
+    delimiter: str | None = None
+    """The character between cells, or 'tab' or 'space'."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark. The other one may then separate thousands."""
+    encoding: str | None = None
+    """The text encoding, such as cp1251."""
+    header: Literal["yes", "no"] | None = None
+    """Whether the table starts with column names."""
+    row_names: Literal["yes", "no"] | None = None
+    """Whether the first column holds names or an index, and not data."""
+    skip_rows: int = 0
+    """Lines to ignore at the top of a table."""
+    skip_footer: int | None = None
+    """Rows to ignore at the bottom of a table, such as totals."""
+    features: int | None = None
+    """The number of columns of an svmlight file, if its last ones are empty."""
+    index_base: Literal[0, 1] | None = None
+    """The number of the first column of an svmlight file."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """Samples along the first axis: an array, perhaps memory-mapped, or a sparse CSR array."""
+
+    name: str
+    samples: Any
+    labels: np.ndarray | None = None
+    notes: tuple[str, ...] = ()  # how the file was read, and what was set aside
+    row_names: np.ndarray | None = None
+    label_name: str = "label"
+    release: Callable[[], None] = lambda: None  # hands mapped pages back to the system
+
+    def __post_init__(self) -> None:
+        _checks.real(self.name, self.samples.dtype)
+        if self.samples.ndim < 2 or 0 in self.samples.shape:
+            raise ValueError(
+                f"{self.name} must hold samples along its first axis and features along the "
+                f"rest, got shape {self.samples.shape}"
+            )
+        if self.labels is not None and self.labels.shape != (self.n,):
+            raise ValueError(
+                f"{self.name} has {self.n} rows, but the labels have shape {self.labels.shape}"
+            )
+
+    @property
+    def n(self) -> int:
+        return self.samples.shape[0]
+
+    @property
+    def d(self) -> int:
+        return math.prod(self.samples.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The file's own float, or one that holds its integers."""
+        own = self.samples.dtype
+        size = own.itemsize if own.kind == "f" else max(4, 2 * own.itemsize)
+        return np.dtype(f"f{min(size, 8)}")
+
+    def _rows(self, first: int, count: int) -> Any:
+        rows = self.samples[first : first + count]
+        rows = rows.astype(self.dtype).reshape(rows.shape[0], self.d)
+        self.release()
+        _checks.finite(self.name, rows, first)
+        return rows
+
+    def blocks(self, rows: int) -> Iterator[Any]:
+        """Finite float rows, flattened, `rows` at a time. Sparse data stays sparse."""
+        return (self._rows(first, rows) for first in range(0, self.n, rows))
+
+    def dense(self, rows: int | None = None) -> np.ndarray:
+        """The first `rows` rows, or all of them, as one finite float array."""
+        count = self.n if rows is None else min(_checks.size("points", rows), self.n)
+        what = f"holding {count:,} × {self.d:,} numbers of {self.name}"
+        _machine.require_memory(2 * count * self.d * self.dtype.itemsize, what)
+        X = self._rows(0, count)
+        return X.toarray() if scipy.sparse.issparse(X) else X

@@ -1,0 +1,81 @@
+"""Turning a labelled data set into a learning task."""
+
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+from jlrp import _checks
+from jlrp.data._dataset import Dataset
+
+TASKS = ("parity", "classes", "regression")
+_MOST_CLASSES = 10_000
+
+
+class Task(NamedTuple):
+    """Training and held-out pairs (X, y), and the `outputs` that a network needs for them."""
+
+    name: str
+    train: tuple[np.ndarray, np.ndarray]
+    test: tuple[np.ndarray, np.ndarray]
+    outputs: int | None
+
+
+def _classes(labels: np.ndarray) -> tuple[np.ndarray, int]:
+    names, codes = np.unique(labels, return_inverse=True)
+    if not 2 <= len(names) <= _MOST_CLASSES:
+        raise ValueError(f"the labels must have 2 to {_MOST_CLASSES:,} classes, got {len(names):,}")
+    spellings: dict[str, str] = {}
+    for name in map(str, names):
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if len(plain) > 1 and spellings.setdefault(plain, name) != name:
+            raise ValueError(
+                f"the labels {spellings[plain]!r} and {name!r} look like one class; "
+                "spell them alike, or more differently"
+            )
+    return codes.astype(np.int32), len(names)
+
+
+def _targets(labels: np.ndarray, task: str | None) -> tuple[str, np.ndarray, int | None]:
+    numeric = labels.dtype.kind in "biuf"
+    if numeric:
+        _checks.finite("the labels", labels)
+    whole = numeric and bool(np.all(labels % 1 == 0))
+    if task is None:
+        few = len(np.unique(labels)) <= max(2, min(100, len(labels) // 4))
+        task = "classes" if not numeric or (whole and few) else "regression"
+    _checks.choice("task", task, TASKS)
+    if not {"parity": whole, "regression": numeric}.get(task, True):
+        raise ValueError(f"the task {task} cannot use labels such as {str(labels[0])!r}")
+    if task == "regression":
+        y = labels.astype(float)
+        if not y.std() > 0:
+            raise ValueError("the labels are all equal, so there is nothing to learn")
+        return task, ((y - y.mean()) / y.std()).astype(np.float32), None
+    y, count = _classes(labels % 2 if task == "parity" else labels)
+    return task, y, None if count == 2 else count
+
+
+def split(
+    dataset: Dataset, *, task: str | None = None, input_scale: float = 1.0, points: int = 1000
+) -> Task:
+    """Hold out a fifth of the rows, at most `points`, and scale by the rest.
+
+    The inputs are centred, and scaled so that their root mean square norm is `input_scale`.
+    `task` is "parity" (odd against even), "classes" or "regression" (with standardised targets);
+    by default it follows the labels.
+    """
+    if dataset.labels is None:
+        raise ValueError(f"{dataset.name} has no labels; give --labels or --label-file")
+    _checks.within("input_scale", input_scale, 0)
+    held = min(
+        _checks.size("the number of rows", dataset.n, 5) // 5, _checks.size("points", points)
+    )
+    name, y, outputs = _targets(dataset.labels, task)
+    test, train = np.split(np.random.RandomState(0).permutation(dataset.n), [held])
+    X = dataset.dense()
+    X = X - X[train].mean(axis=0, dtype=float)
+    if not (norm := np.linalg.norm(X[train]) / np.sqrt(len(train))) > 0:
+        raise ValueError(f"the rows of {dataset.name} are all equal, so there is nothing to learn")
+    X = (X * (input_scale / norm)).astype(np.float32)
+    return Task(name, (X[train], y[train]), (X[test], y[test]), outputs)

@@ -1,0 +1,15 @@
+"""Figures at print size, in one style. Drawing reads tables and computes nothing."""
+
+from jlrp.figures._canvas import band, figure, line, mark_d
+from jlrp.figures._panels import error_panel, score_panel, spread, tail_panel
+
+__all__ = [
+    "band",
+    "error_panel",
+    "figure",
+    "line",
+    "mark_d",
+    "score_panel",
+    "spread",
+    "tail_panel",
+]

@@ -1,0 +1,79 @@
+"""Making and saving a figure, and the marks that go on it."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from jlrp import _files
+from jlrp.figures._style import COLUMN, PAGE, RC, STYLES
+
+_PANEL_HEIGHT, _LINE_HEIGHT = 2.05, 0.14  # inches
+
+
+def _add_legend(fig: Figure, rows: int) -> None:
+    """One legend below the panels, where it can cover no data."""
+    entries: dict[str, Any] = {}
+    for ax in fig.axes:
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    for columns in range(min(len(entries), 6), 0, -1):
+        legend = fig.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+        if columns == 1 or legend.get_window_extent().width < 0.98 * fig.bbox.width:
+            fig.set_figheight(
+                rows * _PANEL_HEIGHT + _LINE_HEIGHT * (-(-len(entries) // columns) + 2)
+            )
+            return
+        legend.remove()
+
+
+@contextlib.contextmanager
+def figure(
+    stem: _files.PathLike, columns: int = 1, rows: int = 1, *, title: str | None = None
+) -> Iterator[list[Axes]]:
+    """Panels to draw on, saved with their legend as `stem`.pdf and `stem`.png.
+
+    One column of panels is a journal column wide, and more fill the page. The title is plain text.
+    """
+    with matplotlib.rc_context(RC), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file name in another script
+        size = COLUMN if columns == 1 else PAGE, rows * _PANEL_HEIGHT
+        fig = Figure(figsize=size, layout="constrained")
+        if title:
+            fig.suptitle(title, parse_math=False, fontsize=8)
+        yield list(fig.subplots(rows, columns, squeeze=False).ravel())
+        _add_legend(fig, rows)
+        for kind in ("pdf", "png"):
+            with _files.atomic(Path(f"{stem}.{kind}")) as file:
+                fig.savefig(file, format=kind)
+
+
+def _drawable(ax: Axes, y: ArrayLike) -> np.ndarray:
+    """Gaps in place of what the axis cannot show, such as an error of 0 on a log scale."""
+    y = np.asarray(y, float)
+    return np.where(np.isfinite(y) & ((y > 0) | (ax.get_yscale() != "log")), y, np.nan)
+
+
+def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> None:
+    """Draw y against x in the style of `name`: a family, a bound or a way of compressing."""
+    ax.plot(np.asarray(x, float), _drawable(ax, y), **(STYLES[name]._asdict() | changes))
+
+
+def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:
+    """Shade from low to high in the colour of `name`. The label says what the band is."""
+    shade: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+    edges = _drawable(ax, low), _drawable(ax, high)
+    ax.fill_between(np.asarray(x, float), *edges, color=STYLES[name].color, **shade)
+    ax.fill_between([], [], [], color="0.4", label=label, **shade)
+
+
+def mark_d(ax: Axes, d: int) -> None:
+    """Mark k = d, past which a projection reduces nothing."""
+    ax.axvline(d, color="0.6", linewidth=0.7, zorder=0, label=f"$k = d = {d}$")

@@ -1,0 +1,78 @@
+"""The panels that runs and experiments share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jlrp.figures._canvas import band, line, mark_d
+from jlrp.figures._style import STYLES
+
+K_LABEL = "target dimension $k$"
+_BAND = "5th to 95th percentile over draws"
+
+
+def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
+    """The median and the middle 90% over draws, from columns `x` and value."""
+    quantiles = table.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
+    line(ax, quantiles.index, quantiles[0.5], name, **changes)
+    band(ax, quantiles.index, quantiles[0.05], quantiles[0.95], name, _BAND)
+
+
+def error_panel(
+    ax: Axes, measured: pd.DataFrame, curves: pd.DataFrame, *, d: int, ylabel: str
+) -> None:
+    """Errors against k on log axes.
+
+    `measured` has columns family, k and value; `curves` has family, k, curve and value.
+    """
+    ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=ylabel)
+    for family, rows in measured.groupby("family", sort=False):
+        spread(ax, rows, family, label=f"measured median, {STYLES[family].label}")
+    several = curves.loc[curves["curve"] == "best", "family"].nunique() > 1
+    for (curve, family), rows in curves.groupby(["curve", "family"], sort=False):
+        own = STYLES[family]
+        changes = {"color": own.color, "label": f"proved: best, {own.label}"}
+        changes = changes if several and curve == "best" else {}
+        line(ax, rows["k"], rows["value"], curve, marker="_" if len(rows) == 1 else "", **changes)
+    mark_d(ax, d)
+
+
+def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
+    """Held-out scores against k, from columns method, k and value."""
+    ax.set(xscale="log", xlabel=K_LABEL, ylabel=ylabel)
+    for method, rows in table.groupby("method", sort=False):
+        if method == "full":
+            ax.axhline(rows["value"].iloc[0], **STYLES["full"]._asdict())
+        elif method == "pca":
+            line(ax, rows["k"], rows["value"], method)
+        else:
+            spread(ax, rows, method)
+    mark_d(ax, d)
+
+
+def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
+    """Failure rates with their intervals, beside the exact law and the bounds.
+
+    The columns are family, `x`, rate, low and high, and any of exact, correlated, chernoff, cubic
+    and chebyshev, which are drawn once. A rate of 0 shows as the upper end of its interval.
+    """
+    ax.set(yscale="log", ylabel="failure probability")
+    for family, rows in table.groupby("family", sort=False):
+        seen, unseen = rows[rows["rate"] > 0], rows[rows["rate"] == 0]
+        style = STYLES[family]
+        line(ax, seen[x], seen["rate"], family, linestyle="", label=f"measured, {style.label}")
+        ax.vlines(seen[x], seen["low"], seen["high"], color=style.color, linewidth=0.8)
+        if len(unseen):
+            hollow = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}
+            line(ax, unseen[x], unseen["high"], family, label=None, **hollow)
+            ax.plot([], [], color="0.4", label="no failure seen: upper end of interval", **hollow)
+        if "exact" in rows and rows["exact"].notna().any():
+            label = f"exact law, {style.label}"
+            line(ax, rows[x], rows["exact"], family, marker="", linewidth=0.7, label=label)
+    ax.plot([], [], "|", color="0.4", markersize=7, label="95% Clopper-Pearson interval")
+    for bound in table.columns.intersection(["correlated", "chernoff", "cubic", "chebyshev"]):
+        if len(values := table.groupby(x)[bound].first().dropna()):
+            line(ax, values.index, values, bound)
+    ax.set_ylim(table["high"].min() / 100, 1.5)
