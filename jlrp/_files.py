@@ -82,9 +82,9 @@ def read_archive(source: PathLike | IO[bytes], name: str) -> dict[str, np.ndarra
                     total += npy_bytes(f"{member.filename} in {name}", file, member.file_size)
             _machine.require_memory(total, f"reading {name}")
             arrays = {}
-            for member in archive.namelist():
+            for member in archive.infolist():
                 with archive.open(member) as file:
-                    arrays[member.removesuffix(".npy")] = np.lib.format.read_array(file)
+                    arrays[member.filename.removesuffix(".npy")] = np.lib.format.read_array(file)
                     file.read()  # the checksum is verified at the end of a member
             return arrays
         except (*DAMAGE, OSError, UnicodeError) as error:

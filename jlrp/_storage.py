@@ -54,7 +54,8 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
     spec = specify(header["family"], header["d"], header["k"], header["options"])
     template = outline(spec, header["stored"])
     _check_arrays(template, arrays)
-    S = dataclasses.replace(template, **{n: jnp.asarray(arrays[n]) for n in _arrays_of(template)})
+    leaves: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in _arrays_of(template)}
+    S = dataclasses.replace(template, **leaves)
     saved = arrays["fingerprint"]
     if not np.allclose(_fingerprint(S), saved, rtol=0, atol=1e-4 * np.abs(saved).max() + 1e-30):
         raise ValueError("it is not the same map here as where it was saved")

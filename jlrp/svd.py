@@ -44,7 +44,11 @@ def _products(A: Any, shape: tuple[int, int]) -> tuple[Product, Product]:
 def _well_conditioned(Y: Array) -> Array:
     """A basis of Y's columns with entries of at most 1: as stable as QR here, and cheaper."""
     lu, _, order = lax.linalg.lu(Y)
-    return jnp.zeros_like(Y).at[order].set(jnp.tril(lu, -1) + jnp.eye(*Y.shape, dtype=Y.dtype))
+    return (
+        jnp.zeros_like(Y)
+        .at[order]
+        .set(jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype))
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))

@@ -77,7 +77,8 @@ def run(
     _check_hosts_agree(hosts, config)
     usual = experiment.block * jax.local_device_count() * (1 if _machine.on_cpu() else 8)
     size = min(block or usual, -(-trials // hosts.count))
-    with folder.writing(out, config, notify) if leads else contextlib.nullcontext({}) as done:
+    with contextlib.ExitStack() as stack:
+        done = stack.enter_context(folder.writing(out, config, notify)) if leads else {}
         plan = hosts.from_first(lambda: json.dumps([size, _missing(config, done, size)]).encode())
         size, blocks = json.loads(plan)
         kept = sum(len(results.trials_of(done, f)) for f in config["settings"]["families"])

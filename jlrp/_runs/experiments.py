@@ -46,7 +46,7 @@ def _config(kind: str, name: str, settings: dict[str, Any], *arrays: np.ndarray)
 
 
 def _common(ks: Sequence[int] | None, families: Sequence[str], seed: int) -> dict[str, Any]:
-    for family in families or [None]:
+    for family in families or [""]:
         _checks.choice("family", family, FAMILIES)
     return {
         "ks": None if ks is None else sorted(set(_checks.grid(ks))),
@@ -141,9 +141,9 @@ def _network_curves(net: Any, task: data.Task, settings: dict[str, Any]) -> Iter
             yield "gaussian", k, method, network.error_bound(net, X, k, delta, method=method)
     for k in _thinned(ks):
         yield "gaussian", k, "predicted", network.predicted_error(net, X, k, delta)
-    for method, k in theory(net, X, eps, delta).items():
-        if k is not None:
-            yield "gaussian", k, f"dim_{method}", eps
+    for method, dim in theory(net, X, eps, delta).items():
+        if dim is not None:
+            yield "gaussian", dim, f"dim_{method}", eps
     yield "", net.d, "full", float(network.score(net(X), y))
     if small := [k for k in ks if k <= net.d]:
         scores = sweep.pca_scores(net, task.train, task.test, ks=small)

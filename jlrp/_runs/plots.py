@@ -31,7 +31,7 @@ def _network(stem: Path, config: dict[str, Any], done: Results, curves: pd.DataF
         errors, bounds = table["metric"] == "max_error", curves["curve"].isin(_ERROR_CURVES)
         label = r"largest output error $|y - y_S|$"
         figures.error_panel(left, table[errors], curves[bounds], d=d, ylabel=label)
-        left.set_title(rf"error, and the curves at $\delta = {settings['delta']:g}$")
+        left.set_title(rf"curves at $\delta = {settings['delta']:g}$")
         # Accuracy has settled long before the error has. Refits are shown for the first family.
         scores = table[~errors & (table["k"] <= max(50 * d, table["k"].min()))]
         fit = scores["metric"].str.extract("(least_squares|trained)")[0]
@@ -42,7 +42,7 @@ def _network(stem: Path, config: dict[str, Any], done: Results, curves: pd.DataF
         label = "held-out " + ("$R^2$" if settings["task"] == "regression" else "accuracy")
         shown = pd.concat([scores, fixed]) if len(fixed) else scores
         figures.score_panel(right, shown, d=d, ylabel=label)
-        right.set_title(f"projected weights, and refits behind the {STYLES[first].label} map")
+        right.set_title(f"refits use the {STYLES[first].label} map" if fit.notna().any() else "")
 
 
 def _distances(stem: Path, config: dict[str, Any], done: Results, curves: pd.DataFrame) -> None:

@@ -59,15 +59,15 @@ def _log_pair_budget(n: int, delta: float) -> float:
 def _closed_form(method: str, n: int, eps: float, delta: float) -> tuple[int, str]:
     if method == "chebyshev":
         k = math.ceil(n * (n - 1) / (Fraction(delta) * Fraction(eps) ** 2))
-        return k, "Chebyshev, k ≥ n(n − 1)/(δε²)"
+        return k, "Chebyshev's inequality"
     if method == "subgaussian":
-        return subgaussian.min_dim(n, eps, delta), "Bernstein, k ≥ 100·log(n/√δ)/ε²"
+        return subgaussian.min_dim(n, eps, delta), "Bernstein's inequality"
     cost, rate, basis = {
-        "chernoff": (math.log(n * (n - 1)) - math.log(delta), _rates.h, "log(n(n − 1)/δ)/h(ε)"),
-        "cubic": (2 * math.log(n) - math.log(delta), _rates.g, "log(n²/δ)/g(ε)"),
-        "dasgupta_gupta": (2 * math.log(n), _rates.g, "2·log n/g(ε)"),
+        "chernoff": (math.log(n * (n - 1)) - math.log(delta), _rates.h, "Chernoff's bound"),
+        "cubic": (2 * math.log(n) - math.log(delta), _rates.g, "Chernoff's, cubic"),
+        "dasgupta_gupta": (2 * math.log(n), _rates.g, "Chernoff's, cubic"),
     }[method]
-    return math.ceil(cost / float(rate(eps)) * (1 + 1e-14)), f"Chernoff, k ≥ {basis}"
+    return math.ceil(cost / float(rate(eps)) * (1 + 1e-14)), basis
 
 
 def guarantee(
@@ -100,7 +100,7 @@ def guarantee(
     if method == "best" and family in STRICT:
         k = least_integer(lambda k: _log_pair_failure(k, eps, family, d, scale(k)) <= budget)
         basis = {"gaussian": "exact chi-square tail", "orthogonal": "exact Beta tail"}.get(
-            family, "the lesser of Chernoff's and Chebyshev's tails"
+            family, "Chernoff or Chebyshev"
         )
     else:
         k, basis = _closed_form("chebyshev" if method == "best" else method, n, eps, delta)
@@ -123,13 +123,20 @@ def min_dim(
     method: str = "best",
     rescale: bool = False,
 ) -> int:
-    """A k at which all squared distances among any n fixed points change by a factor within 1 ± eps.
+    """A k at which all squared distances among n fixed points keep within a factor 1 ± eps.
 
-    That holds with probability at least 1 − delta, except for "dasgupta_gupta" (scikit-learn's
-    formula), which ignores delta and proves only 1/n. "best" is the least k that we can prove for
-    the family; the others are closed forms, which `guarantee` spells out. Only the orthogonal
-    family gains from d, and needs it; any other answer may exceed d. With `rescale=True`, draw
-    the map with `scale=best_scale(k, eps, ...)`.
+    That holds with probability at least 1 − delta, except for "dasgupta_gupta". With
+    h(t) = (t − log(1 + t))/2 and g(t) = t²/4 − t³/6, the methods are:
+
+    - "best": the least k that we can prove for the family
+    - "chernoff": log(n(n − 1)/delta)/h(eps)
+    - "cubic": log(n²/delta)/g(eps)
+    - "dasgupta_gupta": 2·log n/g(eps), as in scikit-learn; it proves success with only 1/n
+    - "subgaussian": 100·log(n/√delta)/eps²
+    - "chebyshev": n(n − 1)/(delta·eps²), the only one for countsketch
+
+    Only the orthogonal family gains from d, and needs it; any other answer may exceed d. With
+    `rescale=True`, draw the map with `scale=best_scale(k, eps, ...)`.
 
     >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
     (11511, 1409)

@@ -21,6 +21,7 @@ _COMMANDS = {
     "sweep tails": ("_sweep", "Tails", "measure failure rates beside the laws and bounds"),
     "plot": ("_sweep", "Plot", "redraw a run from its folder"),
 }
+_NO_NONE = (tyro.conf.DisallowNone,)
 _EXPECTED = (ValueError, OSError, MemoryError, ModuleNotFoundError, jax.errors.JaxRuntimeError)
 
 
@@ -40,7 +41,7 @@ def _dispatch(args: list[str]) -> int:
     for name, (module, command, _) in _COMMANDS.items():
         if args[: len(words := name.split())] == words:
             options = getattr(importlib.import_module(f"{__name__}.{module}"), command)
-            tyro.cli(options, prog=f"jlrp {name}", args=args[len(words) :]).run()
+            tyro.cli(options, prog=f"jlrp {name}", args=args[len(words) :], config=_NO_NONE).run()
             return 0
     if args == ["--version"]:
         print(f"jlrp {__version__}")
@@ -59,6 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("interrupted")
         status = 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
     except _EXPECTED as error:
         say("error: " + re.sub(r"^\[Errno \d+\] ", "", str(error) or type(error).__name__))
         status = 1

@@ -11,6 +11,7 @@ from jlrp._runs import folder, summary
 from jlrp._runs.results import Results
 from jlrp.cli._terminal import show, show_table
 from jlrp.sweep import Report
+from jlrp.sweep._report import crossing
 
 _CURVES = {"predicted": "\npredicted", "best": "\nproved", "paper": "paper (no\nguarantee)"}
 _FITS = {"": "projected", "_least_squares": "least sq.", "_trained": "trained"}
@@ -51,7 +52,7 @@ def _errors(config: dict[str, Any], table: pd.DataFrame, curves: pd.DataFrame) -
 
 
 def _dimensions(config: dict[str, Any], done: Results, curves: pd.DataFrame) -> None:
-    """The k that the network needs. The measured one is a point of the grid."""
+    """The k that the network needs."""
     eps, delta, hidden = (config["settings"][name] for name in ("eps", "delta", "hidden"))
     first = curves.groupby("curve").first()
     if "dim_best" not in first.index:
@@ -61,15 +62,13 @@ def _dimensions(config: dict[str, Any], done: Results, curves: pd.DataFrame) -> 
     dims = {name: k and int(k) for name, k in dims.items()}
     measured = None
     if grid := done.get(("gaussian", "max_error")):
-        passes = np.mean(grid.values > eps, axis=0) <= delta
-        if passes[-1]:
-            measured = int(grid.ks[np.logical_and.accumulate(passes[::-1])[::-1]][0])
+        errors = np.quantile(grid.values, 1 - delta, axis=0)
+        if errors[-1] <= eps < errors[0]:
+            measured = round(crossing(grid.ks, errors, eps))
     show(f"\nThe full network scores {first['value']['full']:.3f} on the held-out points.\n")
     show(str(Report(eps, delta, config["data"]["d"], hidden, **dims, measured=measured)))
     if measured:
-        show(
-            "The measured k is the first of the grid from which at most delta of the draws failed."
-        )
+        show("The measured k is interpolated on this grid, and is rough with few trials.")
 
 
 def _rates(config: dict[str, Any], table: pd.DataFrame) -> None:

@@ -110,8 +110,8 @@ def load(source: _files.PathLike, options: ReadOptions | None = None) -> Dataset
     if isinstance(source, str) and source in BUILT_IN:
         return BUILT_IN[source]()
     options = options or ReadOptions()
-    for path in filter(None, (source, options.label_file)):
-        if not Path(path).is_file():
+    for path in (source, options.label_file):
+        if path is not None and not Path(path).is_file():
             raise FileNotFoundError(
                 f"there is no file {str(path)!r} (the built-in data are {' and '.join(BUILT_IN)})"
             )

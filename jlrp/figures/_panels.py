@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jlrp.bounds._dimensions import PROVED, STRICT
 from jlrp.figures._canvas import band, line, mark_d
 from jlrp.figures._style import STYLES
+from jlrp.projections import FAMILIES
 
 K_LABEL = "target dimension $k$"
 _BAND = "5th to 95th percentile over draws"
+
+
+def _measured(family: str, statistic: str) -> str:
+    """A legend entry that keeps a reader from applying a bound to the wrong family."""
+    caveat = "" if family in STRICT else " (Chebyshev only)" if family in PROVED else " (no bound)"
+    return f"measured{statistic}, {STYLES[family].label}{caveat}"
 
 
 def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
@@ -29,8 +37,8 @@ def error_panel(
     """
     ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for family, rows in measured.groupby("family", sort=False):
-        spread(ax, rows, family, label=f"measured median, {STYLES[family].label}")
-    several = curves.loc[curves["curve"] == "best", "family"].nunique() > 1
+        spread(ax, rows, family, label=_measured(family, " median"))
+    several = measured["family"].nunique() > 1
     for (curve, family), rows in curves.groupby(["curve", "family"], sort=False):
         own = STYLES[family]
         changes = {"color": own.color, "label": f"proved: best, {own.label}"}
@@ -48,7 +56,8 @@ def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
         elif method == "pca":
             line(ax, rows["k"], rows["value"], method)
         else:
-            spread(ax, rows, method)
+            prefix = "projected weights, " if method in FAMILIES else ""
+            spread(ax, rows, method, label=prefix + STYLES[method].label)
     mark_d(ax, d)
 
 
@@ -62,10 +71,10 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
     for family, rows in table.groupby("family", sort=False):
         seen, unseen = rows[rows["rate"] > 0], rows[rows["rate"] == 0]
         style = STYLES[family]
-        line(ax, seen[x], seen["rate"], family, linestyle="", label=f"measured, {style.label}")
+        line(ax, seen[x], seen["rate"], family, linestyle="", label=_measured(family, ""))
         ax.vlines(seen[x], seen["low"], seen["high"], color=style.color, linewidth=0.8)
         if len(unseen):
-            hollow = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}
+            hollow: dict[str, Any] = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}
             line(ax, unseen[x], unseen["high"], family, label=None, **hollow)
             ax.plot([], [], color="0.4", label="no failure seen: upper end of interval", **hollow)
         if "exact" in rows and rows["exact"].notna().any():

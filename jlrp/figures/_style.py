@@ -45,11 +45,11 @@ STYLES = {
     "second_order": Style("proved: second order", _SKY, _SHORT),
     "lipschitz": Style("proved: Lipschitz", _BLUE, _LONG),
     "chernoff": Style("proved: Chernoff", _BLUE, "--"),
-    "correlated": Style("proved: Chernoff at this $r$", _SKY, _SHORT),
+    "correlated": Style("proved: Chernoff at this $r$ (Gaussian)", _SKY, _SHORT),
     "cubic": Style("proved: cubic (Lemma 1)", _ORANGE, _SHORT),
     "chebyshev": Style("proved: Chebyshev", _PINK, _LONG),
     "subgaussian": Style("proved: sub-Gaussian", _GREY, _LONG),
-    "predicted": Style("predicted", _GREEN, ":"),
+    "predicted": Style("predicted (Gaussian)", _GREEN, ":"),
     "paper": Style("paper's Theorem 1 (not a guarantee)", _RED, "-."),
     "sklearn": Style("scikit-learn", _RED, "-."),
 }

@@ -151,7 +151,9 @@ def largest(
         return jnp.maximum(best, on_close(unit, peak[:, 0] > 0)), None
 
     if len(pairs.tiles):
-        start = lax.scan(tile_step, start, np.stack(np.triu_indices(len(pairs.tiles)), 1))[0]
+        start = lax.scan(
+            tile_step, start, jnp.asarray(np.stack(np.triu_indices(len(pairs.tiles)), 1))
+        )[0]
     if count := len(pairs.close):
         size = min(count, 1024, max(64, chunk_size(pairs.tiles.shape[-1])))
         chunks = jnp.pad(pairs.close, ((0, -count % size), (0, 0))).reshape(-1, size, 2)

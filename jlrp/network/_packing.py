@@ -12,7 +12,7 @@ from jlrp.network._models import ProjectedNet, RadialNet, SigmoidNet
 from jlrp.projections import Projection
 
 Arrays = dict[str, np.ndarray]
-_KINDS = {SigmoidNet: "sigmoid", RadialNet: "radial"}
+_KINDS: dict[Any, str] = {SigmoidNet: "sigmoid", RadialNet: "radial"}
 
 
 def _probe(activation: Activation) -> np.ndarray:
@@ -26,8 +26,8 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[dict[str, Any], Arrays]]:
             "save takes one projection, SigmoidNet, RadialNet or ProjectedNet, not a batch or a "
             f"subclass; got {type(net).__name__}"
         )
-    weights = {name: getattr(net, name, None) for name in ("w", "v", "v0", "b", "gamma")}
-    weights = {name: value[...] for name, value in weights.items() if value is not None}
+    found = {name: getattr(net, name, None) for name in ("w", "v", "v0", "b", "gamma")}
+    weights = {name: value[...] for name, value in found.items() if value is not None}
     header: dict[str, Any] = {"kind": _KINDS[type(net)]}
     header["dtypes"] = {name: value.dtype.name for name, value in weights.items()}
     # .npy has no bfloat16, and float32 holds every half-precision number exactly.
@@ -51,7 +51,7 @@ def _activation(header: dict[str, Any], probe: np.ndarray, given: Any) -> Activa
 
 
 def unpack(S: Projection | None, header: dict[str, Any], arrays: Arrays, activation: Any) -> Any:
-    if "float64" in header["dtypes"].values() and jax.dtypes.canonicalize_dtype(float) != float:
+    if "float64" in header["dtypes"].values() and not jax.config.read("jax_enable_x64"):
         warnings.warn("float64 weights are rounded, because JAX is in float32", stacklevel=4)
     weights = {
         name: jnp.asarray(arrays[name], jax.dtypes.canonicalize_dtype(jnp.dtype(dtype)))

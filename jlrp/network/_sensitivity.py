@@ -35,7 +35,7 @@ def _sigmoidal(net: SigmoidNet, X: np.ndarray, w: np.ndarray, v: np.ndarray) -> 
     x_norms, w_norms = np.linalg.norm(X, axis=1)[:, None], np.linalg.norm(w, axis=1)
     slopes = f._values_and_slopes(z if net.b is None else z + np.asarray(net.b[...], float))[1]
     # G = Σ vᵢf′ᵢwᵢ, and the triangular factor of w gives its norm without forming it.
-    factor = np.linalg.qr(w.T, mode="r").T
+    factor = np.transpose(np.linalg.qr(w.T, mode="r"))
     L = x_norms * np.stack([np.linalg.norm((slopes * c) @ factor, axis=1) for c in v.T], axis=1)
     rho = np.abs(_cosine(z, x_norms * w_norms)).max(axis=1, keepdims=True)
 

@@ -1,7 +1,7 @@
 """Training with optax, as pure functions that work under jit and vmap."""
 
 import functools
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +111,7 @@ def train(
     _checks.within("weight_decay", weight_decay, 0, ends="[)")
     # The projection is fixed, so it is applied once and not at every step.
     inner, X = (net.net, project(net.S, X)) if isinstance(net, ProjectedNet) else (net, X)
-    graph, params, rest = nnx.split(inner, nnx.Param, ...)
+    graph, params, rest = nnx.split(inner, nnx.Param, ...)  # type: ignore[misc]
     outputs = jax.eval_shape(lambda *state: nnx.merge(graph, *state)(X), params, rest).shape
     loss = loss or _natural_loss(outputs, y)
     _check_targets(outputs, y, loss)
@@ -127,7 +127,7 @@ def train(
         optimizer=optimizer,
     )
     trained: Any = nnx.merge(graph, params, rest, copy=True)
-    return ProjectedNet(net.S, trained) if isinstance(net, ProjectedNet) else trained
+    return cast(Model, ProjectedNet(net.S, trained) if isinstance(net, ProjectedNet) else trained)
 
 
 def train_behind(

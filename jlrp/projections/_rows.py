@@ -62,5 +62,5 @@ def coordinates(x: Any) -> tuple[Any, Any, Any]:
     x = (x.to_bcoo() if hasattr(x, "to_bcoo") else x).update_layout(n_batch=0, n_dense=0)
     present = jnp.all(x.indices < jnp.array([x.shape]), axis=1)  # BCOO pads out of range
     *leading, j = jnp.where(present[:, None], x.indices, 0).astype(jnp.int32).T
-    i = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else jnp.zeros_like(j)
-    return i, j, jnp.where(present, x.data, jnp.zeros_like(x.data))
+    rows = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else 0 * j
+    return rows, j, jnp.where(present, x.data, jnp.zeros_like(x.data))

@@ -48,7 +48,7 @@ def hashed_entries(seed: Array, j: Array, k: int, nonzeros: int) -> Entries:
     """Columns j with one sign in each of `nonzeros` bands of rows (Kane and Nelson)."""
     edges = (np.arange(nonzeros + 1)[None, :] * k // nonzeros).astype(np.uint32)
     words = _bits.words(seed, jnp.arange(nonzeros)[None, :], j[:, None])
-    rows = edges[:, :-1] + words[0] % np.diff(edges)
+    rows = words[0] % np.diff(edges) + edges[:, :-1]
     return rows.astype(jnp.int32), _bits.rademacher(words) / math.sqrt(nonzeros)
 
 

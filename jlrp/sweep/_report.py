@@ -33,6 +33,12 @@ def failure_rate(
     return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
 
 
+def crossing(ks: np.ndarray, errors: np.ndarray, eps: float) -> float:
+    """Where errors at increasing ks fall below eps for good, interpolated on log axes."""
+    envelope = np.maximum.accumulate(np.log(np.maximum(errors, 1e-30))[::-1])
+    return math.exp(np.interp(math.log(eps), envelope, np.log(ks[::-1])))
+
+
 def measured_dim(
     key: Array, net: OneLayerNet, X: Any, eps: float, delta: float = 0.05, *, trials: int = 200
 ) -> int:
@@ -50,9 +56,7 @@ def measured_dim(
 
     coarse_key, fine_key = jax.random.split(key)
     ks = np.unique(np.ceil(top / 3.0 ** np.arange(math.ceil(math.log(top, 3)) + 1)))
-    coarse = log_quantiles(coarse_key, ks, max(trials // 8, 8))
-    envelope = np.maximum.accumulate(coarse[::-1])  # increasing, as interpolation needs
-    guess = np.exp(np.interp(math.log(eps), envelope, np.log(ks[::-1])))
+    guess = crossing(ks, np.exp(log_quantiles(coarse_key, ks, max(trials // 8, 8))), eps)
     ks = np.unique(np.ceil(guess * np.geomspace(1 / 2, 2, 5)))
     slope, intercept = np.polyfit(np.log(ks), log_quantiles(fine_key, ks, trials), 1)
     if slope > -0.01:  # the error does not fall with k here

@@ -9,6 +9,7 @@ import numpy as np
 from jlrp import _checks
 from jlrp._trials import join
 from jlrp.projections._families import specify
+from jlrp.projections._hadamard import padded
 
 Route = Callable[[tuple[int, ...]], Any]
 MAX_K = 10**15  # for the Gaussian family; the others are drawn row by row
@@ -31,7 +32,11 @@ def route(
     return jax.tree.map(lambda *arrays: join(arrays, 1)[:, order], *parts)
 
 
+def _is_isometry(family: str, d: int, k: int) -> bool:
+    return (family == "orthogonal" and k >= d) or (family == "srht" and k % padded(d) == 0)
+
+
 def without_isometries(errors: Any, ks: Iterable[int], family: str, d: int) -> Any:
-    """An orthogonal map with k ≥ d has no error: what was measured there is rounding."""
-    kept = np.array([family != "orthogonal" or k < d for k in ks], errors.dtype)
+    """An isometry has no error: what was measured there is rounding."""
+    kept = np.array([not _is_isometry(family, d, k) for k in ks], errors.dtype)
     return errors * kept.reshape(1, -1, *[1] * (errors.ndim - 2))

@@ -77,14 +77,21 @@ def pair_errors(
     """
     plane, ks, cosines = _plane(X), _checks.grid(ks), np.array(list(rs), np.float32)
     _checks.within("r", cosines, -1, 1, "[]")
-    d, batching = plane.shape[1], {"trials": trial_range(trials), "memory": memory}
+    d = plane.shape[1]
+    batching: dict[str, Any] = {"trials": trial_range(trials), "memory": memory}
 
     def gaussian(ks: tuple[int, ...]) -> Any:
         needed = 64 * len(ks) * (len(cosines) + 4)
         return run_trials(_gaussian_kernel, ks, key, cosines, trial_bytes=needed, **batching)
 
     def direct(ks: tuple[int, ...]) -> Any:
-        grid = {"family": family, "d": d, "ks": ks, "options": options, "row_bytes": 32}
+        grid: dict[str, Any] = {
+            "family": family,
+            "d": d,
+            "ks": ks,
+            "options": options,
+            "row_bytes": 32,
+        }
         return run_grid(_direct_kernel, key, (plane, cosines), **grid, **batching)
 
     errors = route(ks, family, d, options, gaussian if family == "gaussian" else direct, gaussian)

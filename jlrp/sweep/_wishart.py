@@ -49,11 +49,13 @@ def excess(F: Array, V: Float[Array, "... d"]) -> Float[Array, "... d"]:
     return VF + jnp.matmul(V + VF, F.T, precision="highest")
 
 
-def cell_keys(key: Array, ks: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+def cell_keys(key: Array, ks: tuple[int, ...]) -> tuple[Array, Array]:
     """A key for each k that does not depend on the rest of the grid, and the ks as floats."""
     high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
     fold = jax.random.fold_in
-    return jax.vmap(lambda a, b: fold(fold(key, a), b))(high, low), np.array(ks, np.float32)
+    return jax.vmap(lambda a, b: fold(fold(key, a), b))(high, low), jnp.asarray(
+        np.array(ks, np.float32)
+    )
 
 
 def over_cells(f: Callable[[Array], Any], keys: Array, d: int, ks: tuple[int, ...]) -> Any:
