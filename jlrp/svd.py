@@ -78,7 +78,7 @@ def randomized_svd(
     Sparse input is never made dense. The largest entry of each column of U is positive.
 
     >>> A = jnp.diag(jnp.array([3.0, 2.0, 1.0]))
-    >>> randomized_svd(jax.random.key(0), A, 2)[1].round(3).tolist()
+    >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
     [3.0, 2.0]
     """
     A = A if is_sparse(A) else jnp.asarray(A)

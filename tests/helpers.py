@@ -43,7 +43,7 @@ def assert_rate(events, expected):
 
 
 def lowered(f, *args):
-    """The program for CUDA and TPU, after checking that each of its products is in full precision."""
+    """The program for CUDA and TPU, whose every product must be in full precision."""
     text = jax.export.export(jax.jit(f), platforms=("cuda", "tpu"))(*args).mlir_module()
     for product in re.findall(r"stablehlo\.dot_general.*", text):
         assert "precision = [HIGHEST, HIGHEST]" in product

@@ -141,7 +141,7 @@ def test_scores_are_those_of_single_compressions(key, rng):
     }
     for method, small in nets.items():
         found = sweep.scores(key, net, train, test, ks=[8], trials=2, method=method, steps=20)
-        assert found[1, 0] == pytest.approx(network.score(small(test[0]), test[1]), abs=1e-3)
+        assert found[1, 0] == pytest.approx(float(network.score(small(test[0]), test[1])), abs=1e-3)
     few, every = sweep.pca_scores(net, train, test, ks=[2, D])
     assert few < 0.9 < 0.9999 < every
 

@@ -99,6 +99,8 @@ def guarantee(
 
     if method == "best" and family in STRICT:
         k = least_integer(lambda k: _log_pair_failure(k, eps, family, d, scale(k)) <= budget)
+        if family not in EXACT:  # this is in rational numbers, so it needs no margin
+            k = min(k, _closed_form("chebyshev", n, eps, delta)[0])
         basis = {"gaussian": "exact chi-square tail", "orthogonal": "exact Beta tail"}.get(
             family, "Chernoff or Chebyshev"
         )

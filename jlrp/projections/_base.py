@@ -67,11 +67,11 @@ class Projection:
     def _apply(self, x: Float[Array, "n m"], start: int, precision: Any) -> Float[Array, "n k"]:
         """The image of rows that are x from coordinate `start` on, and zero elsewhere."""
 
-        def part(block: Array, at: Array) -> Array:
-            columns = self._columns(start + at + jnp.arange(block.shape[1]), x.dtype)
+        def part(S: Projection, block: Array, at: Array) -> Array:
+            columns = S._columns(start + at + jnp.arange(block.shape[1]), x.dtype)
             return jnp.matmul(block, columns, precision=precision)
 
-        return sum_over_columns(part, x, max(128, 2**19 // self._column_cost))
+        return sum_over_columns(part, self, x, max(128, 2**19 // self._column_cost))
 
     def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
         """y plus the image of the sparse rows that hold x at positions (i, j)."""

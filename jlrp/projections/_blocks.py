@@ -1,4 +1,8 @@
-"""Loops over blocks of an array, so that intermediate results stay small."""
+"""Loops over blocks of an array, so that intermediate results stay small.
+
+The loops slice their input in place, since a reshaped copy can cost more than the work. But the
+transpose of each such slice is as large as the input, so derivatives do use a copy.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,21 +15,33 @@ from jax import Array, lax
 from jlrp import _machine
 
 
-def sum_over_columns(f: Callable[[Array, Array], Array], x: Array, width: int) -> Array:
-    """Σ f(block, first column of the block) over blocks of columns of x."""
-    count, rest = divmod(x.shape[1], width)
-    f = jax.checkpoint(f)  # gradients remake each block instead of keeping them all
-    if x.shape[1] <= width:
-        return f(x, jnp.int32(0))
-    blocks = x[:, : count * width].reshape(len(x), count, width).swapaxes(0, 1)
-    last = slice(-rest, None) if rest else slice(-width, None)
-    total = f(x[:, last], jnp.int32(x.shape[1] - (rest or width)))
-    starts = width * jnp.arange(count - (not rest), dtype=jnp.int32)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
+def sum_over_columns(
+    f: Callable[[Any, Array, Array], Array], S: Any, x: Array, width: int
+) -> Array:
+    """Σ f(S, block, first column of the block) over blocks of columns of x."""
+    return _sum_blocks(f, S, x, width, copy=False)
 
-    def step(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + f(*block), None
 
-    return lax.scan(step, total, (blocks[: len(starts)], starts))[0]
+@sum_over_columns.defjvp
+def _sum_over_columns_jvp(f: Callable[..., Array], width: int, primals: Any, tangents: Any) -> Any:
+    remade = jax.checkpoint(f)  # or the gradient would keep every block of the matrix
+    return jax.jvp(
+        functools.partial(_sum_blocks, remade, width=width, copy=True), primals, tangents
+    )
+
+
+def _sum_blocks(f: Callable[..., Array], S: Any, x: Array, width: int, copy: bool) -> Array:
+    count = (x.shape[1] - 1) // width  # all blocks but the last, which may be short
+    total = f(S, x[:, count * width :], jnp.int32(count * width))
+    blocks = x[:, : count * width].reshape(len(x), count, width).swapaxes(0, 1) if copy else None
+
+    def step(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        block = item[0] if copy else lax.dynamic_slice_in_dim(x, item[1], width, axis=1)
+        return total + f(S, block, item[1]), None
+
+    starts = width * jnp.arange(count, dtype=jnp.int32)
+    return lax.scan(step, total, (blocks, starts))[0] if count else total
 
 
 def fold_entries(f: Callable[..., Array], y: Array, entries: tuple[Array, ...], size: int) -> Array:
@@ -65,8 +81,9 @@ def is_spread(x: Array) -> bool:
 
 def map_rows(f: Callable[[Any, Array], Array], S: Any, x: Array, cost: int) -> Array:
     """f(S, x) on blocks of rows that need `cost` numbers each; all at once if `cost` is 0."""
-    # Slicing rows that are spread over devices would gather them all on each device.
-    if not cost or len(x) <= block_rows(cost) or is_spread(x):
+    if cost and is_spread(x):  # slicing or reshaping the rows would gather them on each device
+        return jax.vmap(lambda row: f(S, row[None])[0])(x)
+    if not cost or len(x) <= block_rows(cost):
         return f(S, x)
     return _map_rows(f, block_rows(cost), S, x)
 
@@ -78,7 +95,6 @@ def _map_rows(f: Callable[[Any, Array], Array], rows: int, S: Any, x: Array) -> 
 
 @_map_rows.defjvp
 def _map_rows_jvp(f: Callable[..., Array], rows: int, primals: Any, tangents: Any) -> Any:
-    # Transposing those slices would cost a whole x per block, so derivatives do pad.
     def padded(S: Any, x: Array) -> Array:
         blocks = jnp.pad(x, ((0, -len(x) % rows), (0, 0))).reshape(-1, rows, x.shape[1])
         y = lax.map(jax.checkpoint(functools.partial(f, S)), blocks)

@@ -103,13 +103,13 @@ class SampledHadamard(Projection):
         lead = start % length
 
         # H is a Kronecker product, so an aligned piece needs only its own short transform.
-        def part(piece: Array, at: Array) -> Array:
-            sampled = _sample(piece.T, self.picks % length, precision)
-            return sampled * _entry(self.picks, at + (start - lead), x.dtype)[:, None]
+        def part(picks: Array, piece: Array, at: Array) -> Array:
+            sampled = _sample(piece.T, picks % length, precision)
+            return sampled * _entry(picks, at + (start - lead), x.dtype)[:, None]
 
         signed = x * self.signs[None, start : start + m].astype(x.dtype)
         aligned = jnp.pad(signed, ((0, 0), (lead, -(lead + m) % length)))
-        return self._mix(sum_over_columns(part, aligned, length)).T
+        return self._mix(sum_over_columns(part, self.picks, aligned, length)).T
 
 
 @pytree

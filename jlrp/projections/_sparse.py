@@ -38,7 +38,7 @@ def bernoulli_entries(
     thresholds = jnp.asarray(np.round(cdf * 2**31).astype(np.uint32))
     slots, j = jnp.arange(capacity(k, p))[None, :], j[:, None]
     chance = _bits.words(_bits.stream(seed, 1), slots, j)[0] >> 1
-    jumps = jnp.searchsorted(thresholds, chance, side="right", method="scan_unrolled") + 1
+    jumps = jnp.searchsorted(thresholds, chance, side="right") + 1
     rows = jnp.cumsum(jumps, axis=1, dtype=jnp.int32) - 1
     values = law(_bits.words(_bits.stream(seed, 2), slots, j)) / math.sqrt(p)
     return jnp.minimum(rows, k - 1), jnp.where(rows < k, values, 0)

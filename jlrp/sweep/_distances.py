@@ -14,9 +14,11 @@ from jlrp.measure._pairs import Pairs, inner, largest, prepare, squared_distance
 from jlrp.projections._rows import dtypes
 from jlrp.sweep import _wishart
 from jlrp.sweep._routes import route, without_isometries
+from jlrp.sweep._wishart import Cells
 
 
-def _wishart_kernel(keys: Array, pairs: Pairs, ks: tuple[int, ...]) -> Float[Array, "trials ks"]:
+def _wishart_kernel(keys: Array, data: tuple[Pairs, Cells], _: None) -> Float[Array, "trials ks"]:
+    pairs, grid = data
     X = pairs.tiles
 
     def worst(F: Array) -> Array:
@@ -32,7 +34,7 @@ def _wishart_kernel(keys: Array, pairs: Pairs, ks: tuple[int, ...]) -> Float[Arr
 
         return largest(pairs, on_tile, on_close, jnp.zeros((), X.dtype))
 
-    return _wishart.over_cells(worst, keys, X.shape[-1], ks)
+    return _wishart.over_cells(worst, keys, X.shape[-1], grid)
 
 
 def pair_distortions(
@@ -51,7 +53,8 @@ def pair_distortions(
         return worst_distortions(key, pairs, family=family, ks=ks, options=options, **batching)
 
     def wishart(ks: tuple[int, ...]) -> Any:
-        return run_trials(_wishart_kernel, ks, key, pairs, trial_bytes=needed, **batching)
+        data = pairs, _wishart.cells(ks)
+        return run_trials(_wishart_kernel, None, key, data, trial_bytes=needed, **batching)
 
     with pairs.precision():
         return without_isometries(route(ks, family, d, options, direct, wishart), ks, family, d)

@@ -60,15 +60,15 @@ def _nested_kernel(keys: Array, data: tuple[Problem, Projection], ks: tuple[int,
     return each(trial, keys)
 
 
-def _wishart_kernel(keys: Array, problem: Problem, ks: tuple[int, ...]) -> Any:
-    x, w, exact, metrics = _setup(problem)
+def _wishart_kernel(keys: Array, data: tuple[Problem, _wishart.Cells], _: None) -> Any:
+    x, w, exact, metrics = _setup(data[0])
 
     def cell(F: Array) -> Any:
         # A sigmoidal unit ignores the norms, so XLA then drops the dear product with x.
         change = _sums(x, w, _wishart.excess(F, x), _wishart.excess(F, w))
         return metrics(jax.tree.map(jnp.add, exact, change))
 
-    return _wishart.over_cells(cell, keys, x.shape[1], ks)
+    return _wishart.over_cells(cell, keys, x.shape[1], data[1])
 
 
 def network_metrics(
@@ -93,8 +93,8 @@ def network_metrics(
         return run_grid(_nested_kernel, key, problem, **grid, **batching)
 
     def wishart(ks: tuple[int, ...]) -> Any:
-        needed = d * (12 * d + row_bytes)
-        return run_trials(_wishart_kernel, ks, key, problem, trial_bytes=needed, **batching)
+        data, needed = (problem, _wishart.cells(ks)), d * (12 * d + row_bytes)
+        return run_trials(_wishart_kernel, None, key, data, trial_bytes=needed, **batching)
 
     found = route(ks, family, d, options, direct, wishart)
     return found | {"error": without_isometries(found["error"], ks, family, d)}

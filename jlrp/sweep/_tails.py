@@ -14,7 +14,7 @@ from jlrp._trials import redraw, run_grid, run_trials, trial_range
 from jlrp.projections import Projection, draw, project, to_matrix
 from jlrp.projections._blocks import chunk_size
 from jlrp.sweep._routes import route, without_isometries
-from jlrp.sweep._wishart import cell_keys, log_chi_square
+from jlrp.sweep._wishart import Cells, cell_keys, cells, log_chi_square
 
 
 def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], total: int) -> Array:
@@ -37,12 +37,14 @@ def _direct_kernel(keys: Array, data: tuple[Any, Projection], ks: tuple[int, ...
     return lax.map(trial, keys, batch_size=chunk_size(spec.k * spec.d))
 
 
-def _gaussian_kernel(keys: Array, rs: Array, ks: tuple[int, ...]) -> Array:
+def _gaussian_kernel(keys: Array, data: tuple[Array, Cells], _: None) -> Array:
+    rs, grid = data
+
     def cell(key: Array, k: Array) -> Array:
         U = jnp.expm1(log_chi_square(key, jnp.full(2, k)))
         return ((1 + rs) * U[0] - (1 - rs) * U[1]) / 2
 
-    return jax.vmap(lambda key: jax.vmap(cell)(*cell_keys(key, ks)))(keys)
+    return jax.vmap(lambda key: jax.vmap(cell)(cell_keys(key, grid), grid[2]))(keys)
 
 
 def _plane(X: Any) -> np.ndarray:
@@ -81,8 +83,8 @@ def pair_errors(
     batching: dict[str, Any] = {"trials": trial_range(trials), "memory": memory}
 
     def gaussian(ks: tuple[int, ...]) -> Any:
-        needed = 64 * len(ks) * (len(cosines) + 4)
-        return run_trials(_gaussian_kernel, ks, key, cosines, trial_bytes=needed, **batching)
+        data, needed = (cosines, cells(ks)), 64 * len(ks) * (len(cosines) + 4)
+        return run_trials(_gaussian_kernel, None, key, data, trial_bytes=needed, **batching)
 
     def direct(ks: tuple[int, ...]) -> Any:
         grid: dict[str, Any] = {

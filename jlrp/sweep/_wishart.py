@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jlrp._machine import each
 from jlrp.projections import _bits
 
+Cells = tuple[Any, Any, Any]  # the two words of each k, and k as a float
 _LARGE = 2e4  # degrees of freedom
 
 
@@ -49,19 +50,22 @@ def excess(F: Array, V: Float[Array, "... d"]) -> Float[Array, "... d"]:
     return VF + jnp.matmul(V + VF, F.T, precision="highest")
 
 
-def cell_keys(key: Array, ks: tuple[int, ...]) -> tuple[Array, Array]:
-    """A key for each k that does not depend on the rest of the grid, and the ks as floats."""
+def cells(ks: tuple[int, ...]) -> Cells:
+    """The ks as data, so that another grid of the same length compiles nothing."""
     high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
+    return high, low, np.array(ks, np.float32)
+
+
+def cell_keys(key: Array, grid: Cells) -> Array:
+    """A key for each k that does not depend on the rest of the grid."""
     fold = jax.random.fold_in
-    return jax.vmap(lambda a, b: fold(fold(key, a), b))(high, low), jnp.asarray(
-        np.array(ks, np.float32)
-    )
+    return jax.vmap(lambda high, low: fold(fold(key, high), low))(*grid[:2])
 
 
-def over_cells(f: Callable[[Array], Any], keys: Array, d: int, ks: tuple[int, ...]) -> Any:
+def over_cells(f: Callable[[Array], Any], keys: Array, d: int, grid: Cells) -> Any:
     """f(F) for each trial and k."""
 
     def trial(key: Array) -> Any:
-        return lax.map(lambda cell: f(bartlett(cell[0], d, cell[1])), cell_keys(key, ks))
+        return lax.map(lambda c: f(bartlett(c[0], d, c[1])), (cell_keys(key, grid), grid[2]))
 
     return each(trial, keys)

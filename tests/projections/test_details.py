@@ -74,7 +74,7 @@ def test_long_vectors(key, rng, family):
     S = jlrp.draw(key, family, d=150_001, k=32)
     x, M = rng.standard_normal(S.d, np.float32), matrix(S)
     np.testing.assert_allclose(jlrp.project_tree(S, [x[:777], x[777:]]), M @ x, atol=5e-3)
-    np.testing.assert_allclose(jlrp.reconstruct(S, M @ x), np.linalg.pinv(M) @ M @ x, atol=1e-5)
+    np.testing.assert_allclose(jlrp.reconstruct(S, M @ x), np.linalg.pinv(M) @ (M @ x), atol=1e-5)
 
 
 def test_working_memory_follows_the_input_and_not_the_matrix(key):

@@ -1,0 +1,1 @@
+"""One script for each figure or table. Run one with `python -m experiments.NAME`."""

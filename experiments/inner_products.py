@@ -1,0 +1,51 @@
+"""Figure 3: Lemma 1's tail against k and against r, and the variance of equation (12)."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from experiments.harness import KEY, main, sized
+from jlrp import bounds, figures, sweep
+
+EPS, K, R = 0.3, 150, 0.5
+KS, RS = [5, *range(50, 301, 50)], np.linspace(-1, 1, 9)
+
+
+def compute() -> pd.DataFrame:
+    errors = sweep.pair_errors(KEY, np.eye(2), ks=KS, rs=RS, trials=sized(400_000, 5000))
+    errors = np.asarray(errors, float).reshape(len(errors), -1)
+    k, r = (axis.ravel() for axis in np.meshgrid(KS, RS, indexing="ij"))
+    u, v = np.array([1, 0]), np.stack([r, np.sqrt(1 - r * r)], axis=1)
+    return pd.DataFrame(
+        {
+            "family": "gaussian",
+            "k": k,
+            "r": r,
+            **bounds.clopper_pearson(np.sum(np.abs(errors) > EPS, axis=0), len(errors))._asdict(),
+            "exact": bounds.exact_inner_product_tail(k, EPS, r),
+            "correlated": bounds.correlated_tail(k, EPS, r),
+            "cubic": bounds.inner_product_tail(k, EPS, method="cubic"),
+            "variance": errors.var(axis=0),
+            "equation_12": bounds.inner_product_moments(u, v, k).variance,
+        }
+    )
+
+
+def draw(table: pd.DataFrame, stem: Path) -> None:
+    at_k, eps = table[table["k"] == K], rf"$\varepsilon = {EPS}$"
+    with figures.figure(stem, 3) as (by_k, by_r, variance):
+        figures.tail_panel(by_k, table[table["r"] == R])
+        by_k.set(xlabel="target dimension $k$", title=f"{eps}, $r = {R}$")
+        figures.tail_panel(by_r, at_k, x="r")
+        by_r.set(xlabel="cosine $r$", title=f"{eps}, $k = {K}$")
+        figures.line(variance, at_k["r"], K * at_k["equation_12"], "exact", label=None)
+        figures.line(
+            variance, at_k["r"], K * at_k["variance"], "gaussian", linestyle="", label=None
+        )
+        variance.set(xlabel="cosine $r$", ylabel=r"$k \times$ variance")
+        variance.set_title("equation (12): $1 + r^2$")
+
+
+if __name__ == "__main__":
+    main(compute, draw)

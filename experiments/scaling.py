@@ -1,0 +1,64 @@
+"""Figure 7: the k needed against input scale and weight decay, and for radial-basis networks."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from experiments.harness import DELTA, EPS, KEY, digits, main, sized, trained
+from jlrp import data, figures, network, sweep
+
+LABELS = {"scale": "r.m.s. input norm", "decay": "weight decay", "gamma": r"width $\gamma$"}
+
+
+def needs(net: Any, task: data.Task, axis: str, x: float) -> dict[str, Any]:
+    X, y = task.test
+    return {
+        "axis": axis,
+        "x": x,
+        "accuracy": float(network.score(net(X), y)),
+        "best": network.min_dim(net, X, EPS, DELTA),
+        "measured": sweep.measured_dim(KEY, net, X, EPS, DELTA, trials=sized(200, 40)),
+    }
+
+
+def compute() -> pd.DataFrame:
+    rows, task = [], digits()
+    for scale in sized([0.25, 0.5, 1, 2, 4, 8], [1, 4]):
+        scaled = digits(input_scale=scale)
+        rows.append(needs(trained(scaled), scaled, "scale", scale))
+    for decay in sized([1e-6, 1e-5, 1e-4, 1e-3, 3e-3], [1e-5, 1e-3]):
+        rows.append(needs(trained(task, weight_decay=decay), task, "decay", decay))
+    for gamma in sized([0.25, 0.5, 1, 2, 4], [0.5, 2]):
+        start = network.RadialNet(task.train[0][:32], np.zeros(32), gamma=gamma)
+        rows.append(
+            needs(network.train(jax.random.key(2), start, *task.train), task, "gamma", gamma)
+        )
+    return pd.DataFrame(rows)
+
+
+def draw(table: pd.DataFrame, stem: Path) -> None:
+    usual = table[(table["axis"] == "scale") & (table["x"] == 1)].iloc[0]
+    with figures.figure(stem, 3, 2) as axes:
+        for at, (axis, rows) in enumerate(table.groupby("axis", sort=False)):
+            dims, accuracy = axes[at], axes[at + 3]
+            name, kind = (
+                ("radial", "radial-basis") if axis == "gamma" else ("measured", "sigmoidal")
+            )
+            dims.set(xscale="log", yscale="log", xlabel=LABELS[axis], title=f"32 {kind} units")
+            dims.set(ylabel=rf"$k$ for $\varepsilon = {EPS}$, $\delta = {DELTA}$")
+            dims.set_ylim(table["measured"].min() / 2, table["best"].max() * 2)
+            accuracy.set(xscale="log", xlabel=LABELS[axis], ylabel="accuracy before projection")
+            accuracy.set_ylim(table["accuracy"].min() - 0.02, 1)
+            figures.line(dims, rows["x"], rows["best"], "best")
+            figures.line(dims, rows["x"], rows["measured"], name, label=f"measured, {kind}")
+            figures.line(accuracy, rows["x"], rows["accuracy"], name, label=None)
+        for ax, column in ((dims, "measured"), (accuracy, "accuracy")):
+            level = {"marker": "", "linewidth": 0.6, "label": "sigmoidal, same scale and decay"}
+            figures.line(ax, rows["x"], [usual[column]] * len(rows), "measured", **level)
+
+
+if __name__ == "__main__":
+    main(compute, draw)

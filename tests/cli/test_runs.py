@@ -1,0 +1,166 @@
+"""Runs that are killed, damaged, extended, or spread over devices and processes."""
+
+import os
+import shutil
+import signal
+import socket
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FOUR_DEVICES, finish, start
+
+import jlrp
+
+SWEEP = "sweep distances --data X.npy --ks 4 9 1000 --families gaussian srht"
+LONG = "sweep distances --data X.npy --ks 4 9 --trials 600 --block 1"
+
+
+def launch(line, **env):
+    return start("-m", "jlrp", *line.split(), **env)
+
+
+def blocks(folder):
+    return {path.name: path.stat().st_mtime_ns for path in Path(folder, "blocks").glob("*.npz")}
+
+
+def wait_for_blocks(folder, count, process):
+    deadline = time.monotonic() + 200
+    while len(blocks(folder)) < count:
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def results(folder):
+    return Path(folder, "results.csv").read_text()
+
+
+def assert_close(folder, other):
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(f"{f}/results.csv") for f in (folder, other)), rtol=1e-4
+    )
+
+
+def test_a_killed_run_resumes_to_the_same_results(jlrp_command, points):
+    jlrp_command(f"{LONG} --out whole")
+    for count, stop in [(1, signal.SIGKILL), (100, signal.SIGINT), (250, signal.SIGKILL)]:
+        process = launch(f"{LONG} --out r")
+        wait_for_blocks("r", count, process)
+        process.send_signal(signal.SIGSTOP)
+        assert "another run is writing" in jlrp_command(f"{LONG} --out r", status=1).err
+        process.send_signal(stop)
+        process.send_signal(signal.SIGCONT)
+        output = finish(process, 130 if stop == signal.SIGINT else -stop)
+        assert stop == signal.SIGKILL or "the same command resumes" in output
+        assert f"{len(blocks('r'))} of 600 trials" in jlrp_command("plot r").out
+    before = blocks("r")
+    assert f"computed {600 - len(before)} trials" in jlrp_command(f"{LONG} --out r").err
+    assert before.items() < blocks("r").items()
+    assert results("r") == results("whole")
+
+
+def test_extending_and_mending(jlrp_command, points):
+    jlrp_command(f"{SWEEP} --out whole --trials 19")
+    jlrp_command(f"{SWEEP} --out r --trials 11")
+    assert "computed 16 trials" in jlrp_command(f"{SWEEP} --out r --trials 19").err
+    assert results("r") == results("whole")
+    victim = Path("r/blocks", min(blocks("r")))
+    victim.write_bytes(victim.read_bytes()[:300])
+    message = jlrp_command(f"{SWEEP} --out r --trials 19").err
+    assert victim.name in message
+    assert "computed 8 trials" in message
+    shutil.rmtree("r/blocks")
+    assert "computed 0 trials" in jlrp_command(f"{SWEEP} --out r --trials 3").err
+    assert results("r") == results("whole")
+
+
+def test_a_full_disk_loses_nothing(jlrp_command, points, monkeypatch):
+    def fsync(_):
+        if len(blocks("r")) == 3:
+            raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert "No space left" in jlrp_command(f"{SWEEP} --out r --trials 16", status=1).err
+    assert "computed 8 trials" in jlrp_command(f"{SWEEP} --out r --trials 16").err
+    jlrp_command(f"{SWEEP} --out whole --trials 16")
+    assert results("r") == results("whole")
+
+
+def test_another_run_is_refused_by_name(jlrp_command, points):
+    line = f"{SWEEP} --out r --trials 8"
+    jlrp_command(line)
+    before = results("r")
+    assert "--seed is 0 there and 1 here" in jlrp_command(f"{line} --seed 1", status=1).err
+    assert "sweep is distances there" in jlrp_command("sweep tails --out r", status=1).err
+    jlrp_command(f"{SWEEP} --out seeded --trials 8 --seed 1")
+    assert results("seeded") != before
+    points[59, 15] += 1
+    np.save("X.npy", points)
+    assert "data sha256" in jlrp_command(line, status=1).err
+    Path("r/config.json").unlink()
+    assert "no config.json" in jlrp_command(line, status=1).err
+    assert results("r") == before
+
+
+def pair(line):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    cluster = f"--coordinator {address} --bind {address} --processes 2"
+    return [launch(f"{line} {cluster} --process-id {at}") for at in (0, 1)]
+
+
+def test_devices_and_processes_agree(jlrp_command, points):
+    np.save("y.npy", points[:, 0] > 0)
+    line = "sweep network --data X.npy --label-file y.npy --ks 4 1000 --trials 7 --steps 30 --fits"
+    jlrp_command(f"{line} --out one")
+    assert "on 4 cpu device" in finish(launch(f"{line} --out four", **FOUR_DEVICES))
+    first, second = map(finish, pair(f"{line} --out two"))
+    assert "process 0 of 2 computed 4 trials" in first
+    assert "process 1 of 2 computed 3 trials" in second
+    assert_close("one", "four")
+    assert_close("one", "two")
+
+
+DIVIDED = """
+import jax, numpy as np, jlrp
+from jlrp import _trials
+def kernel(keys, data, static):
+    return jax.numpy.full(len(keys), jax.lax.axis_index("trial"))
+key = jax.random.key(0)
+print(_trials.run_trials(kernel, None, key, None, trials=range(7), trial_bytes=1).tolist())
+np.save("four.npy", jlrp.sweep.distortions(key, np.load("X.npy"), ks=[4, 99], trials=7))
+"""
+
+
+def test_each_device_gets_its_own_trials(jlrp_command, points, key):
+    assert "[0, 0, 1, 1, 2, 2, 3]" in finish(start("-c", DIVIDED, **FOUR_DEVICES))
+    expected = jlrp.sweep.distortions(key, points, ks=[4, 99], trials=7)
+    np.testing.assert_allclose(np.load("four.npy"), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_a_process_dies_the_other_says_so(jlrp_command, points, victim):
+    processes = pair(f"{LONG} --out r")
+    try:
+        wait_for_blocks("r", 4, processes[0])
+    finally:
+        processes[victim].kill()
+    finish(processes[victim], -signal.SIGKILL)
+    assert "another process of this run was lost" in finish(processes[1 - victim], 1)
+    jlrp_command(f"{LONG} --out r")
+    jlrp_command(f"{LONG} --out whole")
+    assert results("r") == results("whole")
+
+
+def test_the_second_start_finds_its_programs_compiled(jlrp_command, points):
+    env = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(Path("cache").resolve())}
+    env |= {"HOME": env["XDG_CACHE_HOME"], "JAX_LOG_COMPILES": "1"}
+    line = "sweep distances --data X.npy --ks 4 --trials 2 --out"
+    first, second = (finish(launch(f"{line} {out}", **env)) for out in "ab")
+    assert "cache hit for 'jit__launch'" in second
+    assert "cache hit" not in first
