@@ -1,6 +1,7 @@
 """What depends on the hardware: how much memory there is, and how work is cut to fit it."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -40,6 +43,25 @@ def side_by_side(f: Callable[[Any], Any], items: Iterable[Any], count: int) -> l
 
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(run, items))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """A NumPy array that JAX can take over on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def to_device(x: Any) -> jax.Array:
+    """`jnp.asarray`, but NumPy makes a large copy: its huge pages fill ten times as fast."""
+    if not (isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.size > 2**20 and on_cpu()):
+        return jnp.asarray(x)
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    if x.dtype == dtype and x.flags.c_contiguous and x.ctypes.data % 64 == 0:
+        return jax.device_put(x)
+    copy = aligned_empty(x.shape, dtype)
+    copy[...] = x
+    return jax.device_put(copy)
 
 
 @functools.cache

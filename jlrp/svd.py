@@ -1,7 +1,7 @@
 """The randomized singular value decomposition of Halko, Martinsson and Tropp."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jlrp import _checks
+from jlrp import _checks, _machine
 from jlrp.projections import draw, to_matrix
 from jlrp.projections._base import take
 from jlrp.projections._blocks import chunk_size, fold_entries
@@ -19,9 +19,15 @@ from jlrp.projections._rows import coordinates, dtypes, is_sparse
 __all__ = ["randomized_svd"]
 
 Product = Callable[[Array], Array]
-_times = functools.partial(jnp.matmul, precision="highest")
+_times = partial(jnp.matmul, precision="highest")
 
 
+@jax.jit
+def _transposed_times(A: Array, Q: Array) -> Array:
+    return _times(Q.T, A).T
+
+
+@partial(jax.jit, static_argnums=3)
 def _sparse_product(i: Array, j: Array, values: Array, rows: int, Q: Array) -> Array:
     def add(Y: Array, i: Array, j: Array, values: Array) -> Array:
         return Y.at[i].add(values[:, None] * take(Q, j), wrap_negative_indices=False)
@@ -30,44 +36,52 @@ def _sparse_product(i: Array, j: Array, values: Array, rows: int, Q: Array) -> A
     return fold_entries(add, zero, (i, j, values.astype(Q.dtype)), chunk_size(Q.shape[1]))
 
 
-def _products(A: Any, shape: tuple[int, int]) -> tuple[Product, Product]:
+def _scipy_product(A: Any, Q: Array) -> Array:
+    """AQ on the host, where A is. On a CPU, SciPy's loop is faster than a scatter."""
+    return jnp.asarray(A @ np.asarray(Q))
+
+
+def _products(A: Any, dtype: Any, traced: bool) -> tuple[Product, Product]:
     """Q ↦ AQ and Q ↦ AᵀQ."""
-    if isinstance(A, tuple):
-        i, j, values = A
-        return (
-            functools.partial(_sparse_product, i, j, values, shape[0]),
-            functools.partial(_sparse_product, j, i, values, shape[1]),
-        )
-    return lambda Q: _times(A.astype(Q.dtype), Q), lambda Q: _times(Q.T, A.astype(Q.dtype)).T
+    if not is_sparse(A):
+        A = A.astype(dtype)
+        return partial(_times, A), partial(_transposed_times, A)
+    if scipy.sparse.issparse(A) and _machine.on_cpu() and not traced:
+        A = A.astype(dtype, copy=False)
+        return partial(_scipy_product, A), partial(_scipy_product, A.T)
+    i, j, values = coordinates(A)
+    n, d = A.shape
+    return partial(_sparse_product, i, j, values, n), partial(_sparse_product, j, i, values, d)
 
 
+@jax.jit
 def _well_conditioned(Y: Array) -> Array:
     """A basis of Y's columns with entries of at most 1: as stable as QR here, and cheaper."""
     lu, _, order = lax.linalg.lu(Y)
-    return (
-        jnp.zeros_like(Y)
-        .at[order]
-        .set(jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype))
-    )
+    lower = jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype)
+    return jnp.zeros_like(Y).at[order].set(lower)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
-def _decompose(
-    key: Array, A: Any, shape: tuple[int, int], dtype: Any, rank: int, width: int, iterations: int
-) -> tuple[Array, Array, Array]:
-    (result, working), (times, transposed_times) = dtypes("A", dtype), _products(A, shape)
-
-    # Normalising after every product keeps small directions alive and large ones finite.
-    def iterate(Y: Array, _: None) -> tuple[Array, None]:
-        return times(_well_conditioned(transposed_times(_well_conditioned(Y)))), None
-
-    sketch = times(to_matrix(draw(key, "gaussian", d=shape[1], k=width), dtype=working).T)
-    Q = jnp.linalg.qr(lax.scan(iterate, sketch, length=iterations)[0])[0]
-    V, s, Wt = jnp.linalg.svd(transposed_times(Q), full_matrices=False)
+@partial(jax.jit, static_argnums=(2, 3))
+def _factors(Q: Array, Bt: Array, rank: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """The leading singular triples of QB."""
+    V, s, Wt = jnp.linalg.svd(Bt, full_matrices=False)
     U, Vt = _times(Q, Wt[:rank].T), V[:, :rank].T
-    signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(working)
+    signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(U.dtype)
     parts = U * signs[None, :], s[:rank], Vt * signs[:, None]
-    return jax.tree.map(lambda part: part.astype(result), parts)
+    return jax.tree.map(lambda part: part.astype(dtype), parts)
+
+
+def _decompose(key: Array, A: Any, rank: int, width: int, iterations: int) -> tuple[Array, ...]:
+    result, working = dtypes("A", A.dtype)
+    sketch = to_matrix(draw(key, "gaussian", d=A.shape[1], k=width), dtype=working).T
+    times, transposed_times = _products(A, working, _checks.is_traced(sketch))
+    Y = times(sketch)
+    for _ in range(iterations):
+        # Normalising after every product keeps small directions alive and large ones finite.
+        Y = times(_well_conditioned(transposed_times(_well_conditioned(Y))))
+    Q = jnp.linalg.qr(Y)[0]
+    return _factors(Q, transposed_times(Q), rank, result)
 
 
 def randomized_svd(
@@ -81,7 +95,7 @@ def randomized_svd(
     >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
     [3.0, 2.0]
     """
-    A = A if is_sparse(A) else jnp.asarray(A)
+    A = A if is_sparse(A) else _machine.to_device(A)
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
     _checks.real("A", A.dtype)
@@ -90,8 +104,7 @@ def randomized_svd(
     iterations = _checks.size("power_iterations", power_iterations, low=0)
 
     def decompose(A: Any) -> tuple[Array, Array, Array]:
-        operand = coordinates(A) if is_sparse(A) else A
-        U, s, Vt = _decompose(key, operand, A.shape, A.dtype, rank, width, iterations)
+        U, s, Vt = _decompose(key, A, rank, width, iterations)
         if not _checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
             _checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
             raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")

@@ -87,7 +87,7 @@ def _distinct(X: np.ndarray) -> np.ndarray:
 
 
 def _tiled(X: np.ndarray, dtype: Any) -> tuple[Array, Array]:
-    count = -(-len(X) // (360 if _machine.on_cpu() else 2048))
+    count = -(-len(X) // (200 if _machine.on_cpu() else 2048))
     size = 8 * -(-len(X) // (8 * count))
     centred = X - X.mean(axis=0, dtype=np.float64)
     tiles = np.zeros((count * size, X.shape[1]), dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -13,14 +14,7 @@ from jaxtyping import Float
 
 from jlrp import _checks, _machine
 from jlrp.projections._base import Projection
-from jlrp.projections._blocks import (
-    block_rows,
-    chunk_size,
-    fold_entries,
-    is_spread,
-    map_rows,
-    scan_rows,
-)
+from jlrp.projections._blocks import block_rows, chunk_size, fold_entries, map_rows
 from jlrp.projections._dense import Dense
 from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
 from jlrp.projections._sparse import Sparse
@@ -44,7 +38,7 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     """
     _checks.choice("precision", precision, PRECISIONS)
     if not is_sparse(x):
-        return _project_dense(S, x if isinstance(x, Array) else jnp.asarray(x), precision)
+        return _project_dense(S, x if isinstance(x, np.ndarray) else jnp.asarray(x), precision)
     check_width("x", x.shape, S.d)
     result, working = dtypes("x", x.dtype)
     if isinstance(S, Sparse) and scipy.sparse.issparse(x) and not _checks.is_traced(S):
@@ -53,24 +47,21 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     return _project_entries(S, *coordinates(x), x.shape[:-1])
 
 
-def _project_dense(S: Projection, x: Array, precision: str) -> Array:
+def _project_dense(S: Projection, x: Any, precision: str) -> Array:
     """On a CPU, a structured map gives each core its own share of a large batch."""
+    check_width("x", x.shape, S.d)
     large = S._row_cost and x.ndim == 2 and len(x) >= 64 * block_rows(S._row_cost)
-    if not large or _checks.is_traced(S, x) or is_spread(x) or (lanes := _machine.lanes()) == 1:
-        return _project(S, x, precision)
-    count = -(-len(x) // lanes)
-    firsts = [*range(0, len(x) - count, count), len(x) - count]
-    *parts, last = _machine.side_by_side(
-        lambda first: _project_share(S, x, first, count, precision), firsts, lanes
-    )
-    return jnp.concatenate([*parts, last[count * len(firsts) - len(x) :]])
+    if not large or _checks.is_traced(S, x) or (lanes := _machine.lanes()) == 1:
+        return _project(S, _machine.to_device(x), precision)
+    x, y = np.asarray(x), _machine.aligned_empty((len(x), S.k), dtypes("x", x.dtype)[0])
+    rows = -(-len(x) // lanes)
 
+    def fill(first: int) -> None:
+        share = slice(first, first + rows)
+        y[share] = _project(S, _machine.to_device(x[share]), precision)
 
-@functools.partial(jax.jit, static_argnames=("count", "precision"))
-def _project_share(S: Projection, x: Array, first: int, count: int, precision: str) -> Array:
-    return scan_rows(
-        lambda rows: _project(S, rows, precision), x, block_rows(S._row_cost), first, count
-    )
+    _machine.side_by_side(fill, [*range(0, len(x) - rows, rows), len(x) - rows], lanes)
+    return jax.device_put(y)
 
 
 @_jit

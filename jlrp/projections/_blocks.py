@@ -36,7 +36,7 @@ def _sum_blocks(f: Callable[..., Array], S: Any, x: Array, width: int, copy: boo
     total = f(S, x[:, count * width :], jnp.int32(count * width))
     blocks = x[:, : count * width].reshape(len(x), count, width).swapaxes(0, 1) if copy else None
 
-    def step(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+    def step(total: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
         block = item[0] if copy else lax.dynamic_slice_in_dim(x, item[1], width, axis=1)
         return total + f(S, block, item[1]), None
 
@@ -63,18 +63,6 @@ def block_rows(cost: int) -> int:
     return 8 * chunk_size(8 * cost)
 
 
-def scan_rows(f: Callable[[Array], Array], x: Array, rows: int, first: Any, count: int) -> Array:
-    """f on blocks of x[first : first + count]. The last one overlaps, since padding copies x."""
-
-    def step(y: Array, start: Array) -> tuple[Array, None]:
-        block = f(lax.dynamic_slice_in_dim(x, first + start, rows))
-        return lax.dynamic_update_slice_in_dim(y, block, start, 0), None
-
-    like = jax.eval_shape(f, x[:rows])
-    y = jnp.zeros_like(x, like.dtype, shape=(count, like.shape[1]))
-    return lax.scan(step, y, jnp.minimum(jnp.arange(0, count, rows), count - rows))[0]
-
-
 def is_spread(x: Array) -> bool:
     return jax.typeof(x).sharding.mesh.size > 1
 
@@ -90,7 +78,13 @@ def map_rows(f: Callable[[Any, Array], Array], S: Any, x: Array, cost: int) -> A
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _map_rows(f: Callable[[Any, Array], Array], rows: int, S: Any, x: Array) -> Array:
-    return scan_rows(functools.partial(f, S), x, rows, 0, len(x))
+    def step(y: Array, start: Array) -> tuple[Array, None]:
+        block = f(S, lax.dynamic_slice_in_dim(x, start, rows))
+        return lax.dynamic_update_slice_in_dim(y, block, start, 0), None
+
+    y = jnp.zeros_like(x, shape=(len(x), jax.eval_shape(f, S, x[:rows]).shape[1]))
+    starts = jnp.minimum(jnp.arange(0, len(x), rows), len(x) - rows)  # the last block overlaps
+    return lax.scan(step, y, starts)[0]
 
 
 @_map_rows.defjvp

@@ -11,6 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jlrp import _machine
 from jlrp.projections import _bits
 from jlrp.projections._base import Projection, pytree, static, take
 from jlrp.projections._blocks import chunk_size, fold_entries
@@ -158,7 +159,7 @@ class Sparse(_SparseColumns):
         """
         parts = np.asarray(self.values, dtype), np.asarray(self.rows), np.asarray(self.starts)
         columns = scipy.sparse.csr_array(parts, shape=(self.d, self.k))
-        y = np.empty((x.shape[0], self.k), dtype)
+        y = _machine.aligned_empty((x.shape[0], self.k), dtype)
         rows = max(1, 2**20 * len(y) * self.d // max(x.nnz * columns.nnz, 1))
         for first in range(0, len(y), rows):
             starts = x.indptr[first : first + rows + 1]
