@@ -40,10 +40,12 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jlrp needs Python 3.11+")'
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
+# A stamp for each extra that is installed.
+comma := ,
 $(VENV)/.data: EXTRAS = data
 $(VENV)/.sklearn: EXTRAS = data,sklearn
 $(VENV)/.dev: EXTRAS = data,sklearn,dev
-$(VENV)/.bench: EXTRAS = data,bench
+$(VENV)/.bench: EXTRAS = data,sklearn,bench
 $(VENV)/.data $(VENV)/.sklearn $(VENV)/.dev $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
-	touch $@
+	touch $(addprefix $(VENV)/.,$(subst $(comma), ,$(EXTRAS)))

@@ -40,7 +40,8 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
             ax.set(xscale="log", yscale="log", xlabel="target dimension $k$", title=name)
             ax.set_ylabel("median worst distortion")
             for family, rows in panel.groupby("family", sort=False):
-                figures.spread(ax, rows, family)
+                figures.spread(ax, rows, family, zorder=1.9 if family == "pca" else 2)
+            ax.set_ylim(0.1, 20)  # on digits, PCA runs off the bottom
 
 
 if __name__ == "__main__":

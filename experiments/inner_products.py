@@ -9,7 +9,7 @@ from experiments.harness import KEY, main, sized
 from jlrp import bounds, figures, sweep
 
 EPS, K, R = 0.3, 150, 0.5
-KS, RS = [5, *range(50, 301, 50)], np.linspace(-1, 1, 9)
+KS, RS = [5, *range(50, 301, 50)], np.linspace(-1, 1, 17)
 
 
 def compute() -> pd.DataFrame:

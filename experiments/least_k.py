@@ -11,7 +11,7 @@ from jlrp import figures
 
 N, EPS, D = 10**6, 0.1, 10_000
 METHODS = {  # style: label, and the arguments of min_dim
-    "subgaussian": ("proved: sub-Gaussian", {"method": "subgaussian"}),
+    "cubic": ("proved: the paper's cubic form", {"method": "cubic"}),
     "chernoff": ("proved: Chernoff", {"method": "chernoff"}),
     "sklearn": ("scikit-learn (proves success $1/n$)", {"method": "dasgupta_gupta"}),
     "gaussian": ("proved: best, Gaussian", {}),
@@ -26,7 +26,7 @@ METHODS = {  # style: label, and the arguments of min_dim
 def compute() -> pd.DataFrame:
     count = sized(40, 8)
     cases = [("n", int(n), EPS) for n in np.geomspace(10, 1e12, count)]
-    cases += [("eps", N, eps) for eps in np.geomspace(0.02, 0.49, count)]
+    cases += [("eps", N, eps) for eps in np.geomspace(0.05, 0.49, count)]
     rows = [
         (axis, n, eps, name, jlrp.min_dim(n, eps, d=D, **how))
         for axis, n, eps in cases
@@ -40,7 +40,8 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
         labels = {"n": "points $n$", "eps": r"tolerance $\varepsilon$"}
         titles = {"n": rf"$\varepsilon = {EPS}$", "eps": "$n = 10^6$"}
         for ax, (axis, panel) in zip(axes, table.groupby("axis", sort=False), strict=True):
-            ax.set(xscale="log", yscale="log", xlabel=labels[axis], ylabel="least $k$")
+            ax.set(xscale="log", xlabel=labels[axis], ylabel="least $k$")
+            ax.set_yscale("linear" if axis == "n" else "log")
             ax.set_title(rf"{titles[axis]}, $\delta = 0.05$")
             for name, rows in panel.groupby("method", sort=False):
                 figures.line(ax, rows[axis], rows["k"], name, marker="", label=METHODS[name][0])

@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.harness import DELTA, EPS, KEY, digits, main, sized, trained
 from jlrp import data, figures, network, sweep
 
-LABELS = {"scale": "r.m.s. input norm", "decay": "weight decay", "gamma": r"width $\gamma$"}
+LABELS = {"scale": "r.m.s. input norm", "decay": "weight decay", "gamma": r"sharpness $\gamma$"}
 
 
 def needs(net: Any, task: data.Task, axis: str, x: float) -> dict[str, Any]:

@@ -26,13 +26,14 @@ class Outcome(NamedTuple):
 
 def _missing(config: dict[str, Any], done: Results, size: int) -> list[tuple[str, int, list[int]]]:
     """For each unfinished block: its family, its first trial, and the trials that it lacks."""
-    blocks = []
-    for first in range(0, config["trials"], size):
-        for family in config["settings"]["families"]:
-            trials = np.arange(first, min(first + size, config["trials"]))
-            if len(lacking := trials[~np.isin(trials, results.trials_of(done, family))]):
-                blocks.append((family, first, lacking.tolist()))
-    return blocks
+    count, families = config["trials"], config["settings"]["families"]
+    lacks = {f: ~np.isin(np.arange(count), results.trials_of(done, f)) for f in families}
+    return [
+        (family, first, (first + np.flatnonzero(lacks[family][first : first + size])).tolist())
+        for first in range(0, count, size)
+        for family in families
+        if lacks[family][first : first + size].any()
+    ]
 
 
 def _check_hosts_agree(hosts: Hosts, config: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from flax import nnx
 
-from jlrp import _checks, _storage, data, network, sweep
+from jlrp import _checks, _machine, _storage, data, network, sweep
 from jlrp._runs import folder
 from jlrp._runs.hosts import Hosts
 from jlrp.bounds import min_eps
@@ -180,6 +180,8 @@ def network_sweep(
     for name in ("hidden", "steps"):
         _checks.size(name, model[name])
     task = data.split(dataset, **{name: model[name] for name in ("task", "input_scale", "points")})
+    units = f"{model['hidden']:,} hidden units"
+    _machine.require_memory(40 * model["hidden"] * (dataset.n + dataset.d), units, device=True)
     settings = _common(ks, families, seed) | model
     settings |= {"task": task.name, "points": len(task.test[0])}
     name = "r_squared" if task.name == "regression" else "accuracy"

@@ -1,6 +1,7 @@
 """The `jlrp` command."""
 
 import importlib
+import io
 import os
 import re
 import sys
@@ -55,6 +56,8 @@ def _dispatch(args: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake of the user's ends in one message, not in a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as stderr does, for an ASCII locale
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jlrp._runs import folder, summary
 from jlrp._runs.results import Results
-from jlrp.cli._terminal import show, show_table
+from jlrp.cli._terminal import rounded_up, show, show_table
 from jlrp.sweep import Report
 from jlrp.sweep._report import crossing
 
@@ -17,8 +17,10 @@ _CURVES = {"predicted": "\npredicted", "best": "\nproved", "paper": "paper (no\n
 _FITS = {"": "projected", "_least_squares": "least sq.", "_trained": "trained"}
 
 
-def _cell(value: Any) -> str:
-    return "-" if value is None or not math.isfinite(value) else f"{value:.3g}"
+def _cell(value: Any, proved: bool = False) -> str:
+    if value is None or not math.isfinite(value):
+        return "-"
+    return rounded_up(value) if proved else f"{value:.3g}"
 
 
 def _k(k: int, d: int) -> str:
@@ -39,7 +41,7 @@ def _errors(config: dict[str, Any], table: pd.DataFrame, curves: pd.DataFrame) -
             _k(row.k, config["data"]["d"]),
             _cell(row.median),
             _cell(row.q95),
-            *(_cell(theory.get((row.family, row.k, name))) for name in shown),
+            *(_cell(theory.get((row.family, row.k, name)), name == "best") for name in shown),
             *(_cell(medians.get((row.family, row.k, name))) for name in fits),
         )
         for row in table[table["metric"] == error].itertuples()
@@ -81,7 +83,7 @@ def _rates(config: dict[str, Any], table: pd.DataFrame) -> None:
             _k(row.k, config["data"]["d"]),
             _cell(row.rate),
             f"{row.low:.3g} to {row.high:.3g}",
-            *(_cell(getattr(row, law)) for law in laws),
+            *(_cell(getattr(row, law), law != "exact") for law in laws),
         )
         for row in table.itertuples()
     ]

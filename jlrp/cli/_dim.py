@@ -2,13 +2,12 @@
 
 import dataclasses
 import json
-from typing import Annotated, Any
+from typing import Any
 
-import tyro
-
-from jlrp import _checks, bounds
+from jlrp import bounds
 from jlrp.bounds._dimensions import METHODS
-from jlrp.cli._terminal import show, show_table
+from jlrp.cli._options import Count, Flag
+from jlrp.cli._terminal import rounded_up, show, show_table, success
 
 _WORTH_IT = 0.95  # an orthogonal map costs a QR factorisation, so it must save 5% of k
 
@@ -18,18 +17,6 @@ def recommended_family(n: int, eps: float, delta: float, d: int | None) -> str:
         return "gaussian"
     k = {f: bounds.min_dim(n, eps, delta, family=f, d=d) for f in ("gaussian", "orthogonal")}
     return "orthogonal" if k["orthogonal"] <= min(_WORTH_IT * k["gaussian"], d) else "gaussian"
-
-
-def _count(words: list[str]) -> int:
-    return _checks.size("the value", int(words[0]) if words[0].isdecimal() else float(words[0]), 0)
-
-
-Count = Annotated[
-    int,
-    tyro.constructors.PrimitiveConstructorSpec(
-        1, "INT", _count, lambda value: isinstance(value, int), lambda value: [str(value)]
-    ),
-]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +31,7 @@ class Dim:
     """The probability of failure allowed."""
     d: Count | None = None
     """The dimension of the data. With it, an orthogonal map can need a far smaller k."""
-    json: tyro.conf.FlagCreatePairsOff[bool] = False
+    json: Flag = False
     """Print JSON for scripts."""
 
     def _row(self, family: str, method: str, rescale: bool = False) -> dict[str, Any]:
@@ -73,7 +60,7 @@ class Dim:
         if best["k"] > self.d // 2 > 0:
             half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
             remarks.append(
-                f"Halving d is proved for eps = {half:.3g}. On your own points, jlrp.certify "
+                f"Halving d is proved for eps = {rounded_up(half)}. On your own points, jlrp.certify "
                 "usually finds a smaller k than any bound."
             )
         return remarks
@@ -90,9 +77,9 @@ class Dim:
         cells = [
             (
                 row["family"],
-                row["method"] + f", scale={row['scale']:.6f}" * row["rescale"],
+                row["method"] + f", scale={row['scale']:.8f}" * row["rescale"],
                 row["basis"],
-                f"{row['probability']:.12g}",
+                "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
                 f"{row['k']:,}",
                 "k >= d" * (row["reduces"] is False),
             )
@@ -102,6 +89,6 @@ class Dim:
         verdict = " That is no reduction." * (best["reduces"] is False)
         show(
             f"\nRecommended: the {best['family']} family with k = {best['k']:,}, which succeeds "
-            f"with probability at least {best['probability']:.12g}.{verdict}\n"
+            f"with probability at least {success(self.delta)}.{verdict}\n"
         )
         show("\n".join(self._remarks(best)))

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import sys
 import threading
+from typing import Any
 
 import jax
 import platformdirs
@@ -22,11 +24,20 @@ def cache_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _interrupt_again(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in a garbage collector's callback, such as JAX's."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def stop_cleanly() -> None:
     """Treat a scheduler's SIGTERM like Ctrl-C, also in a background job that ignores Ctrl-C."""
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
+        sys.unraisablehook = _interrupt_again
 
 
 def read(source: str, options: data.ReadOptions) -> data.Dataset:

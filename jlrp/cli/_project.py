@@ -17,7 +17,8 @@ import jlrp
 from jlrp import _checks, _files, _machine
 from jlrp.cli import _process
 from jlrp.cli._dim import recommended_family
-from jlrp.cli._terminal import progress, say
+from jlrp.cli._options import Flag
+from jlrp.cli._terminal import progress, say, success
 from jlrp.data import Dataset, ReadOptions
 from jlrp.data._text import is_number
 from jlrp.projections._families import TABLE, specify, stored_bytes
@@ -78,7 +79,7 @@ class Project:
     """Save the projection here, to apply it to new data later."""
     load: Path | None = None
     """Apply this saved projection."""
-    overwrite: tyro.conf.FlagCreatePairsOff[bool] = False
+    overwrite: Flag = False
     """Replace OUT and the --save file if they exist."""
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
 
@@ -103,7 +104,7 @@ class Project:
         if self.eps is not None:
             family = self.family or recommended_family(n, self.eps, self.delta, d)
             k = jlrp.min_dim(n, self.eps, self.delta, family=family, d=d)
-            say(f"k = {k:,} keeps eps = {self.eps:g} with probability {1 - self.delta:.12g}")
+            say(f"k = {k:,} keeps eps = {self.eps:g} with probability {success(self.delta)}")
         spec = specify(family, d, _checks.size("k", k), {})
         stored = not TABLE[family].regenerates or stored_bytes(*spec._header) <= _STORED_BYTES
         seed = np.uint32(_checks.size("seed", self.seed or 0, 0, 2**32 - 1))

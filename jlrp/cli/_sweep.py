@@ -11,6 +11,7 @@ from jlrp import _checks
 from jlrp._runs import driver, experiments, folder, hosts, plots
 from jlrp.cli import _process
 from jlrp.cli._closing import close
+from jlrp.cli._options import Count, Flag
 from jlrp.cli._terminal import progress, say
 from jlrp.data import Dataset, ReadOptions
 from jlrp.data._files import BUILT_IN
@@ -22,7 +23,7 @@ MAX_TRIALS = 10**7
 class Cluster:
     """Several hosts: run the same command on each. Only process 0 writes to the folder."""
 
-    distributed: tyro.conf.FlagCreatePairsOff[bool] = False
+    distributed: Flag = False
     """Let JAX find the other processes, under Slurm, Open MPI or on a TPU pod."""
     coordinator: str | None = None
     """Or by hand: HOST:PORT of process 0."""
@@ -57,9 +58,9 @@ class _Sweep:
     """The run's folder. The same command resumes it, and more --trials extends it."""
     data: str = "synthetic"
     """synthetic, mnist, or a .npy, .npz, CSV, TSV, svmlight or IDX file."""
-    ks: tuple[int, ...] | None = None
+    ks: tuple[Count, ...] | None = None
     """The target dimensions; by default a ladder that suits the data."""
-    trials: int = 24
+    trials: Count = 24
     """Draws for each family."""
     families: tuple[str, ...] = ("gaussian",)
     """Any of gaussian, rademacher, achlioptas, uniform, orthogonal, very_sparse, sparse_jl,
@@ -111,7 +112,7 @@ class Network(_Sweep):
     """Hidden units."""
     activation: Literal["tanh", "bipolar_logistic"] = "tanh"
     """The hidden units' function."""
-    bias: bool = False
+    bias: Flag = False
     """Give the hidden units biases, which the paper's have not."""
     input_scale: float = 1.0
     """The root mean square norm of the centred inputs."""
@@ -155,7 +156,7 @@ class Tails(_Sweep):
     The vectors lie in the plane of the data's first two independent rows.
     """
 
-    trials: int = 10_000
+    trials: Count = 10_000
     """Draws for each family."""
     eps: tuple[float, ...] = (0.2, 0.5)
     """The tolerances."""

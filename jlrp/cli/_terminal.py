@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import ROUND_CEILING, Context
 
 from rich import box
 from rich.console import Console
@@ -10,18 +11,27 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 
-def _printable(text: str, encoding: str | None) -> str:
-    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-    return text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def rounded_up(bound: float) -> str:
+    """Three digits of an upper bound, which must still be one when it is quoted."""
+    return f"{float(Context(3, ROUND_CEILING).create_decimal(f'{bound:.7g}')):.3g}"
+
+
+def success(delta: float) -> str:
+    """1 − delta, never rounded to certainty."""
+    return f"{1 - delta:.12g}" if delta >= 1e-6 else f"1 - {delta:g}"
 
 
 def say(message: str) -> None:
     """A remark on stderr."""
-    print(_printable(f"jlrp: {message}", sys.stderr.encoding), file=sys.stderr, flush=True)
+    print(_printable(f"jlrp: {message}"), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
-    print(_printable(text, sys.stdout.encoding))
+    print(_printable(text))
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
@@ -30,7 +40,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int =
     for at, name in enumerate(header):
         table.add_column(name, justify="left" if at < left else "right")
     for row in rows:
-        table.add_row(*(_printable(cell, sys.stdout.encoding) for cell in row))
+        table.add_row(*map(_printable, row))
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -16,6 +18,16 @@ from jlrp import _files
 from jlrp.figures._style import COLUMN, PAGE, RC, STYLES
 
 _PANEL_HEIGHT, _LINE_HEIGHT = 2.05, 0.14  # inches
+
+
+def _tidy_ticks(axis: Axis) -> None:
+    """Label a short log axis at 1, 2 and 5. Matplotlib's own labels collide there."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and high < 200 * low:
+        steps = (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 4, 6, 8)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _add_legend(fig: Figure, rows: int) -> None:
@@ -49,6 +61,9 @@ def figure(
         if title:
             fig.suptitle(title, parse_math=False, fontsize=8)
         yield list(fig.subplots(rows, columns, squeeze=False).ravel())
+        for ax in fig.axes:
+            _tidy_ticks(ax.xaxis)
+            _tidy_ticks(ax.yaxis)
         _add_legend(fig, rows)
         for kind in ("pdf", "png"):
             with _files.atomic(Path(f"{stem}.{kind}")) as file:

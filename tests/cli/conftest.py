@@ -1,4 +1,5 @@
 import signal
+import sys
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from jlrp.cli import main
 def jlrp_command(capsys, tmp_path, monkeypatch):
     """Run a command line in this process, inside a scratch folder, and return its output."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def run(line, *more, status=0):

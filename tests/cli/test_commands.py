@@ -26,6 +26,13 @@ def test_dim(jlrp_command):
     assert rows["gaussian", "dasgupta_gupta", False]["probability"] == 1e-3
 
 
+def test_printed_guarantees_are_never_rounded_in_their_favour(jlrp_command):
+    assert "at least 1 - 1e-20" in jlrp_command("dim --n 10 --eps 0.5 --delta 1e-20").out
+    text = jlrp_command("dim --n 1e6 --eps 0.1 --d 1536").out
+    printed = float(text.partition("proved for eps = ")[2][:5])
+    assert 0 <= printed - jlrp.min_eps(10**6, 768, family="orthogonal", d=1536) < 1e-3
+
+
 def test_help_names_every_command(jlrp_command, capsys):
     for name in ("dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"):
         assert name in jlrp_command("--help").out
@@ -47,6 +54,7 @@ def test_help_names_every_command(jlrp_command, capsys):
         ("sweep network --out r --data X.npy", "no labels"),
         ("sweep network --out r --data mnist", "'data' extra"),
         ("sweep network --out r --eps -1", "eps must lie in"),
+        ("sweep network --out r --hidden 1000000000", "would need 110 TB"),
         ("sweep tails --out r --rs 2", "r must lie in"),
         ("plot r", "not a run"),
         ("project X.npy Y.npy", "exactly one of"),
@@ -114,7 +122,7 @@ def test_names_stay_text(jlrp_command, points, monkeypatch):
 
 
 def test_a_network_run_can_be_rebuilt_from_its_folder(jlrp_command):
-    line = "sweep network --out r --ks 8 300 100000000 --trials 3 --steps 60 --hidden 5 --seed 2"
+    line = "sweep network --out r --ks 8 300 1e8 --trials 3 --steps 60 --hidden 5 --seed 2"
     shown = jlrp_command(line).out
     assert "r/network.png" in shown
     assert "no guarantee" in shown
