@@ -29,7 +29,7 @@ def compute() -> pd.DataFrame:
 def draw(table: pd.DataFrame, stem: Path) -> None:
     with figures.figure(stem) as (ax,):
         ax.set(xscale="log", yscale="log", xlabel="rank", title="MNIST, oversampling by 10")
-        ax.set_ylabel("Frobenius error over the least, $-\\,1$")
+        ax.set_ylabel("relative excess Frobenius error")
         for marker, (count, rows) in zip("v^so", table.groupby("iterations"), strict=False):
             look = {"marker": marker, "label": f"power iterations: {count}"}
             figures.spread(ax, rows, "gaussian", x="rank", **look)

@@ -47,7 +47,9 @@ def _search(index: Index, queries: Array, count: int, candidates: int) -> tuple[
     halves = jnp.sum(index.images**2, axis=1) / 2
 
     def shortlist(image: Array) -> Array:
-        return lax.top_k(inner(image, index.images) - halves, candidates)[1]
+        # If XLA merges a later slice into top_k, it sorts whole rows instead.
+        scores = inner(image, index.images) - halves
+        return lax.optimization_barrier(lax.top_k(scores, candidates)[1])
 
     def rank(item: tuple[Array, Array]) -> tuple[Array, Array]:
         query, near = item

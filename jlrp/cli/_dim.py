@@ -60,8 +60,8 @@ class Dim:
         if best["k"] > self.d // 2 > 0:
             half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
             remarks.append(
-                f"Halving d is proved for eps = {rounded_up(half)}. On your own points, jlrp.certify "
-                "usually finds a smaller k than any bound."
+                f"Halving d is proved for eps = {rounded_up(half)}. On your own points, "
+                "jlrp.certify usually finds a smaller k than any bound."
             )
         return remarks
 
