@@ -54,6 +54,15 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> None:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(allowed)}")
 
 
+def key(value: Any) -> None:
+    dtype = getattr(value, "dtype", float)
+    typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (value.ndim == 0 if typed else dtype == np.uint32 and value.ndim == 1):
+        raise ValueError(
+            f"key must be one PRNG key, such as jax.random.key(0), got {value!r}; vmap over many"
+        )
+
+
 def real(name: str, dtype: Any) -> None:
     if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise ValueError(f"{name} must hold real numbers, got dtype {dtype}")

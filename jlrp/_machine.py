@@ -53,10 +53,13 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def to_device(x: Any) -> jax.Array:
-    """`jnp.asarray`, but NumPy makes a large copy: its huge pages fill ten times as fast."""
-    if not (isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.size > 2**20 and on_cpu()):
+    """Numbers as a JAX array. NumPy makes any large copy: its huge pages fill far faster."""
+    if not isinstance(x, np.ndarray) or x.dtype.kind not in "fiu":
         return jnp.asarray(x)
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    # Integers become floats here, since JAX would first wrap them to 32 bits.
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype if x.dtype.kind == "f" else float)
+    if x.size <= 2**20 or not on_cpu():
+        return jnp.asarray(x.astype(dtype, copy=False))
     if x.dtype == dtype and x.flags.c_contiguous and x.ctypes.data % 64 == 0:
         return jax.device_put(x)
     copy = aligned_empty(x.shape, dtype)

@@ -50,6 +50,7 @@ def run_trials(
     memory: int | None = None,
 ) -> Any:
     """The kernel's results for `fold_in(key, t)`, for each t of `trials`."""
+    _checks.key(key)
     _machine.require_memory(trial_bytes, "one trial", device=True)
     if memory is None:
         memory = 2**29 if _machine.on_cpu() else _machine.device_memory() // 4

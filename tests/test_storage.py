@@ -46,6 +46,52 @@ def test_a_version_1_file_opens(path):
         jlrp.load(path)
 
 
+@pytest.mark.parametrize(
+    ("family", "options", "stored", "arrays", "expected"),
+    [
+        (
+            "countsketch",
+            {},
+            True,
+            {"rows": [1, 0], "columns": [0, 1], "values": [1.0, -1], "starts": [0, 1, 2]},
+            [[0, -1], [1, 0]],
+        ),
+        (
+            "very_sparse",
+            {"density": 0.5},
+            True,
+            {
+                "rows": [1, 0, 0, 0],
+                "columns": [1, 0, 0, 0],
+                "values": [1.0, 0, 0, 0],
+                "starts": [0, 0, 1],
+            },
+            [[0, 0], [0, 1]],
+        ),
+        ("srht", {}, True, {"signs": [0.5, -0.5], "picks": [1, 0]}, [[0.5, 0.5], [0.5, -0.5]]),
+        (
+            "fjlt",
+            {"density": 0.5},
+            True,
+            {
+                "signs": [1.0, 1],
+                "picks": [1, 0, 0, 0],
+                "rows": [0, 1, 1, 0],
+                "weights": [2.0, 1, 2, 0],
+            },
+            [[2, -2], [3, 3]],
+        ),
+        ("rademacher", {}, False, {"seed": np.uint32([1, 2]), "gain": 1.0}, [[-1, 1], [1, 1]]),
+    ],
+)
+def test_version_1_structured_maps_open(path, family, options, stored, arrays, expected):
+    about = {"family": family, "d": 2, "k": 2, "options": options, "stored": stored}
+    arrays = {f"projection.{name}": jnp.asarray(array) for name, array in arrays.items()}
+    arrays["projection.fingerprint"] = np.cos([0, 1]) @ expected
+    write_version_1(path, {"projection": about}, **arrays)
+    np.testing.assert_array_equal(matrix(jlrp.load(path)), expected)
+
+
 def test_networks_come_back_bit_for_bit(key, path, rng):
     X = rng.standard_normal((4, 6), np.float32)
     net = network.SigmoidNet(6, 3, outputs=2, bias=True, rngs=nnx.Rngs(0))

@@ -27,7 +27,7 @@ _INNER = _NORM | {"polarisation": lambda k, eps: _LOG_2 + _NORM["loose_cubic"](k
 def floats(*values: Any) -> list[Array]:
     """Broadcast arrays in JAX's widest float. A huge Python int would overflow as an integer."""
     host = [v if _checks.is_traced(v) else np.asarray(v, float) for v in values]
-    return jnp.broadcast_arrays(*(jnp.asarray(v).astype(float) for v in host))
+    return list(jnp.broadcast_arrays(*(jnp.asarray(v).astype(float) for v in host)))
 
 
 def probability(log_value: Array, log: bool) -> Array:

@@ -13,7 +13,7 @@ from jlrp.data._dataset import Dataset, ReadOptions
 from jlrp.data._layout import Layout, find_column, find_layout, is_missing, tidy
 from jlrp.data._text import Row
 
-_INDEX = re.compile(r"(.*[ _])?(id|idx|index)|row|no\.?|#", re.I)
+_INDEX = re.compile(r"(.*[ _])?(id|idx|index|name)|row|sample|no\.?|#", re.I)
 _LABEL = re.compile(r"labels?|class|target", re.I)
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|mean|average", re.I)
 

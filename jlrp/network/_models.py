@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jlrp import _checks
 from jlrp.network._activations import Activation, resolve
 from jlrp.projections import Projection, project
+from jlrp.projections._base import check_projection
 from jlrp.projections._rows import check_width, dtypes
 
 
@@ -144,8 +145,7 @@ class RandomProjection(nnx.Module):
 
     def __init__(self, S: Projection, *, rngs: nnx.Rngs | None = None) -> None:
         del rngs  # the Linen bridge passes it to every module
-        if not isinstance(S, Projection):
-            raise ValueError(f"S must come from jlrp.draw, got {type(S).__name__}")
+        check_projection(S)
         self.projection = Frozen(S)
 
     @property

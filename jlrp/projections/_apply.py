@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
 from jlrp import _checks, _machine
-from jlrp.projections._base import Projection
+from jlrp.projections._base import Projection, check_projection
 from jlrp.projections._blocks import block_rows, chunk_size, fold_entries, map_rows
 from jlrp.projections._dense import Dense
 from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
@@ -37,6 +37,7 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     (3, 5, 16)
     """
     _checks.choice("precision", precision, PRECISIONS)
+    check_projection(S)
     if not is_sparse(x):
         return _project_dense(S, x if isinstance(x, np.ndarray) else jnp.asarray(x), precision)
     check_width("x", x.shape, S.d)
@@ -88,12 +89,22 @@ def project_tree(S: Projection, tree: Any, *, precision: str = "highest") -> Flo
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
     result, working = dtypes("the tree", jnp.result_type(*leaves))
-    y, start = jnp.zeros(S.k, working), 0
-    for leaf in leaves:
-        if leaf.size:
-            y += S._apply(leaf.reshape(1, -1).astype(working), start, precision)[0]
-        start += leaf.size
+    sizes = np.array([leaf.size for leaf in leaves])
+    starts, y = (np.cumsum(sizes) - sizes).astype(np.int32), jnp.zeros(S.k, working)
+    for size in np.unique(sizes[sizes > 0]):
+        alike = [leaf for leaf in leaves if leaf.size == size]
+        y += _project_leaves(S, alike, starts[sizes == size], working, precision)
     return y.astype(result)
+
+
+def _project_leaves(S: Projection, leaves: list, starts: Any, dtype: Any, precision: str) -> Array:
+    """Leaves of one size share a loop, so that a deep model does not compile layer by layer."""
+    rows = [functools.partial(lambda leaf: leaf.reshape(1, -1).astype(dtype), x) for x in leaves]
+
+    def image(place: tuple[Array, Array]) -> Array:
+        return S._apply(jax.lax.switch(place[0], rows), place[1], precision)[0]
+
+    return jax.lax.map(image, (jnp.arange(len(leaves)), starts)).sum(axis=0)
 
 
 def _transposed(S: Projection, y: Array, precision: str) -> Array:

@@ -64,15 +64,24 @@ class Projection:
         """Columns j of the matrix. A subclass must give this; the rest is for speed."""
         raise NotImplementedError
 
-    def _apply(self, x: Float[Array, "n m"], start: int, precision: Any) -> Float[Array, "n k"]:
-        """The image of rows that are x from coordinate `start` on, and zero elsewhere."""
+    def _apply(self, x: Float[Array, "n m"], start: Any, precision: Any) -> Float[Array, "n k"]:
+        """The image of rows that are x from coordinate `start` on, and zero elsewhere.
 
-        def part(S: Projection, block: Array, at: Array) -> Array:
-            columns = S._columns(start + at + jnp.arange(block.shape[1]), x.dtype)
+        `start` may be traced.
+        """
+
+        def part(place: tuple[Projection, Array], block: Array, at: Array) -> Array:
+            S, first = place
+            columns = S._columns(first + at + jnp.arange(block.shape[1]), x.dtype)
             return jnp.matmul(block, columns, precision=precision)
 
-        return sum_over_columns(part, self, x, max(128, 2**19 // self._column_cost))
+        return sum_over_columns(part, (self, start), x, max(128, 2**19 // self._column_cost))
 
     def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
         """y plus the image of the sparse rows that hold x at positions (i, j)."""
         return y.at[i].add(x[:, None] * self._columns(j, y.dtype), wrap_negative_indices=False)
+
+
+def check_projection(S: Any) -> None:
+    if not isinstance(S, Projection):
+        raise ValueError(f"S must come from jlrp.draw or jlrp.load, got {type(S).__name__}")

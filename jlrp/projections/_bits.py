@@ -42,8 +42,6 @@ def stream(seed: Array, label: Any) -> Array:
 def seed_of(key: Array) -> Array:
     """Two words from a PRNG key of any implementation."""
     data = jax.random.key_data(key)
-    if data.ndim != 1:
-        raise ValueError(f"key must be a single PRNG key, got shape {data.shape[:-1]}; use vmap")
     seed = stream(data[:2], 0)
     for word in data[2:]:
         seed = stream(seed, word)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jlrp.projections import _bits
@@ -25,8 +25,8 @@ class Dense(Projection):
     def _columns(self, j: Array, dtype: Any) -> Array:
         return take(self.transpose, j).astype(dtype)
 
-    def _apply(self, x: Array, start: int, precision: Any) -> Array:
-        columns = self.transpose[start : start + x.shape[1]].astype(x.dtype)
+    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
+        columns = lax.dynamic_slice_in_dim(self.transpose, start, x.shape[1]).astype(x.dtype)
         return jnp.matmul(x, columns, precision=precision)
 
 

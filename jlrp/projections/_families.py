@@ -101,6 +101,7 @@ def draw(
     >>> draw(jax.random.key(0), "sparse_jl", d=1000, k=64)
     Projection('sparse_jl', d=1000, k=64, nonzeros=8)
     """
+    _checks.key(key)
     spec = specify(family, d, k, options)
     _checks.within("scale", scale, 0)
     if not stored and not TABLE[family].regenerates:

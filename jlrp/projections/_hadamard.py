@@ -97,19 +97,24 @@ class SampledHadamard(Projection):
         sampled = _entry(self.picks[:, None], j[None, :], dtype)
         return self._mix(sampled).T * take(self.signs, j).astype(dtype)[:, None]
 
-    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
         m = x.shape[1]
-        length = padded(m) if m == self.d else min(padded(m), _SEGMENT)
-        lead = start % length
-
+        signed = x * lax.dynamic_slice_in_dim(self.signs, start, m).astype(x.dtype)[None, :]
+        if m == self.d:
+            z = jnp.pad(signed, ((0, 0), (0, padded(m) - m))).T
+            return self._mix(_sample(z, self.picks, precision)).T
         # H is a Kronecker product, so an aligned piece needs only its own short transform.
-        def part(picks: Array, piece: Array, at: Array) -> Array:
-            sampled = _sample(piece.T, picks % length, precision)
-            return sampled * _entry(picks, at + (start - lead), x.dtype)[:, None]
+        length = min(padded(m), _SEGMENT)
+        lead = start % length
+        aligned = jnp.zeros_like(signed, shape=(len(x), m + -m % length + length))
+        aligned = lax.dynamic_update_slice_in_dim(aligned, signed, lead, axis=1)
 
-        signed = x * self.signs[None, start : start + m].astype(x.dtype)
-        aligned = jnp.pad(signed, ((0, 0), (lead, -(lead + m) % length)))
-        return self._mix(sum_over_columns(part, self.picks, aligned, length)).T
+        def part(place: tuple[Array, Array], piece: Array, at: Array) -> Array:
+            picks, first = place
+            sampled = _sample(piece.T, picks % length, precision)
+            return sampled * _entry(picks, first + at, x.dtype)[:, None]
+
+        return self._mix(sum_over_columns(part, (self.picks, start - lead), aligned, length)).T
 
 
 @pytree

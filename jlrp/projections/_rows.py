@@ -49,18 +49,22 @@ def is_sparse(x: Any) -> bool:
     return scipy.sparse.issparse(x) or hasattr(x, "nse")
 
 
+def _scipy_coordinates(x: Any) -> tuple[Any, Any, Any]:
+    coo = x.reshape(-1, x.shape[-1]).tocoo()
+    # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
+    padding = -coo.nnz % (1 << max(coo.nnz.bit_length() - 4, 0))
+    i, j = (np.pad(index.astype(np.int32, copy=False), (0, padding)) for index in coo.coords)
+    return i, j, np.pad(coo.data.astype(dtypes("x", x.dtype)[0], copy=False), (0, padding))
+
+
 def coordinates(x: Any) -> tuple[Any, Any, Any]:
     """Row, column and value of each stored entry, with all leading axes merged into rows."""
     if math.prod(x.shape[:-1]) >= 2**31:
         raise ValueError(f"sparse input may have at most 2³¹ − 1 rows, got shape {x.shape}")
     if scipy.sparse.issparse(x):
-        coo = x.reshape(-1, x.shape[-1]).tocoo()
-        # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
-        padding = -coo.nnz % (1 << max(coo.nnz.bit_length() - 4, 0))
-        i, j = (np.pad(index.astype(np.int32, copy=False), (0, padding)) for index in coo.coords)
-        return i, j, np.pad(coo.data, (0, padding))
+        return _scipy_coordinates(x)
     x = (x.to_bcoo() if hasattr(x, "to_bcoo") else x).update_layout(n_batch=0, n_dense=0)
     present = jnp.all(x.indices < jnp.array([x.shape]), axis=1)  # BCOO pads out of range
     *leading, j = jnp.where(present[:, None], x.indices, 0).astype(jnp.int32).T
-    rows = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else 0 * j
-    return rows, j, jnp.where(present, x.data, jnp.zeros_like(x.data))
+    i = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else 0 * j
+    return i, j, jnp.where(present, x.data, jnp.zeros_like(x.data))

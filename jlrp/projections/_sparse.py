@@ -102,7 +102,7 @@ class _SparseColumns(Projection):
         terms = x[:, None] * values.astype(y.dtype)
         return y.at[i[:, None], rows].add(terms, wrap_negative_indices=False)
 
-    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
         def add(y: Array, j: Array, present: Array) -> Array:
             rows, values = self._entries(start + j)
             values = jnp.where(present[:, None], values, 0).astype(x.dtype)
@@ -145,7 +145,7 @@ class Sparse(_SparseColumns):
     def _row_cost(self) -> int:
         return max(self.d, len(self.rows))
 
-    def _apply(self, x: Array, start: int, precision: Any) -> Array:
+    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
         if x.shape[1] < self.d:
             return super()._apply(x, start, precision)
         terms = take(x.T, self.columns) * self.values.astype(x.dtype)[:, None]

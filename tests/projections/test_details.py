@@ -142,7 +142,29 @@ def test_bad_draws(key, family, options, message):
         jlrp.draw(key, family, **{"d": 8, "k": 4} | options)
 
 
+def test_wide_integers_do_not_wrap(key):
+    S, x = jlrp.draw(key, "rademacher", d=1, k=1), np.array([[2**40]])
+    for rows in (x, scipy.sparse.csr_array(x)):
+        assert abs(jlrp.project(S, rows)) == 2.0**40
+
+
+@pytest.mark.parametrize("family", ["uniform", "countsketch", "srht"])
+def test_trees_of_equal_leaves_under_vmap_and_grad(key, rng, family):
+    S, X = jlrp.draw(key, family, d=23, k=4), rng.standard_normal((2, 23), np.float32)
+
+    def image(x):
+        return jlrp.project_tree(S, [x[:5], x[5:8], x[8:13], x[13:18].reshape(5, 1), x[18:]])
+
+    np.testing.assert_allclose(jax.vmap(image)(X), X @ matrix(S).T, atol=1e-5)
+    np.testing.assert_allclose(jax.jacrev(image)(X[0]), matrix(S), atol=1e-6)
+
+
 def test_bad_sizes(key):
+    for bad in (0, jax.random.split(key)):
+        with pytest.raises(ValueError, match="one PRNG key"):
+            jlrp.draw(bad, "gaussian", d=8, k=4)
+    with pytest.raises(ValueError, match="must come from jlrp.draw"):
+        jlrp.project(np.eye(2), np.ones(2))
     S = jlrp.draw(key, "gaussian", d=8, k=4)
     for f in (jlrp.project, jlrp.adjoint, jlrp.reconstruct, jlrp.project_tree):
         with pytest.raises(ValueError, match="7"):
