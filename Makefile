@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FIGURES := least_k least_k_table norm_tails inner_products distortion network_error \
+FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	theorem_1 scaling accuracy speed neighbor_recall svd_error
 BENCHMARKS := sweeps projections applications memory
 export QUICK

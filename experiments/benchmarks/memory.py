@@ -62,7 +62,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_large(large := f"{scratch}/X.npy", 10**6)
         peak("jlrp project, 4 GB", "-m", "jlrp", "project", large, f"{scratch}/Y.npy", "--k", "100")
-        for at, trials in enumerate(["8", "48", "480"]):  # the first fills the compilation cache
+        for at, trials in enumerate(["8", "80", "800"]):  # the first fills the compilation cache
             line = (
                 "-m",
                 "jlrp",

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import json
+import operator
 import platform
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,6 +20,11 @@ from jlrp._runs.results import Results
 VERSION = 1
 CONFIG, RESULTS, SUMMARY, CURVES = "config.json", "results.csv", "summary.csv", "curves.csv"
 NETWORK, BLOCKS = "network.jlrp", "blocks"
+_SETTINGS = {  # what drawing each kind of run needs
+    "network": ("task", "hidden", "activation", "points", "eps", "delta"),
+    "distances": ("delta",),
+    "tails": ("eps",),
+}
 Notify = Callable[[str], None]
 
 
@@ -38,15 +44,18 @@ def read_config(folder: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"{folder} is not a run: it has no {CONFIG}")
     try:
         config = json.loads(path.read_bytes())
-        version = config["format_version"]
-        complete = {"sweep", "settings", "data", "trials"} <= config.keys()
+        if (version := config["format_version"]) == VERSION:
+            needed = {
+                "settings": ("families", *_SETTINGS[config["sweep"]]),
+                "data": ("name", "n", "d"),
+            }
+            for part, names in needed.items():
+                operator.itemgetter(*names)(config[part])
+            operator.index(config["trials"])
+            return config
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged, or is not jlrp's ({error})") from None
-    if version != VERSION:
-        raise ValueError(f"{path} has format version {version}, not {VERSION}; upgrade jlrp")
-    if not complete:
-        raise ValueError(f"{path} is damaged: some of its entries are missing")
-    return config
+        raise ValueError(f"{path} is damaged, or is not jlrp's ({error!r:.80})") from None
+    raise ValueError(f"{path} has format version {version}, not {VERSION}; upgrade jlrp")
 
 
 def identity(config: dict[str, Any]) -> dict[str, Any]:

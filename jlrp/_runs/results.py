@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -81,8 +82,12 @@ def write_csv(file: IO[bytes], results: Results) -> None:
 
 
 def read_csv(path: _files.PathLike) -> Results:
+    if not (content := Path(path).read_bytes()).endswith(b"\n"):
+        raise ValueError(f"{path} is cut short, and its blocks are gone; remove its last line")
     try:
-        table = pd.read_csv(path, usecols=COLUMNS, dtype={"k": int, "trial": int, "value": "f4"})
+        table = pd.read_csv(
+            io.BytesIO(content), usecols=COLUMNS, dtype={"k": int, "trial": int, "value": "f4"}
+        )
         wide = {
             name: rows.pivot(index="trial", columns="k", values="value").dropna()
             for name, rows in table.groupby(["family", "metric"])

@@ -60,7 +60,7 @@ def find_column(name: str, wanted: str, names: list[str] | None, width: int) -> 
     raise ValueError(f"{name} has no column {wanted!r}; give {known}a number from 1 to {width}")
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def trimmed(cells: list[str]) -> list[str]:
     cells = [tidy(cell) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -145,7 +145,7 @@ def _check_single_column(name: str, titles: list[Row], sample: list[Row]) -> Non
 
 def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions) -> Layout:
     """The layout of a table, from its first rows."""
-    sample = [Row(row.number, _trimmed(row.cells)) for row in raw]
+    sample = [Row(row.number, trimmed(row.cells)) for row in raw]
     if not sample:
         raise ValueError(f"{name} holds no data")
     # A column of empty cells is a trailing separator; one that is only partly empty is data.

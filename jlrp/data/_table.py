@@ -10,7 +10,7 @@ import numpy as np
 from jlrp import _checks, _machine
 from jlrp.data import _text
 from jlrp.data._dataset import Dataset, ReadOptions
-from jlrp.data._layout import Layout, find_column, find_layout, is_missing, tidy
+from jlrp.data._layout import Layout, find_column, find_layout, is_missing, tidy, trimmed
 from jlrp.data._text import Row
 
 _INDEX = re.compile(r"(.*[ _])?(id|idx|index|name)|row|sample|no\.?|#", re.I)
@@ -162,12 +162,20 @@ def read_table(name: str, lines: list[str], options: ReadOptions) -> Dataset:
 def read_labels(name: str, lines: list[str], n: int, options: ReadOptions) -> np.ndarray:
     """n labels from a table of their own. One row more than n is a header."""
     delimiter, skip = _delimiter(name, lines, ReadOptions())
-    body = list(_text.rows(name, lines, "," if delimiter == " " else delimiter, skip))
+    raw = _text.rows(name, lines, "," if delimiter == " " else delimiter, skip)
+    body = [Row(row.number, trimmed(row.cells)) for row in raw]
     if len(body) not in (n, n + 1):
         raise ValueError(f"{name} has {len(body)} rows of labels, but the data has {n} rows")
-    names = [tidy(cell) for cell in body.pop(0).cells] if len(body) > n else None
-    if names and any(tidy(row.cells[-1]) == names[-1] for row in body) and names[-1] != "0":
+    names = body.pop(0).cells if len(body) > n else None
+    lasts = [row.cells[-1] for row in body]
+    if names and names[-1] in lasts and names[-1] != "0":  # pandas names a column 0
         raise ValueError(f"{name} has {n + 1} labels and no header, but the data has {n} rows")
+    lone_word = lasts.count(lasts[0]) == 1 < n and not _text.is_number(lasts[0])
+    if not names and lone_word and len(set(lasts)) <= n / 2:
+        raise ValueError(
+            f"{name}, row {body[0].number}, column 1: {lasts[0]!r} looks like a header, which "
+            f"leaves {n - 1} labels for {n} rows; if it is a label, put a header above it"
+        )
     width = max(len(row.cells) for row in body)
     if options.labels:
         at = find_column(name, options.labels, names, width)

@@ -16,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 SAMPLE = 200  # rows from which the layout is judged
 
@@ -29,31 +30,30 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _guess_encoding(content: bytes) -> tuple[str, str]:
+def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
-            return encoding, encoding.upper()
+            return encoding
     head = content[:4096]
     if head.count(0) > len(head) / 4:  # ASCII in UTF-16 is every other byte zero
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", "UTF-16"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            content.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            encoding = "latin-1"
-    if encoding == "utf-8":
-        return encoding, "UTF-8"
-    return encoding, f"not UTF-8, so read as {encoding} (if names look wrong, give --encoding)"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
+    try:
+        return content.decode(encoding or "utf-8"), (encoding or "utf-8").upper()
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise ValueError(f"{name} is not {encoding} text ({error}); give --encoding") from None
+    # Numbers are ASCII in every code page. Going byte by byte also mends a file that mixes two.
+    text = content.decode("utf-8", "surrogateescape").translate(_CP1252)
+    return text, "not UTF-8, so read as cp1252 (if names look wrong, give --encoding)"
 
 
 def decode(name: str, content: bytes, encoding: str | None) -> tuple[list[str], str]:
     """The lines, whatever their ends, and a note on the encoding."""
-    encoding, note = (encoding, encoding) if encoding else _guess_encoding(content)
-    try:
-        text = content.decode(encoding)
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(f"{name} is not {encoding} text ({error}); give --encoding") from None
+    text, note = _decode(name, content, encoding or _marked_encoding(content))
     return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).readlines(), note
 
 

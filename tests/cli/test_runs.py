@@ -106,6 +106,21 @@ def test_another_run_is_refused_by_name(jlrp_command, points):
     assert results("r") == before
 
 
+def test_a_damaged_folder_gets_a_message(jlrp_command, points):
+    jlrp_command(f"{SWEEP} --out r --trials 8")
+    shutil.rmtree("r/blocks")
+    Path("r/results.csv").write_text(results("r")[:-3])
+    assert "cut short" in jlrp_command("plot r", status=1).err
+    config = Path("r/config.json").read_text()
+    for old, new, message in [
+        ('"families"', '"kinds"', "damaged"),
+        ("}", "", "damaged"),
+        ('"format_version": 1', '"format_version": 2', "upgrade jlrp"),
+    ]:
+        Path("r/config.json").write_text(config.replace(old, new))
+        assert message in jlrp_command("plot r", status=1).err
+
+
 def pair(line):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

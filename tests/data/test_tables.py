@@ -157,10 +157,18 @@ def test_thousands(tmp_path):
         assert read(tmp_path, text).dense().tolist() == [[1234.5, 2], [3, 4.5]]
 
 
+def test_labels_are_never_split_or_shifted(tmp_path):
+    (labels := tmp_path / "y.csv").write_bytes("é\n".encode() + "é\n".encode("cp1252"))
+    assert read(tmp_path, "1,2\n3,4", label_file=labels).labels.tolist() == ["é", "é"]
+    labels.write_text("kind\n" + "cat\ndog\n" * 3)
+    with pytest.raises(ValueError, match="'kind' looks like a header"):
+        read(tmp_path, "5,2\n" * 7, label_file=labels)
+
+
 def test_labels(tmp_path):
     dataset = read(tmp_path, "kind,a,b\ncat,1,2\n dog ,3,4", labels="kind")
     assert (dataset.labels.tolist(), dataset.dense().tolist()) == (["cat", "dog"], [[1, 2], [3, 4]])
-    for labels in ("7\n8", "y\n7\n8", ",0\n0,7\n1,8"):
+    for labels in ("7\n8", "y,\n7,\n8,", ",0\n0,7\n1,8"):
         (tmp_path / "y.csv").write_text(labels)
         assert read(tmp_path, "1,2\n3,4", label_file=tmp_path / "y.csv").labels.tolist() == [7, 8]
     with pytest.raises(ValueError, match="3 rows of labels.*5 rows"):
