@@ -147,6 +147,21 @@ def test_small_slips():
     assert math.exp(0.1) > math.exp(subgaussian.from_even_moments(1) ** 2 * 0.1**2 / 2)
 
 
+def test_slips_of_scale_and_algebra(key):
+    assert_mean(matrix(jlrp.draw(key, "gaussian", d=4000, k=2))[0] ** 2, 1 / 2)  # not 1
+    mgf = stats.uniform(-1, 2).expect(lambda x: np.exp(x / 2))
+    assert math.sinh(0.5) < 1 < mgf == pytest.approx(math.sinh(0.5) / 0.5)
+    eps, r = 0.5, 0.6
+    slope = jax.grad(lambda r: bounds.appendix_exponent(eps, r, side="upper"))(r)
+    below = (eps * (r - 1) + 2) * (eps * r + 1) ** 2 * (eps * r + eps + 2)
+    printed, correct = (
+        eps**2 * (r * r * lead + 2 * r * (1 + eps**2) + 3 * eps - eps**3) / below
+        for lead in (3 + eps, eps**3 + eps)
+    )
+    assert printed > 1.2 * slope
+    assert correct == pytest.approx(float(slope), rel=1e-4)
+
+
 def test_an_orthonormal_map_must_also_be_haar(key):
     assert np.sum((math.sqrt(2) * np.eye(2)[:1] @ [0, 1]) ** 2) == 0
     maps = jax.vmap(lambda key: jlrp.draw(key, "orthogonal", d=2, k=1))(jax.random.split(key, 4000))
