@@ -37,7 +37,7 @@ def sklearn_distances() -> list[float]:
 def nested_grams(other: np.ndarray | None) -> Iterator[tuple[int, np.ndarray]]:
     """k, and k times the projected products of X with `other` or with itself."""
     for t in range(TRIALS):
-        S = np.random.default_rng(t).standard_normal((KS[-1], D), np.float32)
+        S = np.random.default_rng([1, t]).standard_normal((KS[-1], D), np.float32)
         A = S @ X.T
         B = A.copy() if other is None else S @ other.T
         gram = np.zeros((N, B.shape[1]), np.float32)

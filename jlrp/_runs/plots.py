@@ -48,7 +48,7 @@ def _network(stem: Path, config: dict[str, Any], done: Results, curves: pd.DataF
 def _distances(stem: Path, config: dict[str, Any], done: Results, curves: pd.DataFrame) -> None:
     details = f"{config['data']['n']:,} points", f"δ = {config['settings']['delta']:g}"
     with figures.figure(stem, title=_title(config, done, *details)) as (ax,):
-        table, label = pd.concat(results.frames(done)), "worst distortion of a squared distance"
+        table, label = pd.concat(results.frames(done)), "worst distortion"
         figures.error_panel(ax, table, curves, d=config["data"]["d"], ylabel=label)
 
 
