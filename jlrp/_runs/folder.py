@@ -55,7 +55,7 @@ def read_config(folder: Path) -> dict[str, Any]:
             return config
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged, or is not jlrp's ({error!r:.80})") from None
-    raise ValueError(f"{path} has format version {version}, not {VERSION}; upgrade jlrp")
+    raise ValueError(f"{path} has format version {version!r}, not {VERSION}; upgrade jlrp")
 
 
 def identity(config: dict[str, Any]) -> dict[str, Any]:
