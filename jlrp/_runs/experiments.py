@@ -72,7 +72,7 @@ def _thinned(ks: Sequence[int]) -> list[int]:
 
 def _table(curves: Iterator[Curve]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
-        return pd.DataFrame(curves, columns=["family", "k", "curve", "value"])
+        return pd.DataFrame(curves, columns=folder.CURVE_COLUMNS)
 
 
 def distances(
@@ -126,12 +126,8 @@ def _network_ks(settings: dict[str, Any], d: int, family: str) -> tuple[int, ...
 
 
 def _network_curves(net: Any, task: data.Task, settings: dict[str, Any]) -> Iterator[Curve]:
-    (X, y), eps, delta, families = (
-        task.test,
-        settings["eps"],
-        settings["delta"],
-        settings["families"],
-    )
+    X, y = task.test
+    eps, delta, families = settings["eps"], settings["delta"], settings["families"]
     for family in (family for family in families if family in STRICT):
         for k in _thinned(_network_ks(settings, net.d, family)):
             yield family, k, "best", network.error_bound(net, X, k, delta, family=family)
@@ -150,6 +146,11 @@ def _network_curves(net: Any, task: data.Task, settings: dict[str, Any]) -> Iter
         yield from (("", k, "pca", float(score)) for k, score in zip(small, scores, strict=True))
 
 
+def _training(settings: dict[str, Any]) -> dict[str, Any]:
+    """The same for the full network and those trained behind a map, so that they compare."""
+    return {name: settings[name] for name in ("steps", "weight_decay")}
+
+
 def _trained(out: Path, task: data.Task, settings: dict[str, Any], resumed: bool) -> bytes:
     """The network is saved, because training elsewhere or later may round differently."""
     if resumed and not (out / folder.NETWORK).exists():
@@ -161,8 +162,8 @@ def _trained(out: Path, task: data.Task, settings: dict[str, Any], resumed: bool
         shape = {name: settings[name] for name in ("hidden", "activation", "bias")}
         X, y = task.train
         net = network.SigmoidNet(X.shape[1], outputs=task.outputs, rngs=nnx.Rngs(init_key), **shape)
-        training = {name: settings[name] for name in ("steps", "weight_decay")}
-        _storage.save(out / folder.NETWORK, network.train(batch_key, net, X, y, **training))
+        net = network.train(batch_key, net, X, y, **_training(settings))
+        _storage.save(out / folder.NETWORK, net)
     return (out / folder.NETWORK).read_bytes()
 
 
@@ -185,7 +186,6 @@ def network_sweep(
     settings = _common(ks, families, seed) | model
     settings |= {"task": task.name, "points": len(task.test[0])}
     name = "r_squared" if task.name == "regression" else "accuracy"
-    training = {name: settings[name] for name in ("steps", "weight_decay")}
 
     def start(out: Path, hosts: Hosts, resumed: bool) -> tuple[Measure, Any]:
         saved = hosts.from_first(lambda: _trained(out, task, settings, resumed))
@@ -197,7 +197,7 @@ def network_sweep(
             metrics = {"max_error": (ks, found["error"]), name: (ks, found["score"])}
             small = tuple(k for k in ks if k < net.d)
             for method in settings["fits"] if small else ():
-                how = {"method": method, "family": family, **training}
+                how = {"method": method, "family": family, **_training(settings)}
                 scores = sweep.scores(
                     key, net, task.train, task.test, ks=small, trials=trials, **how
                 )

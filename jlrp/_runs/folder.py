@@ -20,6 +20,7 @@ from jlrp._runs.results import Results
 VERSION = 1
 CONFIG, RESULTS, SUMMARY, CURVES = "config.json", "results.csv", "summary.csv", "curves.csv"
 NETWORK, BLOCKS = "network.jlrp", "blocks"
+CURVE_COLUMNS = ["family", "k", "curve", "value"]
 _SETTINGS = {  # what drawing each kind of run needs
     "network": ("task", "hidden", "activation", "points", "eps", "delta"),
     "distances": ("delta",),
@@ -92,11 +93,12 @@ def read_results(folder: Path, notify: Notify) -> Results:
 
 
 def read_curves(folder: Path) -> pd.DataFrame:
-    columns = ["family", "k", "curve", "value"]
     try:
-        return pd.read_csv(folder / CURVES, usecols=columns, dtype={"k": float, "value": float})
+        return pd.read_csv(
+            folder / CURVES, usecols=CURVE_COLUMNS, dtype={"k": float, "value": float}
+        )
     except FileNotFoundError:
-        return pd.DataFrame(columns=columns)
+        return pd.DataFrame(columns=CURVE_COLUMNS)
     except ValueError as error:
         raise ValueError(f"{folder / CURVES} is damaged ({error}); delete it and resume") from None
 

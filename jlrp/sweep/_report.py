@@ -50,15 +50,15 @@ def measured_dim(
     top = min(network.min_dim(net, X, eps, delta), MAX_K // 4)
     trials = _checks.size("trials (at least 2/delta)", trials, low=math.ceil(2 / delta))
 
-    def log_quantiles(key: Array, ks: np.ndarray, trials: int) -> np.ndarray:
+    def quantiles(key: Array, ks: np.ndarray, trials: int) -> np.ndarray:
         errors = network_errors(key, net, X, ks=ks, trials=trials)
-        return np.log(np.maximum(np.quantile(np.asarray(errors, float), 1 - delta, axis=0), 1e-30))
+        return np.maximum(np.quantile(np.asarray(errors, float), 1 - delta, axis=0), 1e-30)
 
     coarse_key, fine_key = jax.random.split(key)
     ks = np.unique(np.ceil(top / 3.0 ** np.arange(math.ceil(math.log(top, 3)) + 1)))
-    guess = crossing(ks, np.exp(log_quantiles(coarse_key, ks, max(trials // 8, 8))), eps)
+    guess = crossing(ks, quantiles(coarse_key, ks, max(trials // 8, 8)), eps)
     ks = np.unique(np.ceil(guess * np.geomspace(1 / 2, 2, 5)))
-    slope, intercept = np.polyfit(np.log(ks), log_quantiles(fine_key, ks, trials), 1)
+    slope, intercept = np.polyfit(np.log(ks), np.log(quantiles(fine_key, ks, trials)), 1)
     if slope > -0.01:  # the error does not fall with k here
         return round(guess)
     log_k = np.clip((math.log(eps) - intercept) / slope, math.log(guess / 4), math.log(guess * 4))
