@@ -41,12 +41,23 @@ def within(name: str, value: Any, low: float, high: float = math.inf, ends: str 
     """Check every entry against an interval whose `ends` are written as in mathematics."""
     if is_traced(value):
         return
-    values = np.asarray(value, dtype=float)
+    try:
+        values = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a real number, got {value!r}") from None
     above = values >= low if ends[0] == "[" else values > low
     below = values <= high if ends[1] == "]" else values < high
     if not np.all(above & below):
         bad = values[~(above & below)].flat[0]
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {bad:g}")
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, ends: str = "()") -> float:
+    """One known number of the interval, as a Python float."""
+    if is_traced(value) or np.size(value) != 1:
+        raise ValueError(f"{name} must be one number, known outside jit; got {value!r}")
+    within(name, value, low, high, ends)
+    return np.asarray(value, float).item()
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> None:

@@ -13,7 +13,7 @@ from jlrp.projections import Projection
 from jlrp.projections._families import outline, specify
 from jlrp.projections._hadamard import padded
 
-VERSION = 1
+VERSION = 2
 Arrays = dict[str, np.ndarray]
 
 
@@ -63,7 +63,7 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
 
 
 def write(file: IO[bytes], obj: Any) -> None:
-    header: dict[str, Any] = {"format": "jlrp", "version": VERSION}
+    header: dict[str, Any] = {"format": "jlrp", "version": 1}
     parts: dict[str, tuple[dict[str, Any], Arrays]] = {}
     if not isinstance(obj, Projection):
         from jlrp.network import _packing
@@ -75,6 +75,8 @@ def write(file: IO[bytes], obj: Any) -> None:
     arrays: dict[str, Any] = {
         f"{part}.{name}": array for part in parts for name, array in parts[part][1].items()
     }
+    if "network.origin" in arrays:  # all else is written so that the first release can read it
+        header["version"] = 2
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
@@ -86,10 +88,10 @@ def read(source: _files.PathLike | IO[bytes], name: str, activation: Any = None)
 
     try:
         header = json.loads(arrays["header"].tobytes())
-        if header["format"] != "jlrp" or header["version"] != VERSION:
+        if header["format"] != "jlrp" or header["version"] not in range(1, VERSION + 1):
             raise ValueError(
                 f"it has format {header['format']!r} version {header['version']}, and this jlrp "
-                f"reads version {VERSION}; upgrade jlrp"
+                f"reads up to version {VERSION}; upgrade jlrp"
             )
         if "network" not in header:
             return _unpack_projection(header["projection"], part("projection"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jlrp import _extras
 from jlrp.bounds import min_dim, min_eps
+from jlrp.bounds._rounding import round_up
 from jlrp.projections import draw, project, reconstruct, to_matrix
 
 _extras.require("sklearn", "sklearn", "jlrp.sklearn")
@@ -60,8 +61,8 @@ class RandomProjection(
         least = min_dim(n, self.eps, self.delta, family="orthogonal", d=d)
         reach = min_eps(n, d, self.delta, family=self.family)
         warnings.warn(
-            f"a {self.family} map needs k = {k} for eps = {self.eps:g}, and at k = d = {d} proves "
-            f"only eps = {reach:.2g}; using an orthogonal map, which needs k = {least}",
+            f"a {self.family} map needs k = {k} for eps = {self.eps}, and at k = d = {d} proves "
+            f"only eps = {round_up(reach, 2):g}; using an orthogonal map, which needs k = {least}",
             stacklevel=3,
         )
         return "orthogonal", least, {}

@@ -18,6 +18,7 @@ from jlrp.projections._rows import coordinates, dtypes, is_sparse
 
 __all__ = ["randomized_svd"]
 
+Triple = tuple[Array, Array, Array]
 Product = Callable[[Array], Array]
 _times = partial(jnp.matmul, precision="highest")
 
@@ -54,19 +55,61 @@ def _products(A: Any, dtype: Any, traced: bool) -> tuple[Product, Product]:
     return partial(_sparse_product, i, j, values, n), partial(_sparse_product, j, i, values, d)
 
 
-@jax.jit
-def _well_conditioned(Y: Array) -> Array:
-    """A basis of Y's columns with entries of at most 1: as stable as QR here, and cheaper."""
+def _noise(matrix: Array) -> float:
+    """The share of the largest singular value below which a smaller one is rounding."""
+    return max(16, len(matrix) ** 0.5) * float(jnp.finfo(matrix.dtype).eps)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
+def _basis(Y: Array, orthonormal: bool) -> Array:
+    """A basis of Y's columns. LU's has entries of at most 1: as stable as QR here, and cheaper."""
+    if orthonormal:
+        return jnp.linalg.qr(Y)[0]
     lu, _, order = lax.linalg.lu(Y)
     lower = jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype)
     return jnp.zeros_like(Y).at[order].set(lower)
 
 
+@_basis.defjvp
+def _basis_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Only the span matters. Columns that Y does not determine are held still."""
+    (Y,), (dY,) = primals, tangents
+    Q = _basis(Y, True)
+    outside = dY - _times(Q, _times(Q.T, dY))
+    return Q, _times(outside, jnp.linalg.pinv(_times(Q.T, Y), rtol=_noise(Y)))
+
+
+@jax.custom_jvp
+def _svd(B: Array) -> Triple:
+    """V, s and W with B = V·diag(s)·Wᵀ, for a tall B."""
+    V, s, Wt = jnp.linalg.svd(B, full_matrices=False)
+    return V, s, Wt.T
+
+
+@_svd.defjvp
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Triple, Triple]:
+    """JAX's own rule divides by gaps that are 0 at low rank. No direction is defined across one."""
+    (B,), (dB,) = primals, tangents
+    V, s, W = _svd(B)
+
+    def reciprocal(x: Array) -> Array:
+        defined = jnp.abs(x) > _noise(B) * s[0]
+        return jnp.where(defined, 1 / jnp.where(defined, x, 1), 0)
+
+    moved = _times(dB, W)
+    P = _times(V.T, moved)
+    together = (P + P.T) / 2 * reciprocal(s[None, :] - s[:, None])
+    apart = (P - P.T) / 2 * reciprocal(s[None, :] + s[:, None])
+    dV = _times(V, together + apart) + (moved - _times(V, P)) * reciprocal(s)[None, :]
+    return (V, s, W), (dV, jnp.diagonal(P), _times(W, together - apart))
+
+
 @partial(jax.jit, static_argnums=(2, 3))
-def _factors(Q: Array, Bt: Array, rank: int, dtype: Any) -> tuple[Array, Array, Array]:
+def _factors(Q: Array, Bt: Array, rank: int, dtype: Any) -> Triple:
     """The leading singular triples of QB."""
-    V, s, Wt = jnp.linalg.svd(Bt, full_matrices=False)
-    U, Vt = _times(Q, Wt[:rank].T), V[:, :rank].T
+    V, s, W = _svd(Bt)
+    U, Vt = _times(Q, W[:, :rank]), V[:, :rank].T
     signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(U.dtype)
     parts = U * signs[None, :], s[:rank], Vt * signs[:, None]
     return jax.tree.map(lambda part: part.astype(dtype), parts)
@@ -79,17 +122,18 @@ def _decompose(key: Array, A: Any, rank: int, width: int, iterations: int) -> tu
     Y = times(sketch)
     for _ in range(iterations):
         # Normalising after every product keeps small directions alive and large ones finite.
-        Y = times(_well_conditioned(transposed_times(_well_conditioned(Y))))
-    Q = jnp.linalg.qr(Y)[0]
+        Y = times(_basis(transposed_times(_basis(Y, False)), False))
+    Q = _basis(Y, True)
     return _factors(Q, transposed_times(Q), rank, result)
 
 
 def randomized_svd(
     key: Array, A: Any, rank: int, *, oversample: int = 10, power_iterations: int = 4
-) -> tuple[Array, Array, Array]:
+) -> Triple:
     """U, s and Vt with A ≈ U·diag(s)·Vt, for a dense, SciPy sparse or BCOO matrix.
 
-    Sparse input is never made dense. The largest entry of each column of U is positive.
+    Sparse input is never made dense. The largest entry of each column of U is positive. The
+    gradient is right at low rank too, for every triple whose singular value is distinct and not 0.
 
     >>> A = jnp.diag(jnp.array([3.0, 2.0, 1.0]))
     >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
@@ -103,7 +147,7 @@ def randomized_svd(
     width = min(rank + _checks.size("oversample", oversample, low=0), *A.shape)
     iterations = _checks.size("power_iterations", power_iterations, low=0)
 
-    def decompose(A: Any) -> tuple[Array, Array, Array]:
+    def decompose(A: Any) -> Triple:
         U, s, Vt = _decompose(key, A, rank, width, iterations)
         if not _checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
             _checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))

@@ -1,7 +1,12 @@
+import signal
+import sys
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jlrp.cli import main
 
 settings.register_profile(
     "seeded",
@@ -41,3 +46,19 @@ def compilations():
 def _free_programs():
     yield
     jax.clear_caches()  # each compiled program holds memory mappings, and a process has few
+
+
+@pytest.fixture
+def jlrp_command(capsys, tmp_path, monkeypatch):
+    """Run a command line in this process, inside a scratch folder, and return its output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def run(line, *more, status=0):
+        assert main([*line.split(), *more]) == status, capsys.readouterr().err
+        return capsys.readouterr()
+
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from helpers import lowered, matrix, ratios
 from jax.experimental.sparse import BCOO
+from jax.test_util import check_grads
 from scipy.spatial.distance import cdist
 from sklearn.utils import estimator_checks, extmath
 
@@ -36,6 +37,46 @@ def test_search_on_digits_has_high_recall_and_keeps_its_guarantee(key):
     distances, _ = neighbors.search(index, X[:1000:10], count=10, candidates=10)
     factor = neighbors.approximation_factor(index, queries=100)
     assert 1 < np.max(distances / np.sort(true)[:, :10]) < factor < 1.7
+
+
+def test_one_far_point_hides_no_neighbour(key):
+    X = np.float32([[0], [1], [2], [3], [1e6]])
+    index = neighbors.build(key, X, k=1, family="orthogonal")
+    assert neighbors.search(index, X[:4], count=1, candidates=2)[1].ravel().tolist() == [0, 1, 2, 3]
+    assert 1 < neighbors.approximation_factor(index) < 1.00001
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e4, 1e7])
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_search_keeps_its_factor_at_any_offset_and_scale(key, rng, offset, scale):
+    X = rng.standard_normal((1000, 64)) + offset * (np.arange(1000) % 2)[:, None]
+    X = (scale * X).astype(np.float32)
+    found = neighbors.search(neighbors.build(key, X, k=32), X, count=1, candidates=20)
+    assert found[1].ravel().tolist() == list(range(1000))
+    index = neighbors.build(key, X[50:], k=64, family="orthogonal")
+    distances, _ = neighbors.search(index, X[:50], count=3, candidates=3)
+    np.testing.assert_allclose(distances, np.sort(cdist(X[:50], X[50:]))[:, :3], rtol=4e-6)
+
+
+@pytest.mark.parametrize("scale", [1e20, 1e-20, 1e38])
+def test_distances_neither_overflow_nor_underflow(key, scale):
+    X = np.float32([[0], [1], [3]]) * np.float32(scale)
+    distances, _ = neighbors.search(neighbors.build(key, X, k=1), X[2], count=3, candidates=3)
+    np.testing.assert_allclose(distances, scale * np.array([0, 2, 3]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("X", "message"),
+    [
+        (np.float32([[-3e38], [3e38]]), "too large or small"),
+        (np.float32([[0], [1e-42]]), "too large or small"),
+        (np.array([[0], [1e50]]), "infinite"),
+        (1e9 + np.array([[0.0], [1]]), "cannot tell"),
+    ],
+)
+def test_what_float32_cannot_hold_is_refused(key, X, message):
+    with pytest.raises(ValueError, match=message):
+        neighbors.search(neighbors.build(key, X, k=1), X, count=2, candidates=2)
 
 
 def test_bad_searches(key):
@@ -70,6 +111,37 @@ def test_svd_keeps_small_directions_and_survives_low_rank(key):
     A[3, 4] = np.nan
     with pytest.raises(ValueError, match="NaN at row 3, column 4"):
         jlrp.randomized_svd(key, A, 4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((2, 2), 1), ((30, 20), 2), ((20, 30), 12), ((9, 7), 7)]
+)
+def test_the_gradient_of_the_svd_at_any_rank(key, rng, shape, rank):
+    left, right = (np.linalg.qr(rng.standard_normal((n, rank)))[0] for n in shape)
+    A = np.diag([3.0, 0]) if rank == 1 else (left * 3 / np.arange(1, rank + 1)) @ right.T
+    U, _, Vt = np.linalg.svd(A)
+    A, (weights, direction) = A.astype(np.float32), rng.standard_normal((2, *shape))
+    for iterations in (0, 4):
+        found = jax.grad(
+            lambda A, q=iterations: jlrp.randomized_svd(key, A, 2, power_iterations=q)[1][0]
+        )(A)
+        np.testing.assert_allclose(found, np.outer(U[:, 0], Vt[0]), atol=2e-5)
+
+    def leading(U, s, Vt):
+        return (U[:, :1] @ Vt[:1] * weights).sum()
+
+    ends = [leading(*np.linalg.svd(A + h * direction)) for h in (1e-6, -1e-6)]
+    found = jax.grad(lambda A: leading(*jlrp.randomized_svd(key, A, 2)))(A)
+    assert np.sum(found * direction) == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-3)
+
+
+def test_the_gradient_of_an_inexact_svd_is_that_of_its_algorithm(key, rng):
+    def value(A):
+        U, s, Vt = jlrp.randomized_svd(key, A, 2, oversample=1, power_iterations=1)
+        return ((U * s) @ Vt)[0].sum()
+
+    with jax.enable_x64(True):
+        check_grads(value, (rng.standard_normal((9, 7)),), order=1, eps=1e-6)
 
 
 def test_svd_of_sparse_matrices(key):
@@ -110,7 +182,7 @@ def test_the_transformer_in_use(rng):
 def test_auto_uses_d_and_says_what_is_reachable(rng):
     X = rng.standard_normal((100, 784))
     assert RandomProjection(eps=0.5).fit(X).n_components_ == jlrp.min_dim(100, 0.5)
-    with pytest.warns(UserWarning, match="proves only eps = 0.23; using an orthogonal map"):
+    with pytest.warns(UserWarning, match="proves only eps = 0.24; using an orthogonal map"):
         fitted = RandomProjection(eps=0.1, random_state=0).fit(X)
     assert fitted.n_components_ == jlrp.min_dim(100, 0.1, family="orthogonal", d=784)
     assert np.abs(ratios(fitted.components_, X) - 1).max() < 0.11

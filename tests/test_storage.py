@@ -41,8 +41,8 @@ def test_a_version_1_file_opens(path):
     }
     write_version_1(path, {"projection": about, "network": net}, **arrays)
     assert jlrp.load(path)(np.ones(3)) == pytest.approx(1 + 2 * np.tanh(0.9))
-    write_version_1(path, {"projection": about, "version": 2}, **arrays)
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+    write_version_1(path, {"projection": about, "version": 99}, **arrays)
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
         jlrp.load(path)
 
 

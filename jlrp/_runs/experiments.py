@@ -17,6 +17,7 @@ from jlrp._runs import folder
 from jlrp._runs.hosts import Hosts
 from jlrp.bounds import min_eps
 from jlrp.bounds._dimensions import PROVED, STRICT
+from jlrp.bounds._rounding import round_up
 from jlrp.measure._pairs import prepare
 from jlrp.projections import FAMILIES
 from jlrp.sweep._distances import pair_distortions
@@ -72,7 +73,10 @@ def _thinned(ks: Sequence[int]) -> list[int]:
 
 def _table(curves: Iterator[Curve]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
-        return pd.DataFrame(curves, columns=folder.CURVE_COLUMNS)
+        table = pd.DataFrame(curves, columns=folder.CURVE_COLUMNS)
+    proved = table["curve"].isin(["best", "second_order", "lipschitz"])
+    table.loc[proved, "value"] = [round_up(value, 9) for value in table.loc[proved, "value"]]
+    return table
 
 
 def distances(

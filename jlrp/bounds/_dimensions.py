@@ -9,6 +9,7 @@ import numpy as np
 from jlrp import _checks
 from jlrp.bounds import _rates, subgaussian
 from jlrp.bounds._exact import exact_dimension, log_norm_tail
+from jlrp.bounds._rounding import ROUNDING, complement
 from jlrp.bounds._search import least_integer, least_positive
 
 METHODS = ("best", "chernoff", "cubic", "dasgupta_gupta", "subgaussian", "chebyshev")
@@ -17,6 +18,8 @@ STRICT = (*EXACT, "rademacher", "achlioptas", "uniform")  # orthogonal inherits 
 PROVED = (*STRICT, "countsketch")
 _UNPROVED = ("very_sparse", "sparse_jl", "srht", "fjlt")
 _MARGIN = 1e-10  # in log probability, above the quadrature's error, so that it never lowers k
+# An orthogonal map that drops fewer dimensions has a cliff at its largest ratio, scale²·d/k.
+_STEEP = 100
 
 
 class Guarantee(NamedTuple):
@@ -42,6 +45,8 @@ def _check_family(family: str, d: int | None) -> int | None:
 
 def _log_pair_failure(k: int, eps: float, family: str, d: int | None, scale: float) -> float:
     """The best bound that we can prove on the chance of distorting one pair."""
+    if d is not None and d - k < _STEEP and (eps := eps - ROUNDING) <= 0:
+        return 0.0
     if family in EXACT:
         return float(log_norm_tail(k, eps, d, scale))
     chebyshev = math.log(2 / (k * eps * eps))
@@ -52,8 +57,7 @@ def _log_pair_failure(k: int, eps: float, family: str, d: int | None, scale: flo
 
 
 def _log_pair_budget(n: int, delta: float) -> float:
-    _checks.within("delta", delta, 0, 1)
-    return math.log(delta) - math.log(n * (n - 1) // 2) - _MARGIN
+    return math.log(_checks.number("delta", delta, 0, 1)) - math.log(n * (n - 1) // 2) - _MARGIN
 
 
 def _closed_form(method: str, n: int, eps: float, delta: float) -> tuple[int, str]:
@@ -86,9 +90,11 @@ def guarantee(
     (1595, 0.001)
     """
     n, d = _checks.size("n", n, low=2), _check_family(family, d)
-    _checks.within("eps", eps, 1e-30, 1)
+    eps, delta = _checks.number("eps", eps, 1e-30, 1), _checks.number("delta", delta, 0, 1)
     _checks.choice("method", method, METHODS)
-    budget, eps, delta = _log_pair_budget(n, delta), float(eps), float(delta)
+    budget = _log_pair_budget(n, delta)
+    if d is not None and eps <= ROUNDING:
+        raise ValueError(f"eps must exceed {ROUNDING:g}, which float32 adds even to an isometry")
     if family not in STRICT and method not in ("best", "chebyshev"):
         raise ValueError(f"only Chebyshev's bound is proved for {family}; see jlrp.certify")
     if rescale and (method != "best" or family not in EXACT):
@@ -108,10 +114,13 @@ def guarantee(
         k, basis = _closed_form("chebyshev" if method == "best" else method, n, eps, delta)
     return Guarantee(
         k=min(k, d or k),  # an orthogonal map is an isometry at k = d
-        probability=1 / n if method == "dasgupta_gupta" else 1 - delta,
+        probability=1 / n if method == "dasgupta_gupta" else complement(delta),
         scale=scale(k),
         basis=basis,
-        assumes=f"points fixed before the {family} map is drawn; a union bound over the pairs",
+        assumes=(
+            f"points fixed before the {family} map is drawn, at this scale; a union bound over the "
+            "pairs; images in float32 or wider, of points not far closer to each other than to 0"
+        ),
     )
 
 
@@ -137,8 +146,11 @@ def min_dim(
     - "subgaussian": 100·log(n/√delta)/eps²
     - "chebyshev": n(n − 1)/(delta·eps²), the only one for countsketch
 
-    Only the orthogonal family gains from d, and needs it; any other answer may exceed d. With
-    `rescale=True`, draw the map with `scale=best_scale(k, eps, ...)`.
+    Only the orthogonal family gains from d, and needs it; any other answer may exceed d.
+
+    The points must be fixed before the map is drawn, with `scale=1`, or with
+    `scale=best_scale(k, eps, ...)` if `rescale`. The promise is about the map. Computed images add
+    their own rounding, about 10⁻⁶·‖x‖/‖x − y‖ in float32, so centre data that is far from 0.
 
     >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
     (11511, 1409)
@@ -149,7 +161,10 @@ def min_dim(
 def min_eps(
     n: int, k: int, delta: float = 0.05, *, family: str = "gaussian", d: int | None = None
 ) -> float:
-    """The least eps that `min_dim` can prove at k. From 1 up, it only limits stretching."""
+    """The least eps that `min_dim` can prove at k, on the same assumptions and at scale 1.
+
+    From 1 up, it only limits stretching. For an isometry it is the rounding of float32.
+    """
     n, k, d = _checks.size("n", n, low=2), _checks.size("k", k), _check_family(family, d)
     budget = _log_pair_budget(n, delta)
     return least_positive(lambda eps: _log_pair_failure(k, eps, family, d, 1.0) <= budget)
@@ -163,14 +178,18 @@ def _best_scale(k: int, eps: float, d: int | None) -> float:
     # The density is equal at both ends of the window, unless it rises all the way to Beta = 1.
     log_rho = 2 * math.atanh(eps) * k / (d - k - 2) if d - k > 2 else math.inf
     inverse_lambda = 1 + eps + 2 * eps / math.expm1(min(log_rho, 700))
-    return math.sqrt(k / d * inverse_lambda) * (1 - 1e-15)  # rounding must not cross Beta = 1
+    if d - k < _STEEP and inverse_lambda < 1 + eps + ROUNDING:  # float32 would cross the cliff
+        inverse_lambda = 1 + eps - ROUNDING * (1 + 1e-4)
+    return math.sqrt(k / d * inverse_lambda)
 
 
 def best_scale(k: int, eps: float, *, family: str = "gaussian", d: int | None = None) -> float:
     """The `scale` for `draw` that makes one pair least likely to leave 1 ± eps.
 
     The map is then biased. For the orthogonal family and eps < 1/2, no map chosen without seeing
-    the data fails less often (Skorski, COLT 2021).
+    the data fails less often (Skorski, COLT 2021). Near k = d that best scale stretches most pairs
+    by almost exactly 1 + eps, so it is lowered by 2·10⁻⁶. Only `min_dim(..., rescale=True)` holds
+    for a rescaled map: `min_eps` and the bounds for networks do not.
     """
-    _checks.within("eps", eps, 0, 1)
-    return _best_scale(_checks.size("k", k), float(eps), exact_dimension(family, d))
+    eps = _checks.number("eps", eps, 0, 1)
+    return _best_scale(_checks.size("k", k), eps, exact_dimension(family, d))

@@ -28,7 +28,7 @@ def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float
     x, n = np.asarray(failures), np.asarray(trials)
     _checks.within("trials", n, 1, ends="[)")
     _checks.within("failures / trials", x / n, 0, 1, "[]")
-    _checks.within("confidence", confidence, 0, 1)
+    confidence = _checks.number("confidence", confidence, 0, 1)
     tail = (1 - confidence) / 2
     low = np.where(x > 0, betaincinv(np.maximum(x, 1), n - x + 1, tail), 0.0)
     high = np.where(x < n, betaincinv(x + 1, np.maximum(n - x, 1), 1 - tail), 1.0)

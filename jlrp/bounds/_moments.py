@@ -24,8 +24,7 @@ def fourth_moment(family: str, *, density: float | None = None) -> float:
         return _FOURTH_MOMENTS[family]
     if density is None:
         raise ValueError("very_sparse needs its density")
-    _checks.within("density", density, 0, 1, "(]")
-    return 1 / density
+    return 1 / _checks.number("density", density, 0, 1, "(]")
 
 
 def inner_product_moments(

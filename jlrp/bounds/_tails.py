@@ -89,13 +89,18 @@ def chi_square_tail(
 
     "chernoff" has the rates h(±eps), "cubic" eps²/4 ∓ eps³/6, and "quadratic"
     eps·min(eps, 1)·(1 − log 2)/2 above and eps²/4 below. The upper bounds hold for all strict
-    entries; of the lower ones only "quadratic" does.
+    entries; of the lower ones only "quadratic" does, and it is not 0 at eps = 1, since discrete
+    entries can send x to 0.
     """
     _checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
     check(k, eps)
+    given: Any = eps if _checks.is_traced(eps) else np.asarray(eps, float)
+    beyond = jnp.asarray(given > 1 if method == "quadratic" else given >= 1)
     k, eps = floats(k, eps)
     rate = {"chernoff": _rates.h, "cubic": _rates.g, "quadratic": lambda t: t * t / 4}[method]
-    lower = jnp.where(eps < 1, -k * rate(-jnp.where(eps < 1, eps, 0.5)), -jnp.inf)
+    # Near 1 the lower tail is steep, so allow for eps having been rounded up.
+    safe = jnp.where(beyond, 0.5, jnp.where(eps > 0.9, eps - jnp.finfo(eps.dtype).epsneg, eps))
+    lower = jnp.where(beyond, -jnp.inf, -k * rate(-safe))
     return probability(pick_side(side, _NORM[method](k, eps) - _LOG_2, lower), log)
 
 

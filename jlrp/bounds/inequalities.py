@@ -60,7 +60,10 @@ def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
     _checks.within("t", t, 0)
     _checks.within("variance", variance, 0, ends="[)")
     t, variance = floats(t, variance)
-    return variance / (variance + t * t)
+    # Two-point laws attain the bound, so it is rounded up, and never underflows to 0.
+    info = jnp.finfo(t.dtype)
+    bound = (1 + 4 * info.eps) * (variance / t) / (variance / t + t)
+    return jnp.where(variance > 0, jnp.clip(jnp.nan_to_num(bound, nan=1), info.tiny, 1), 0)
 
 
 def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike) -> Array:
@@ -70,4 +73,5 @@ def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike
     _checks.within("second_moment", second_moment, 0)
     alpha, mean, second_moment = floats(alpha, mean, second_moment)
     _checks.within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
-    return (1 - alpha) ** 2 * mean**2 / second_moment
+    ulp = jnp.finfo(alpha.dtype).eps  # a lower bound is rounded down
+    return jnp.maximum(1 - alpha - ulp, 0) ** 2 * (1 - 4 * ulp) * mean**2 / second_moment

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jlrp._runs import folder, summary
 from jlrp._runs.results import Results
-from jlrp.cli._terminal import rounded_up, show, show_table
+from jlrp.bounds._rounding import round_up
+from jlrp.cli._terminal import show, show_table
 from jlrp.sweep import Report
 from jlrp.sweep._report import crossing
 
@@ -20,7 +21,7 @@ _FITS = {"": "projected", "_least_squares": "least sq.", "_trained": "trained"}
 def _cell(value: Any, proved: bool = False) -> str:
     if value is None or not math.isfinite(value):
         return "-"
-    return rounded_up(value) if proved else f"{value:.3g}"
+    return f"{round_up(value) if proved else value:.3g}"
 
 
 def _k(k: int, d: int) -> str:
@@ -50,7 +51,7 @@ def _errors(config: dict[str, Any], table: pd.DataFrame, curves: pd.DataFrame) -
     scores = (f"{score}\n{title}" for title in fits.values())
     show(f"{error.replace('_', ' ')} on {config['data']['name']}:\n")
     show_table(("\nfamily", "\nk ", *measured, *shown.values(), *scores), rows)
-    show(f"* k >= d: no reduction. Curves are at delta = {config['settings']['delta']:g}.")
+    show(f"* k >= d: no reduction. Curves are at delta = {config['settings']['delta']}.")
 
 
 def _dimensions(config: dict[str, Any], done: Results, curves: pd.DataFrame) -> None:
@@ -79,10 +80,10 @@ def _rates(config: dict[str, Any], table: pd.DataFrame) -> None:
         (
             row.family,
             "norm" if math.isnan(row.r) else f"r = {row.r:g}",
-            f"{row.eps:g}",
+            f"{row.eps}",
             _k(row.k, config["data"]["d"]),
             _cell(row.rate),
-            f"{row.low:.3g} to {row.high:.3g}",
+            f"{-round_up(-row.low) + 0:.3g} to {round_up(row.high):.3g}",
             *(_cell(getattr(row, law), law != "exact") for law in laws),
         )
         for row in table.itertuples()

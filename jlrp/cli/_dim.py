@@ -6,8 +6,9 @@ from typing import Any
 
 from jlrp import bounds
 from jlrp.bounds._dimensions import METHODS
+from jlrp.bounds._rounding import round_up, success
 from jlrp.cli._options import Count, Flag
-from jlrp.cli._terminal import rounded_up, show, show_table, success
+from jlrp.cli._terminal import show, show_table
 
 _WORTH_IT = 0.95  # an orthogonal map costs a QR factorisation, so it must save 5% of k
 
@@ -49,6 +50,7 @@ class Dim:
 
     def _remarks(self, best: dict[str, Any]) -> list[str]:
         remarks = [
+            "Each k needs the points to be fixed first, and scale=1 unless another is shown.",
             "The closed forms hold for every family above but countsketch.",
             "dasgupta_gupta is scikit-learn's formula, rounded up; it proves success only with "
             "probability 1/n.",
@@ -60,7 +62,7 @@ class Dim:
         if best["k"] > self.d // 2 > 0:
             half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
             remarks.append(
-                f"Halving d is proved for eps = {rounded_up(half)}. On your own points, "
+                f"Halving d is proved for eps = {round_up(half):g}. On your own points, "
                 "jlrp.certify usually finds a smaller k than any bound."
             )
         return remarks
@@ -73,11 +75,11 @@ class Dim:
             answer = {"recommendation": best, "rows": rows, "remarks": self._remarks(best)}
             print(json.dumps({"format_version": 1, **inputs, **answer}, indent=2))
             return
-        show(f"All squared distances among {self.n:,} fixed points, within eps = {self.eps:g}:\n")
+        show(f"All squared distances among {self.n:,} fixed points, within eps = {self.eps}:\n")
         cells = [
             (
                 row["family"],
-                row["method"] + f", scale={row['scale']:.8f}" * row["rescale"],
+                row["method"] + f", scale={row['scale']:.12g}" * row["rescale"],
                 row["basis"],
                 "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
                 f"{row['k']:,}",

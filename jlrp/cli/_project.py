@@ -15,10 +15,11 @@ import tyro
 
 import jlrp
 from jlrp import _checks, _files, _machine
+from jlrp.bounds._rounding import success
 from jlrp.cli import _process
 from jlrp.cli._dim import recommended_family
 from jlrp.cli._options import Flag
-from jlrp.cli._terminal import progress, say, success
+from jlrp.cli._terminal import progress, say
 from jlrp.data import Dataset, ReadOptions
 from jlrp.data._text import is_number
 from jlrp.projections._families import TABLE, specify, stored_bytes
@@ -104,7 +105,7 @@ class Project:
         if self.eps is not None:
             family = self.family or recommended_family(n, self.eps, self.delta, d)
             k = jlrp.min_dim(n, self.eps, self.delta, family=family, d=d)
-            say(f"k = {k:,} keeps eps = {self.eps:g} with probability {success(self.delta)}")
+            say(f"k = {k:,} keeps eps = {self.eps} with probability {success(self.delta)}")
         spec = specify(family, d, _checks.size("k", k), {})
         stored = not TABLE[family].regenerates or stored_bytes(*spec._header) <= _STORED_BYTES
         seed = np.uint32(_checks.size("seed", self.seed or 0, 0, 2**32 - 1))

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from decimal import ROUND_CEILING, Context
 
 from rich import box
 from rich.console import Console
@@ -13,16 +12,6 @@ from rich.table import Table
 
 def _printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-def rounded_up(bound: float) -> str:
-    """Three digits of an upper bound, which must still be one when it is quoted."""
-    return f"{float(Context(3, ROUND_CEILING).create_decimal(f'{bound:.7g}')):.3g}"
-
-
-def success(delta: float) -> str:
-    """1 − delta, never rounded to certainty."""
-    return f"{1 - delta:.12g}" if delta >= 1e-6 else f"1 - {delta:g}"
 
 
 def say(message: str) -> None:

@@ -8,14 +8,13 @@ from jax import Array
 
 from jlrp import _checks
 from jlrp.bounds import min_dim
+from jlrp.bounds._rounding import ROUNDING, round_up
 from jlrp.measure._distortion import Distortion, measure
 from jlrp.measure._nested import worst_distortions
 from jlrp.measure._pairs import prepare
 from jlrp.projections import Projection, draw
 from jlrp.projections._families import TABLE
 from jlrp.projections._rows import dtypes
-
-_MARGIN = 1 - 1e-6  # so that the reported distortion, once rounded, is still within eps
 
 
 class CertificationError(ValueError):
@@ -41,7 +40,7 @@ def certify(
     `CertificationError`, with the best eps found, if no map below d passes.
     """
     X, draws = _checks.points(X, least=2), _checks.size("draws", draws)
-    _checks.within("eps", eps, 0, 1)
+    eps = _checks.number("eps", eps, 0, 1)
     _checks.choice("family", family, TABLE)
     n, d = len(X), _checks.size("d, the number of columns of X,", X.shape[1], low=2)
     pairs, seen = prepare(X), {}
@@ -72,11 +71,11 @@ def certify(
         S = draw(jax.random.fold_in(key, t), family, d=d, k=k, **options)
         with exact.precision():
             found = measure(S, exact)
-            if (worst := float(found.worst)) <= eps * _MARGIN:
+            if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
                 return S, Distortion(*(value.astype(dtype) for value in found))
     raise CertificationError(
-        f"none of {draws} {family} maps with k < d = {d} keeps these points within eps = {eps:g}; "
-        f"the best eps found is {worst:.3g}, at k = {S.k}",
+        f"none of {draws} {family} maps with k < d = {d} keeps these points within eps = {eps}; "
+        f"the best eps found is {round_up(worst + ROUNDING):g}, at k = {S.k}",
         S,
         worst,
     )

@@ -10,7 +10,8 @@ from jlrp.network._guarantees import (
     predicted_dim,
     predicted_error,
 )
-from jlrp.network._models import Frozen, ProjectedNet, RadialNet, RandomProjection, SigmoidNet
+from jlrp.network._layer import Frozen, RandomProjection
+from jlrp.network._models import ProjectedNet, RadialNet, SigmoidNet
 from jlrp.network._training import score, train, train_behind
 
 __all__ = [

@@ -18,7 +18,7 @@ class Activation:
 
     If f′ is itself Lipschitz, give |f″| ≤ curvature for the second-order bounds. If f is bounded,
     give span = sup f − inf f. The constants are your claim; one that a grid on [−30, 30]
-    contradicts is refused.
+    contradicts is refused. The bounds use the values of f alone, never its autodiff gradient.
 
     >>> softsign = Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
     """
@@ -32,23 +32,27 @@ class Activation:
     def __call__(self, z: Array) -> Array:
         return self.function(z)
 
-    def _values_and_slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _values(self, z: np.ndarray) -> np.ndarray:
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            values, slopes = jax.jvp(self.function, (jnp.asarray(z),), (jnp.ones(z.shape),))
-            return np.asarray(values, float), np.asarray(slopes, float)
+            return np.asarray(self.function(jnp.asarray(z, float)), float)
+
+    def _slopes(self, z: np.ndarray) -> np.ndarray:
+        """f′ from the values, since a straight-through gradient makes autodiff say otherwise."""
+        step = 2.0**-17 * np.maximum(1, np.abs(z) * 2.0**-20)
+        return (self._values(z + step) - self._values(z - step)) / ((z + step) - (z - step))
 
     def _verify(self) -> None:
-        _checks.within("lipschitz", self.lipschitz, 0)
+        slack = 1e-6 * _checks.number("lipschitz", self.lipschitz, 0)
         step = 2.0**-9
-        values, slopes = self._values_and_slopes(np.arange(-30, 30, step))
+        z = np.arange(-30, 30, step)
         seen = {
-            "lipschitz": np.abs(np.diff(values)).max() / step,
-            "curvature": np.abs(np.diff(slopes)).max() / step,
-            "span": np.ptp(values),
+            "lipschitz": np.abs(np.diff(self._values(z))).max() / step,
+            "curvature": np.abs(np.diff(self._slopes(z))).max() / step,
+            "span": np.ptp(self._values(z)),
         }
         for name, value in seen.items():
             claim = getattr(self, name)
-            if claim is not None and not value <= claim * (1 + 1e-6) + 1e-9:
+            if claim is not None and not value <= claim * (1 + 1e-6) + slack:
                 raise ValueError(f"{self.name} needs {name} ≥ {value:.6g}, got {claim:g}")
 
 

@@ -17,24 +17,27 @@ def compress(net: OneLayerNet, S: Projection, *, fit_to: Any = None) -> Projecte
 
     With `fit_to=X`, the new weights instead reproduce wᵢ·x over the rows of X in least squares.
     That keeps far more accuracy, but no theorem covers weights that depend on S in this way.
+
+    The new weights are in at least float32. Radial centres that are far from 0 are projected about
+    their mean, which becomes the result's `origin`.
     """
     check_unprojected(net)
     if S.d != net.d:
         raise ValueError(f"S must have d = {net.d}, like the network, got {S.d}")
-    w = net.w[...]
+    working, origin = jnp.promote_types(net.w.dtype, jnp.float32), net._origin()
+    w = net.w[...].astype(working)
     if fit_to is None:
-        small = project(S, w)
+        small = project(S, w if origin is None else w - origin[None, :])
     elif isinstance(net, SigmoidNet):
-        working = jnp.promote_types(w.dtype, jnp.float32)
         X = jnp.asarray(_checks.points(fit_to, net.d, name="fit_to"), working)
         targets = jnp.matmul(X, w.T, precision="highest")
         rcond = 64 * float(jnp.finfo(working).eps)
-        small = jnp.linalg.lstsq(project(S, X), targets, rcond=rcond)[0].T.astype(w.dtype)
+        small = jnp.linalg.lstsq(project(S, X), targets, rcond=rcond)[0].T
     else:
         raise ValueError("fit_to is for a SigmoidNet; fine-tune a projected RadialNet with train")
     inner = nnx.clone(net)
     inner.w = nnx.Param(small)
-    return ProjectedNet(S, inner)
+    return ProjectedNet(S, inner, origin=origin)
 
 
 def point_failure_rate(
@@ -46,6 +49,10 @@ def point_failure_rate(
     played no part in choosing or fitting `compressed`.
     """
     X = _checks.points(X, net.d)
-    _checks.within("eps", eps, 0)
-    errors = np.abs(net(X) - compressed(X)).reshape(len(X), -1).max(axis=1)
+    eps = _checks.number("eps", eps, 0)
+    errors = (
+        np.abs(np.asarray(net(X), float) - np.asarray(compressed(X), float))
+        .reshape(len(X), -1)
+        .max(axis=1)
+    )
     return clopper_pearson(np.sum(~(errors <= eps)), len(X), confidence=confidence)

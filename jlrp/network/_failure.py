@@ -113,14 +113,21 @@ def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     return float(logsumexp(cells))
 
 
+def radial_change(s: Radial, t: np.ndarray) -> np.ndarray:
+    """For each point, the most that an output moves if squared distances keep within 1 ± t."""
+    nearest = np.maximum(np.sqrt(s.a * np.maximum(1 - t[:, None], 0)) - s.blur, 0)
+    farthest = np.sqrt(s.a * (1 + t[:, None])) + s.blur
+    unit = np.exp(-s.a)
+    changes = np.maximum(np.exp(-(nearest**2)) - unit, unit - np.exp(-(farthest**2)))
+    return (changes @ s.v).max(axis=1)
+
+
 def radial_tolerances(s: Radial, eps: float) -> np.ndarray:
-    """For each point, a t with Σ|vᵢ|(exp(−aᵢ(1 − t)) − exp(−aᵢ)) ≤ eps for every output."""
+    """For each point, a t at which `radial_change` is at most eps; about 0 if there is none."""
     low, high = np.full(len(s.a), -100.0), np.full(len(s.a), 100.0)
     for _ in range(32):
         middle = (low + high) / 2
-        t = np.exp(middle)[:, None]
-        changes = np.exp(np.minimum(s.a * (t - 1), 300)) * -np.expm1(-s.a * t)
-        fits = (changes @ s.v).max(axis=1) <= eps
+        fits = radial_change(s, np.exp(middle)) <= eps
         low, high = np.where(fits, middle, low), np.where(fits, high, middle)
     return np.exp(low)
 

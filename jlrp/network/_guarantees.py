@@ -1,5 +1,6 @@
 """How large k must be for a network: the paper's claim, what is proved, and what is predicted."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -11,10 +12,12 @@ from scipy.special import log_ndtr, logsumexp
 from jlrp import _checks
 from jlrp.bounds import _rates
 from jlrp.bounds._dimensions import STRICT
+from jlrp.bounds._rounding import round_up
 from jlrp.bounds._search import least_integer, least_positive
 from jlrp.network import _failure
 from jlrp.network._models import OneLayerNet
 from jlrp.network._sensitivity import Radial, Sigmoidal, sensitivity
+from jlrp.projections._families import MAX_SIZE
 
 _PROVED = {
     "best": _failure.best,
@@ -33,6 +36,19 @@ def _paper(s: Sigmoidal, k: float, t: float) -> float:
     return math.log(2 * s.hidden * len(s.A)) - k * _rates.g(t)
 
 
+def _formula(s: Sigmoidal | Radial, method: str, family: str, eps: float) -> Callable[[int], float]:
+    if isinstance(s, Radial):
+        t = _failure.radial_tolerances(s, eps)
+        return lambda k: _failure.radial(s, float(k), t)
+    return lambda k: _PROVED[method](s, float(k), eps, family)
+
+
+def _floor(s: Sigmoidal | Radial) -> float:
+    """The error that floating point alone may cause."""
+    blurred = _failure.radial_change(s, np.zeros(len(s.a))).max() if isinstance(s, Radial) else 0
+    return s.rounding + blurred
+
+
 def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> LogFailure:
     _checks.choice("method", method, (*_PROVED, "paper"))
     if family not in STRICT:
@@ -42,21 +58,26 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
         )
     if isinstance(s, Radial) and method != "best":
         raise ValueError(f"a RadialNet has only the method 'best', got {method!r}")
-    if method == "paper":
+    if isinstance(s, Sigmoidal) and method == "paper":
         message = "the paper's formula is no guarantee: its Theorem 1 is false; use method='best'"
         warnings.warn(message, NotAGuarantee, stacklevel=3)
+        return lambda eps: lambda k: _paper(s, k, eps / s.R) if s.R else -math.inf
+    floor, ideal = _floor(s), s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s
 
     def at(eps: float) -> Callable[[int], float]:
-        t: Any = _failure.radial_tolerances(s, eps) if isinstance(s, Radial) else None
+        exact = functools.cache(lambda: _formula(ideal, method, family, eps))
+        rounded = functools.cache(lambda: _formula(s, "best", family, eps - s.rounding))
 
         def log_failure(k: int) -> float:
-            if family == "orthogonal" and k >= d and method != "paper":
-                return -math.inf
-            if isinstance(s, Radial):
-                return _failure.radial(s, float(k), t)
-            if method == "paper":
-                return _paper(s, k, eps / s.R) if s.R else -math.inf
-            return _PROVED[method](s, float(k), eps, family)
+            if family == "orthogonal" and k >= d:
+                return -math.inf if eps > floor else 0.0
+            if k > MAX_SIZE:  # no such map can be drawn, so nothing is rounded
+                return exact()(k)
+            if eps <= floor:
+                return 0.0
+            # A named formula stands as it is, unless rounding uses up the room above "best".
+            named = -math.inf if method == "best" else exact()(k)
+            return named if named >= 0 else max(named, rounded()(k))
 
         return log_failure
 
@@ -64,8 +85,7 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
 
 
 def _log_delta(delta: float) -> float:
-    _checks.within("delta", delta, 0, 1)
-    return math.log(delta) - 1e-10  # rounding must never lower k
+    return math.log(_checks.number("delta", delta, 0, 1)) - 1e-10  # rounding must never lower k
 
 
 def min_dim(
@@ -79,7 +99,10 @@ def min_dim(
 ) -> int:
     """A k at which `compress(net, S)` is within eps of `net`, with probability 1 − delta.
 
-    That is for every output at every row of X, with the network and X fixed before S is drawn.
+    That is for every output at every row of X. The network and X must be fixed before S is drawn,
+    S must have scale 1 (not `best_scale`), and the activation's constants must be true. A part of
+    eps is set aside for floating point, and a smaller eps is refused. Above k = 2³⁰, where no map
+    can be drawn, the bound is that of exact arithmetic.
 
     - "lipschitz": log(2n/delta)/h(eps/A), where A = C_L·max‖x‖·Σ|vᵢ|‖wᵢ‖
     - "second_order": the gradient's term plus a remainder, far smaller on trained networks
@@ -91,21 +114,30 @@ def min_dim(
     >>> min_dim(net, [[1.0]], 0.5, method="lipschitz")
     275
     """
-    _checks.within("eps", eps, 0)
-    s, budget, eps = sensitivity(net, X), _log_delta(delta), float(eps)
+    eps = _checks.number("eps", eps, 0)
+    s, budget = sensitivity(net, X), _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)(eps)
     if isinstance(s, Sigmoidal) and method == "paper" and 0 < 1.5 * s.R <= eps:
         raise ValueError(f"the paper's formula needs eps < 1.5·R = {1.5 * s.R:g}, got {eps:g}")
+    blurred = method != "paper" and eps <= _floor(s)
+    if blurred and (family == "orthogonal" or log_failure(MAX_SIZE + 1) <= budget):
+        raise ValueError(
+            f"eps must exceed {round_up(_floor(s)):g}, by which rounding alone may move this "
+            "network's outputs; centre the data, and keep it and the weights in float32"
+        )
     return least_integer(lambda k: log_failure(k) <= budget)
 
 
 def failure_probability(
     net: OneLayerNet, X: Any, k: int, eps: float, *, method: str = "best", family: str = "gaussian"
 ) -> float:
-    """The bound of `min_dim`'s method on the chance that some output moves by more than eps."""
-    _checks.within("eps", eps, 0)
+    """The bound of `min_dim`'s method on the chance that some output moves by more than eps.
+
+    It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
+    """
+    eps = _checks.number("eps", eps, 0)
     log_failure = _log_failure(sensitivity(net, X), method, family, net.d)
-    value = min(0.0, log_failure(float(eps))(_checks.size("k", k)))
+    value = min(0.0, log_failure(eps)(_checks.size("k", k)))
     return 0.0 if value == -math.inf else max(math.exp(value), np.finfo(float).tiny)
 
 
@@ -118,7 +150,10 @@ def error_bound(
     method: str = "best",
     family: str = "gaussian",
 ) -> float:
-    """The least eps that `min_dim`'s method gives at k. The paper's is infinite at small k."""
+    """The least eps that `min_dim`'s method gives at k. The paper's is infinite at small k.
+
+    It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
+    """
     s, k, budget = sensitivity(net, X), _checks.size("k", k), _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)
     # The paper's rate peaks at eps = R, and bisection needs it not to fall again.
@@ -142,7 +177,7 @@ def predicted_dim(net: OneLayerNet, X: Any, eps: float, delta: float = 0.05) -> 
 
     It treats each error as normal, with the variance (‖G‖²‖x‖² + (G·x)²)/k of its linear term.
     """
-    _checks.within("eps", eps, 0)
+    eps = _checks.number("eps", eps, 0)
     return max(1, math.ceil((_deviations(net, X, delta) / eps) ** 2))
 
 

@@ -1,4 +1,4 @@
-"""The networks, and the frozen projection layer."""
+"""The networks."""
 
 import math
 from typing import Any, Self
@@ -11,13 +11,10 @@ from jax.typing import ArrayLike
 
 from jlrp import _checks
 from jlrp.network._activations import Activation, resolve
-from jlrp.projections import Projection, project
-from jlrp.projections._base import check_projection
-from jlrp.projections._rows import check_width, dtypes
-
-
-class Frozen(nnx.Variable):
-    """State that is not a `Param`, so that no optimiser moves it, even by weight decay."""
+from jlrp.network._layer import Frozen, RandomProjection
+from jlrp.projections import Projection
+from jlrp.projections._blocks import chunk_size
+from jlrp.projections._rows import check_width, dtypes, is_sparse
 
 
 def _weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
@@ -33,7 +30,7 @@ def _weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
 
 
 class OneLayerNet(nnx.Module):
-    """v0 + Σ vᵢ·unitᵢ(x), where a unit sees only wᵢ·x, ‖x‖² and ‖wᵢ‖². Sweeps rely on that."""
+    """v0 + Σ vᵢ·unitᵢ(x), where a unit sees only wᵢ·x or ‖x − wᵢ‖². Sweeps rely on that."""
 
     def _set_weights(self, w: ArrayLike, v: ArrayLike, v0: ArrayLike) -> None:
         w, v = _weights("w", w), _weights("v", v)
@@ -53,22 +50,27 @@ class OneLayerNet(nnx.Module):
     def hidden(self) -> int:
         return self.w.shape[-2]
 
-    def _operands(self, x: Array) -> tuple[Array, Array]:
-        return x, self.w[...]
+    def _origin(self) -> Array | None:
+        """A point to subtract from inputs and weights alike, if that saves digits."""
+        return None
 
-    def _units(self, products: Array, xx: Array, ww: Array) -> Array:
+    def _products(self, x: Array, w: Array, x2: Array, w2: Array) -> Array:
+        """The bilinear form that each unit sees at each point, when (x2, w2) is (x, w)."""
+        return jnp.matmul(x, w2.T, precision="highest")
+
+    def _units(self, products: Array) -> Array:
         raise NotImplementedError
 
-    def _outputs(self, products: Array, xx: Array, ww: Array) -> Array:
-        units = self._units(products, xx, ww)
-        return jnp.matmul(units, self.v[...], precision="highest") + self.v0[...]
+    def _outputs(self, products: Array) -> Array:
+        outputs = jnp.matmul(self._units(products), self.v[...], precision="highest")
+        return outputs + self.v0[...]
 
     def __call__(self, X: ArrayLike) -> Array:
         X = jnp.asarray(X)
         check_width("X", X.shape, self.d)
-        x, w = self._operands(X.astype(dtypes("X", X.dtype)[0]))
-        products = jnp.matmul(x, w.T, precision="highest")
-        return self._outputs(products, jnp.sum(x * x, axis=-1), jnp.sum(w * w, axis=-1))
+        result = jnp.result_type(dtypes("X", X.dtype)[0], self.w[...], self.v[...])
+        x, w = (operand.astype(dtypes("X", result)[1]) for operand in (X, self.w[...]))
+        return self._outputs(self._products(x, w, x, w)).astype(result)
 
 
 class SigmoidNet(OneLayerNet):
@@ -115,8 +117,20 @@ class SigmoidNet(OneLayerNet):
             net.b = nnx.Param(_weights("b", b, (net.hidden,)))
         return net
 
-    def _units(self, products: Array, xx: Array, ww: Array) -> Array:
+    def _units(self, products: Array) -> Array:
         return self.activation(products if self.b is None else products + self.b[...])
+
+
+@jax.jit
+def _differences(x: Array, w: Array, x2: Array, w2: Array) -> Array:
+    """(x − wᵢ)·(x2 − w2ᵢ) for each i. Expanding it would cancel near a narrow unit's centre."""
+
+    @jax.checkpoint
+    def unit(centres: tuple[Array, Array]) -> Array:
+        a, b = (jnp.broadcast_to(centre, x.shape) for centre in centres)
+        return jnp.sum((x - a) * (x2 - b), axis=-1)
+
+    return jnp.moveaxis(jax.lax.map(unit, (w, w2), batch_size=chunk_size(x.size or 1)), 0, -1)
 
 
 class RadialNet(OneLayerNet):
@@ -132,44 +146,52 @@ class RadialNet(OneLayerNet):
         _checks.within("gamma", gamma, 0)
         self.gamma = Frozen(_weights("gamma", gamma, (self.hidden,)))
 
-    def _operands(self, x: Array) -> tuple[Array, Array]:
-        origin = jnp.mean(self.w[...], axis=0)  # only differences matter, and this saves digits
-        return x - origin, self.w[...] - origin
+    def _origin(self) -> Array | None:
+        w = self.w[...].astype(dtypes("w", self.w.dtype)[1])
+        mean = jnp.mean(w, axis=0)
+        spread = jnp.sum(jnp.var(w, axis=0)) + 1 / jnp.max(self.gamma[...])
+        far = jnp.sum(mean * mean) > 16**2 * spread
+        return mean * far if _checks.is_traced(far) or far else None
 
-    def _units(self, products: Array, xx: Array, ww: Array) -> Array:
-        return jnp.exp(-self.gamma[...] * jnp.maximum(xx[..., None] + ww - 2 * products, 0))
+    def _products(self, x: Array, w: Array, x2: Array, w2: Array) -> Array:
+        return _differences(x, w, x2, w2)
 
-
-class RandomProjection(nnx.Module):
-    """A frozen layer x ↦ Sx for any NNX model; in Linen, `nnx.bridge.to_linen` of this class."""
-
-    def __init__(self, S: Projection, *, rngs: nnx.Rngs | None = None) -> None:
-        del rngs  # the Linen bridge passes it to every module
-        check_projection(S)
-        self.projection = Frozen(S)
-
-    @property
-    def S(self) -> Projection:
-        return self.projection.get_value()
-
-    def __call__(self, x: Any) -> Array:
-        return project(self.S, x)
+    def _units(self, products: Array) -> Array:
+        return jnp.exp(-self.gamma[...] * jnp.maximum(products, 0))
 
 
 class ProjectedNet(nnx.Module):
-    """A network of k inputs behind a frozen projection. It takes the original d inputs."""
+    """A network of k inputs behind a frozen projection. It takes the original d inputs.
 
-    def __init__(self, S: Projection, net: OneLayerNet) -> None:
+    With an `origin`, the network is given S(x − origin).
+    """
+
+    def __init__(self, S: Projection, net: OneLayerNet, *, origin: ArrayLike | None = None) -> None:
         self.layer, self.net = RandomProjection(S), net
         if net.d != S.k:
             raise ValueError(f"the network must have k = {S.k} inputs, got {net.d}")
+        if origin is not None:
+            self.centre = Frozen(_weights("origin", origin, (S.d,)))
 
     @property
     def S(self) -> Projection:
         return self.layer.S
 
+    @property
+    def origin(self) -> Array | None:
+        return self.centre[...] if hasattr(self, "centre") else None
+
+    def _images(self, X: Any) -> Array:
+        """In at least float32: rounding Sx to half precision would void every bound."""
+        X = X if hasattr(X, "dtype") else jnp.asarray(X)
+        X = X.astype(jnp.float32) if X.dtype.itemsize < 4 else X
+        if self.origin is not None:
+            X = jnp.asarray(X.todense() if is_sparse(X) else X)
+            X -= jnp.broadcast_to(self.origin, X.shape)
+        return self.layer(X)
+
     def __call__(self, X: Any) -> Array:
-        return self.net(self.layer(X))
+        return self.net(self._images(X))
 
 
 def check_unprojected(net: Any) -> None:

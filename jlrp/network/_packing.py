@@ -16,7 +16,7 @@ _KINDS: dict[Any, str] = {SigmoidNet: "sigmoid", RadialNet: "radial"}
 
 
 def _probe(activation: Activation) -> np.ndarray:
-    return activation._values_and_slopes(np.linspace(-4, 4, 33))[0]
+    return activation._values(np.linspace(-4, 4, 33))
 
 
 def pack(obj: Any) -> tuple[Projection | None, tuple[dict[str, Any], Arrays]]:
@@ -36,6 +36,8 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[dict[str, Any], Arrays]]:
         header["activation"] = net.activation.name
         header["built_in"] = net.activation in BUILT_IN.values()
         arrays["activation"] = _probe(net.activation)
+    if S is not None and obj.origin is not None:
+        arrays["origin"] = np.asarray(obj.origin)
     return S, (header, arrays)
 
 
@@ -63,4 +65,4 @@ def unpack(S: Projection | None, header: dict[str, Any], arrays: Arrays, activat
     else:
         activation = _activation(header, arrays["activation"], activation)
         net = SigmoidNet.from_weights(**weights, activation=activation)
-    return net if S is None else ProjectedNet(S, net)
+    return net if S is None else ProjectedNet(S, net, origin=arrays.get("origin"))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jlrp import _checks
 from jlrp.network._activations import Activation
 from jlrp.network._models import ProjectedNet, SigmoidNet
-from jlrp.projections import draw, project
+from jlrp.projections import draw
 
 Model = TypeVar("Model", bound=nnx.Module)
 
@@ -110,7 +110,7 @@ def train(
     _checks.within("learning_rate", learning_rate, 0)
     _checks.within("weight_decay", weight_decay, 0, ends="[)")
     # The projection is fixed, so it is applied once and not at every step.
-    inner, X = (net.net, project(net.S, X)) if isinstance(net, ProjectedNet) else (net, X)
+    inner, X = (net.net, net._images(X)) if isinstance(net, ProjectedNet) else (net, X)
     graph, params, rest = nnx.split(inner, nnx.Param, ...)  # type: ignore[misc]
     outputs = jax.eval_shape(lambda *state: nnx.merge(graph, *state)(X), params, rest).shape
     loss = loss or _natural_loss(outputs, y)
@@ -127,7 +127,9 @@ def train(
         optimizer=optimizer,
     )
     trained: Any = nnx.merge(graph, params, rest, copy=True)
-    return cast(Model, ProjectedNet(net.S, trained) if isinstance(net, ProjectedNet) else trained)
+    if isinstance(net, ProjectedNet):
+        trained = ProjectedNet(net.S, trained, origin=net.origin)
+    return cast(Model, trained)
 
 
 def train_behind(

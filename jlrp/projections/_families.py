@@ -55,8 +55,7 @@ def specify(family: str, d: int, k: int, options: dict[str, Any]) -> Projection:
             takes = ", ".join(chosen) or "none"
             raise ValueError(f"unknown option {name!r} for {family}; it takes {takes}")
         if name == "density":
-            _checks.within(name, value, _MIN_DENSITY, 1, "[]")
-            chosen[name] = float(value)
+            chosen[name] = _checks.number(name, value, _MIN_DENSITY, 1, "[]")
         else:
             chosen[name] = _checks.size(name, value, high=k)
     return Projection(family, d, k, tuple(chosen.items()))
@@ -103,7 +102,8 @@ def draw(
     """
     _checks.key(key)
     spec = specify(family, d, k, options)
-    _checks.within("scale", scale, 0)
+    if not _checks.is_traced(scale):
+        _checks.number("scale", scale, 0)
     if not stored and not TABLE[family].regenerates:
         able = ", ".join(name for name, row in TABLE.items() if row.regenerates)
         raise ValueError(f"{family} must be stored; stored=False is for {able}")

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jlrp import _checks
 from jlrp._machine import each
 from jlrp._trials import redraw, run_grid, run_trials, trial_range
-from jlrp.measure._pairs import inner
 from jlrp.measure._steps import plan
 from jlrp.network import score
 from jlrp.network._models import OneLayerNet, check_unprojected
@@ -21,21 +20,18 @@ from jlrp.sweep import _wishart
 from jlrp.sweep._routes import route, without_isometries
 
 Problem = tuple[OneLayerNet, Array, Array | None]  # the network, the points, and labels if any
-Sums = tuple[Array, Array, Array]  # x·w, ‖x‖² and ‖w‖², from which the outputs follow
 
 
-def _sums(x: Array, w: Array, x2: Array, w2: Array) -> Sums:
-    return inner(x, w2), jnp.sum(x * x2, axis=-1), jnp.sum(w * w2, axis=-1)
+def _setup(problem: Problem) -> tuple[Array, Array, Array, Callable[[Array], dict[str, Array]]]:
+    net, x, y = problem
+    w, origin = net.w[...].astype(x.dtype), net._origin()
+    if origin is not None:
+        x, w = x - origin[None, :], w - origin[None, :]
+    exact = net._products(x, w, x, w)
+    reference = net._outputs(exact)
 
-
-def _setup(problem: Problem) -> tuple[Array, Array, Sums, Callable[[Sums], dict[str, Array]]]:
-    net, X, y = problem
-    x, w = (operand.astype(X.dtype) for operand in net._operands(X))
-    exact = _sums(x, w, x, w)
-    reference = net._outputs(*exact)
-
-    def metrics(sums: Sums) -> dict[str, Array]:
-        outputs = net._outputs(*sums)
+    def metrics(products: Array) -> dict[str, Array]:
+        outputs = net._outputs(products)
         found = {"error": jnp.max(jnp.abs(outputs - reference))}
         return found if y is None else found | {"score": score(outputs, y)}
 
@@ -45,16 +41,16 @@ def _setup(problem: Problem) -> tuple[Array, Array, Sums, Callable[[Sums], dict[
 def _nested_kernel(keys: Array, data: tuple[Problem, Projection], ks: tuple[int, ...]) -> Any:
     (x, w, exact, metrics), steps = _setup(data[0]), plan(ks)
 
-    def step(sums: Sums, block: tuple[Array, Array, Array]) -> tuple[Sums, Any]:
+    def step(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         a, b, gain = block
-        sums = jax.tree.map(jnp.add, sums, _sums(a.T, b.T, a.T, b.T))
-        return sums, metrics(jax.tree.map(lambda total: gain * total, sums))
+        total += data[0][0]._products(a.T, b.T, a.T, b.T)
+        return total, metrics(gain * total)
 
     def trial(key: Array) -> Any:
         S = redraw(key, data[1])
         blocks = steps.blocks(project(S, x)), steps.blocks(project(S, w))
         gains = jnp.asarray(steps.gains, x.dtype)
-        found = lax.scan(step, jax.tree.map(jnp.zeros_like, exact), (*blocks, gains))[1]
+        found = lax.scan(step, jnp.zeros_like(exact), (*blocks, gains))[1]
         return jax.tree.map(lambda values: values[steps.ends], found)
 
     return each(trial, keys)
@@ -64,9 +60,9 @@ def _wishart_kernel(keys: Array, data: tuple[Problem, _wishart.Cells], _: None) 
     x, w, exact, metrics = _setup(data[0])
 
     def cell(F: Array) -> Any:
-        # A sigmoidal unit ignores the norms, so XLA then drops the dear product with x.
-        change = _sums(x, w, _wishart.excess(F, x), _wishart.excess(F, w))
-        return metrics(jax.tree.map(jnp.add, exact, change))
+        # A sigmoidal unit ignores the dear product with x, so XLA then drops it.
+        change = data[0][0]._products(x, w, _wishart.excess(F, x), _wishart.excess(F, w))
+        return metrics(exact + change)
 
     return _wishart.over_cells(cell, keys, x.shape[1], data[1])
 

@@ -28,7 +28,7 @@ def failure_rate(
     confidence: float = 0.95,
 ) -> Rate:
     """The measured share of draws for which some output at some row of X moves by over eps."""
-    _checks.within("eps", eps, 0)
+    eps = _checks.number("eps", eps, 0)
     errors = np.asarray(network_errors(key, net, X, ks=[k], trials=trials, family=family))
     return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
 
@@ -95,7 +95,7 @@ class Report:
     def __str__(self) -> str:
         status = {"paper": "no guarantee", "predicted": "predicted", "measured": "measured"}
         lines = [
-            f"k for eps = {self.eps:g} and delta = {self.delta:g}, with a Gaussian map",
+            f"k for eps = {self.eps} and delta = {self.delta}, with a Gaussian map of scale 1",
             f"{'method':<14}{'status':<14}{'k':>16}{'k(d+M)/dM':>14}  saves work",
         ]
         for name in ("paper", "lipschitz", "second_order", "best", "predicted", "measured"):

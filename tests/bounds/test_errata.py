@@ -1,4 +1,4 @@
-"""Each false statement of docs/errata.md fails on its counterexample, and our version holds."""
+"""Each slip or misreading of docs/errata.md fails on its counterexample, and our version holds."""
 
 import math
 
@@ -40,14 +40,18 @@ TAILS = {
         chi2.cdf(72 * 0.528, 72),
         lower(72, 0.472, "quadratic"),
     ),
-    "notes (9) for signs": (math.exp((0.95 - math.log(20)) / 2), 0.5, lower(1, 0.95, "quadratic")),
+    "notes (9), misread as covering signs": (
+        math.exp((0.95 - math.log(20)) / 2),
+        0.5,
+        lower(1, 0.95, "quadratic"),
+    ),
     "notes (35)": (math.exp((-1 - math.log(2)) / 2), chi2.cdf(0.5, 1), lower(1, 0.5)),
     "notes (41)": (
         math.exp(-2 - math.log(3)),
         chi2.sf(6, 2),
         bounds.chi_square_tail(2, 2, side="upper"),
     ),
-    "Xu (13)": ((0.1 * math.exp(-0.9)) ** 0.5, chi2.cdf(0.1, 1), lower(1, 0.9)),
+    "Xu (14)": ((0.1 * math.exp(-0.9)) ** 0.5, chi2.cdf(0.1, 1), lower(1, 0.9)),
     "Xu (20)": (
         2 * math.exp(-100 * 0.81 / 4),
         two_sided(100, 0.9),
@@ -82,7 +86,7 @@ def test_not_every_unit_variance_law_will_do():
 
 
 def test_maps_need_their_scale(key):
-    """The paper's (10), Zhang's Theorem 11.3, Xu's U(−1, 1), and Salmon's fast transform."""
+    """The paper's (10), Zhang's Theorem 11.3, Xu's U(−1, 1), and an unnormalised FJLT."""
     for family, d, k, missing in [
         ("gaussian", 64, 100, 100),
         ("rademacher", 1, 416, 416),
@@ -133,6 +137,7 @@ def test_the_lemma_on_squares_fails_at_its_endpoint():
         assert special.logsumexp(log_p + p / 2 * np.log(squares)) / p <= math.log(p) / 2
     # Every term of the printed endpoint's series is 1/8, so it diverges.
     np.testing.assert_allclose(np.exp(log_p + squares / (2 * math.e))[:-1], 1 / 8, rtol=1e-3)
+    assert special.logsumexp(log_p + 0.99 * squares / (2 * math.e)) < 1  # just inside, it holds
     c, t_max = subgaussian.square_bound(1)
     for t in (t_max, -t_max):
         assert special.logsumexp(log_p + t * (squares - 1)) <= c * t * t
@@ -141,7 +146,7 @@ def test_the_lemma_on_squares_fails_at_its_endpoint():
 def test_small_slips():
     assert math.gamma(1.5) > 0.5**0.5  # Γ(x + 1) ≤ xˣ needs x ≥ 1
     assert all(math.gamma(x + 1) <= x**x for x in (1, 1.5, 7))
-    assert (1 + 1) / 4 < np.var([-2, 2]) <= subgaussian.sum_of(1, 1) ** 2  # X + X
+    assert (1 + 1) / 4 < np.var([-2, 2]) / 2 == 1 + 1 == subgaussian.sum_of(1, 1) ** 2 / 2  # X + X
     assert math.log(0.5) < -0.5 - 0.5**2 / 2 - 0.5**3 / 3 < -0.5 - 0.5**2 / 2  # Xu (16)
     # Without centring, X = 1 meets the moment condition with C = 1 and yet is not sub-Gaussian.
     assert math.exp(0.1) > math.exp(subgaussian.from_even_moments(1) ** 2 * 0.1**2 / 2)

@@ -118,7 +118,7 @@ def test_dimensions_are_python_ints_rounded_up():
     assert jlrp.min_dim(10**6, 0.5, method="dasgupta_gupta") == 664
     assert jlrp.min_dim(100, 1e-9) == pytest.approx(2 * stats.norm.isf(0.025 / 4950) ** 2 * 1e18)
     assert jlrp.min_dim(100, 0.1, family="orthogonal", d=784) < 784
-    assert jlrp.min_eps(100, 784, family="orthogonal", d=784) == 0
+    assert jlrp.min_eps(100, 784, family="orthogonal", d=784) == pytest.approx(4e-6)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "rademacher"])

@@ -1,0 +1,183 @@
+"""Write the fixtures of a release: `python write.py FOLDER`, with that release installed.
+
+A release's folder is written once and never again. Every later version must open all of it.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import io
+import json
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import scipy.sparse
+from flax import nnx
+
+import jlrp
+from jlrp import network
+from jlrp.cli import main
+
+D, K = 6, 4
+MODULES = ["", ".bounds", ".bounds.inequalities", ".bounds.subgaussian", ".network", ".sweep"]
+MODULES += [".neighbors", ".sklearn", ".data", ".figures"]
+COMMANDS = ["dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"]
+SOFTSIGN = network.Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
+_NETWORK = "--label-file y.npy --hidden 3 --steps 20 --ks 2 4 100"
+RUNS = {
+    "network": f"sweep network --data X.npy {_NETWORK}",
+    "distances": "sweep distances --data X.npy --ks 2 4 100 --families gaussian sparse_jl",
+    "tails": "sweep tails --data X.npy --ks 2 4 --eps 0.5 --rs 0 --families gaussian srht",
+    "sparse_network": f"sweep network --data sparse.npz {_NETWORK} --fits",
+    "sparse_distances": "sweep distances --data sparse.npz --ks 2 100",
+}
+
+
+def layers(seed, families):
+    """One layer of each family, and a Linear behind them."""
+
+    class Model(nnx.Module):
+        def __init__(self):
+            for family in families:
+                S = jlrp.draw(jax.random.key(seed), family, d=D, k=K)
+                setattr(self, family, network.RandomProjection(S))
+            self.out = nnx.Linear(K, 2, rngs=nnx.Rngs(seed))
+
+        def __call__(self, x):
+            return self.out(sum(getattr(self, family)(x) for family in families))
+
+    return Model()
+
+
+def linen(seed):
+    class Model(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            S = jlrp.draw(jax.random.key(seed), "srht", d=D, k=K)
+            return nn.Dense(2)(nnx.bridge.to_linen(network.RandomProjection, S)(x))
+
+    return Model()
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [f"{p.name} {p.kind.name} {'' if p.default is p.empty else _plain(p)}" for p in found]
+
+
+def _plain(parameter):
+    return "function" if callable(parameter.default) else repr(parameter.default)
+
+
+def signatures():
+    """The parameters of every public function, class and method, and the other names."""
+    found = {}
+    for module in (importlib.import_module(f"jlrp{name}") for name in MODULES):
+        for name in module.__all__:
+            item, place = getattr(module, name), f"{module.__name__}.{name}"
+            found[place] = []
+            if not inspect.isclass(item):
+                found[place] = parameters(item) if callable(item) else []
+                continue
+            own = [vars(c) for c in item.__mro__[::-1] if c.__module__.startswith("jlrp")]
+            fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
+            found |= {f"{place}.{field.name}": [] for field in fields}
+            for member in (member for members in own for member in members):
+                if member in ("__init__", "__new__", "__call__") or member[0] != "_":
+                    value = getattr(item, member)
+                    found[f"{place}.{member}"] = (
+                        parameters(value) if inspect.isroutine(value) else []
+                    )
+    return found
+
+
+def command(line):
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
+        assert main(line.split()) == 0
+    return out.getvalue()
+
+
+def flags():
+    return {
+        c: sorted(set(re.findall(r"--[a-z][a-z-]*[a-z]|--[a-z]\b", _help(c)))) for c in COMMANDS
+    }
+
+
+def _help(name):
+    return re.sub(r"-\s*│?\n│?\s+(?=[a-z])", "-", command(f"{name} --help"))
+
+
+def _saved(X):
+    key, rng = jax.random.key(0), np.random.default_rng(1)
+    for family in jlrp.FAMILIES:
+        yield family, jlrp.draw(key, family, d=D, k=K)
+        with contextlib.suppress(ValueError):
+            yield f"{family}_unstored", jlrp.draw(key, family, d=D, k=K, stored=False)
+    w, v, b = (rng.standard_normal(shape, np.float32) for shape in ((3, D), (3, 2), 3))
+    make = network.SigmoidNet.from_weights
+    nets = {
+        "sigmoid": make(w, v[:, 0]),
+        "biased": make(w, v, 0.5, b=b, activation="bipolar_logistic"),
+        "custom": make(w, v, activation=SOFTSIGN),
+        "bfloat16": make(w.astype(jnp.bfloat16), v),
+        "radial": network.RadialNet(X[:3], v, gamma=0.3),
+    }
+    yield from ((f"net_{name}", net) for name, net in nets.items())
+    S = jlrp.draw(key, "gaussian", d=D, k=K)
+    yield from ((f"net_{n}_projected", network.compress(nets[n], S)) for n in ("biased", "radial"))
+
+
+def _checkpoints(X):
+    model, variables = layers(0, jlrp.FAMILIES), linen(0).init(jax.random.key(0), X)
+    state = nnx.state(model)
+    with ocp.StandardCheckpointer() as checkpointer:
+        for name, tree in [
+            ("state", state),
+            ("pure", nnx.to_pure_dict(state)),
+            ("linen", variables),
+        ]:
+            checkpointer.save(Path("orbax", name).resolve(), tree)
+    for marker in Path("orbax").glob("*/commit_success.txt"):
+        marker.write_text("")  # it names the folder
+    shutil.make_archive("orbax", "zip", "orbax")
+    shutil.rmtree("orbax")
+    return {"orbax": model(X), "orbax_linen": linen(0).apply(variables, X)}
+
+
+def write():
+    X = np.random.default_rng(0).standard_normal((20, D), np.float32)
+    np.save("X.npy", X)
+    np.save("y.npy", X[:, 0] > 0)
+    scipy.sparse.save_npz("sparse.npz", scipy.sparse.csr_array(np.where(X > 0.2, X, 0)))
+    outputs = _checkpoints(X[:3])
+    Path("saved").mkdir()
+    for name, saved in _saved(X):
+        jlrp.save(f"saved/{name}.jlrp", saved)
+        outputs[name] = saved(X[:3]) if callable(saved) else jlrp.to_matrix(saved)
+    np.savez_compressed("outputs.npz", **outputs)
+    for name, line in RUNS.items():
+        command(f"{line} --trials 2 --out runs/{name}")
+        command(f"{line} --trials 4 --out longer")
+        shutil.copy("longer/results.csv", f"runs/{name}-extended.csv")
+        shutil.rmtree("longer")
+    for path in Path("runs").glob("*/*"):
+        if path.suffix in (".pdf", ".png") or path.name == ".lock":
+            path.unlink()
+    Path("dim.json").write_text(command("dim --n 1000 --eps 0.2 --d 784 --json"))
+    entries = (signatures() | {f"jlrp {name}": found for name, found in flags().items()}).items()
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(found)}" for name, found in entries)
+    Path("interface.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    os.makedirs(sys.argv[1])
+    os.chdir(sys.argv[1])
+    write()
