@@ -3,14 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
-	theorem_1 scaling accuracy speed neighbor_recall svd_error
+	theorem_1 scaling accuracy reviews speed neighbor_recall svd_error
 BENCHMARKS := sweeps projections applications memory
 export QUICK
 
 .PHONY: demo test lint figures notebooks bench clean
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
-	$(BIN)/jlrp sweep network --data mnist --out out/demo
+	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --out out/demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -1,4 +1,4 @@
-"""Figure 4: the worst distortion against k for every family, on digits and on sparse data."""
+"""Figure 4: the worst distortion, and each family's over the Gaussian's, on digits and on sparse data."""
 
 from pathlib import Path
 
@@ -28,20 +28,22 @@ def compute() -> pd.DataFrame:
     frames = []
     for name, X in sets.items():
         for family in jlrp.FAMILIES:
-            worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=sized(32, 4), family=family)
+            worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=sized(64, 4), family=family)
             frames.append(long(worst, KS, data=name, family=family))
         frames.append(long(pca_distortions(X), KS, data=name, family="pca"))
     return pd.concat(frames)
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
-    with figures.figure(stem, 2) as axes:
-        for ax, (name, panel) in zip(axes, table.groupby("data", sort=False), strict=True):
-            ax.set(xscale="log", yscale="log", xlabel="target dimension $k$", title=name)
-            ax.set_ylabel("median worst distortion")
-            for family, rows in panel.groupby("family", sort=False):
-                figures.spread(ax, rows, family, zorder=1.9 if family == "pca" else 2)
-            ax.set_ylim(0.1, 20)  # on digits, PCA runs off the bottom
+    with figures.figure(stem, 2, 2) as axes:
+        for at, (name, panel) in enumerate(table.groupby("data", sort=False)):
+            axes[at].set(xscale="log", yscale="log", xlabel="target dimension $k$", title=name)
+            axes[at].set(
+                ylabel="median worst distortion", ylim=(0.1, 20)
+            )  # PCA runs off the bottom
+            for family in ("gaussian", "pca"):
+                figures.spread(axes[at], panel[panel["family"] == family], family)
+            figures.relative_panel(axes[at + 2], panel[panel["family"] != "pca"], "gaussian")
 
 
 if __name__ == "__main__":

@@ -37,18 +37,20 @@ def main(compute: Callable[[], pd.DataFrame], draw: Callable[[pd.DataFrame, Path
 
 
 def long(values: Any, ks: list[int], **columns: Any) -> pd.DataFrame:
-    """A sweep's (trials, ks) array as rows of k and value."""
+    """A sweep's (trials, ks) array as rows of trial, k and value."""
     values = np.atleast_2d(values)
-    return pd.DataFrame({**columns, "k": np.tile(ks, len(values)), "value": values.ravel()})
+    trials, grid = np.arange(len(values)).repeat(len(ks)), np.tile(ks, len(values))
+    return pd.DataFrame({**columns, "trial": trials, "k": grid, "value": values.ravel()})
 
 
 def digits(task: str = "parity", **options: Any) -> data.Task:
     return data.split(data.mnist(), task=task, points=sized(1000, 200), **options)
 
 
-def trained(task: data.Task, **training: Any) -> network.SigmoidNet:
-    net = network.SigmoidNet(784, 32, outputs=task.outputs, rngs=nnx.Rngs(1))
-    return network.train(jax.random.key(2), net, *task.train, **training)
+def trained(task: data.Task, seed: int = 0, **training: Any) -> network.SigmoidNet:
+    d, rngs = task.train[0].shape[1], nnx.Rngs(2 * seed + 1)
+    net = network.SigmoidNet(d, 32, outputs=task.outputs, rngs=rngs)
+    return network.train(jax.random.key(2 * seed + 2), net, *task.train, **training)
 
 
 def patches(count: int, side: int = 37) -> np.ndarray:

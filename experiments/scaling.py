@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from experiments.harness import DELTA, EPS, KEY, digits, main, sized, trained
 from jlrp import data, figures, network, sweep
 
+SEEDS = sized(5, 2)
 LABELS = {"scale": "r.m.s. input norm", "decay": "weight decay", "gamma": r"sharpness $\gamma$"}
 
 
@@ -25,22 +27,35 @@ def needs(net: Any, task: data.Task, axis: str, x: float) -> dict[str, Any]:
 
 
 def compute() -> pd.DataFrame:
+    return pd.DataFrame(row for seed in range(SEEDS) for row in networks(seed))
+
+
+def networks(seed: int) -> list[dict[str, Any]]:
     rows, task = [], digits()
     for scale in sized([0.25, 0.5, 1, 2, 4, 8], [1, 4]):
         scaled = digits(input_scale=scale)
-        rows.append(needs(trained(scaled), scaled, "scale", scale))
-    for decay in sized([1e-6, 1e-5, 1e-4, 1e-3, 3e-3], [1e-5, 1e-3]):
-        rows.append(needs(trained(task, weight_decay=decay), task, "decay", decay))
-    for gamma in sized([0.25, 0.5, 1, 2, 4], [0.5, 2]):
-        start = network.RadialNet(task.train[0][:32], np.zeros(32), gamma=gamma)
-        rows.append(
-            needs(network.train(jax.random.key(2), start, *task.train), task, "gamma", gamma)
+        rows.append(needs(trained(scaled, seed), scaled, "scale", scale))
+    for decay in sized([1e-6, 1e-5, 1e-4, 1e-3, 3e-3], [1e-3]):
+        rows.append(needs(trained(task, seed, weight_decay=decay), task, "decay", decay))
+    for gamma in sized([0.25, 1, 4], [0.5]):
+        start = network.RadialNet(
+            task.train[0][32 * seed : 32 * seed + 32], np.zeros(32), gamma=gamma
         )
-    return pd.DataFrame(rows)
+        rows.append(
+            needs(network.train(jax.random.key(seed), start, *task.train), task, "gamma", gamma)
+        )
+    return rows
+
+
+def over_seeds(ax: Axes, rows: pd.DataFrame, column: str, name: str, **look: Any) -> None:
+    found = rows.groupby("x")[column].agg(["min", "median", "max"])
+    figures.line(ax, found.index, found["median"], name, **look)
+    label = f"range over {SEEDS} trainings, about their median"
+    figures.band(ax, found.index, found["min"], found["max"], name, label)
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
-    usual = table[(table["axis"] == "scale") & (table["x"] == 1)].iloc[0]
+    usual = table[(table["axis"] == "scale") & (table["x"] == 1)].median(numeric_only=True)
     with figures.figure(stem, 3, 2) as axes:
         for at, (axis, rows) in enumerate(table.groupby("axis", sort=False)):
             dims, accuracy = axes[at], axes[at + 3]
@@ -52,9 +67,9 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
             dims.set_ylim(table["measured"].min() / 2, table["best"].max() * 2)
             accuracy.set(xscale="log", xlabel=LABELS[axis], ylabel="accuracy before projection")
             accuracy.set_ylim(table["accuracy"].min() - 0.02, 1)
-            figures.line(dims, rows["x"], rows["best"], "best")
-            figures.line(dims, rows["x"], rows["measured"], name, label=f"measured, {kind}")
-            figures.line(accuracy, rows["x"], rows["accuracy"], name, label=None)
+            over_seeds(dims, rows, "best", "best")
+            over_seeds(dims, rows, "measured", name, label=f"measured, {kind}")
+            over_seeds(accuracy, rows, "accuracy", name, label=None)
         for ax, column in ((dims, "measured"), (accuracy, "accuracy")):
             level = {"marker": "", "linewidth": 0.6, "label": "sigmoidal, same scale and decay"}
             figures.line(ax, rows["x"], [usual[column]] * len(rows), "measured", **level)

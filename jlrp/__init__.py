@@ -11,7 +11,6 @@ import importlib
 from types import ModuleType
 
 from jlrp import bounds, neighbors
-from jlrp._storage import load, save
 from jlrp.bounds import best_scale, min_dim, min_eps
 from jlrp.measure import CertificationError, Distortion, certify, distortion
 from jlrp.projections import (
@@ -25,6 +24,7 @@ from jlrp.projections import (
     reconstruct,
     to_matrix,
 )
+from jlrp.storage import load, save
 from jlrp.svd import randomized_svd
 
 __version__ = "0.1.0"
@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 # These bring in Flax, pandas, matplotlib or scikit-learn, so they load on first use.
-_LAZY = ("data", "figures", "network", "sklearn", "sweep")
+_LAZY = ("data", "figures", "network", "runs", "sklearn", "sweep")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -6,12 +6,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jlrp import _extras
-from jlrp.bounds import min_dim, min_eps
-from jlrp.bounds._rounding import round_up
+from jlrp.base import extras
+from jlrp.bounds import min_dim, min_eps, round_up
 from jlrp.projections import draw, project, reconstruct, to_matrix
 
-_extras.require("sklearn", "sklearn", "jlrp.sklearn")
+extras.require("sklearn", "sklearn", "jlrp.sklearn")
 
 from sklearn import base  # noqa: E402
 from sklearn.utils import validation  # noqa: E402

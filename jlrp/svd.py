@@ -9,50 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jlrp import _checks, _machine
+from jlrp import hardware
+from jlrp.base import (
+    Matrix,
+    checks,
+    coordinates,
+    dtypes,
+    entries_times,
+    is_sparse,
+    times,
+)
 from jlrp.projections import draw, to_matrix
-from jlrp.projections._base import take
-from jlrp.projections._blocks import chunk_size, fold_entries
-from jlrp.projections._rows import coordinates, dtypes, is_sparse
 
 __all__ = ["randomized_svd"]
 
 Triple = tuple[Array, Array, Array]
 Product = Callable[[Array], Array]
-_times = partial(jnp.matmul, precision="highest")
 
 
 @jax.jit
 def _transposed_times(A: Array, Q: Array) -> Array:
-    return _times(Q.T, A).T
+    return times(Q.T, A).T
 
 
-@partial(jax.jit, static_argnums=3)
-def _sparse_product(i: Array, j: Array, values: Array, rows: int, Q: Array) -> Array:
-    def add(Y: Array, i: Array, j: Array, values: Array) -> Array:
-        return Y.at[i].add(values[:, None] * take(Q, j), wrap_negative_indices=False)
-
-    zero = jnp.zeros((rows, Q.shape[1]), Q.dtype)
-    return fold_entries(add, zero, (i, j, values.astype(Q.dtype)), chunk_size(Q.shape[1]))
-
-
-def _scipy_product(A: Any, Q: Array) -> Array:
+def _scipy_product(A: Matrix, Q: Array) -> Array:
     """AQ on the host, where A is. On a CPU, SciPy's loop is faster than a scatter."""
     return jnp.asarray(A @ np.asarray(Q))
 
 
-def _products(A: Any, dtype: Any, traced: bool) -> tuple[Product, Product]:
+def _products(A: Any, dtype: DTypeLike, traced: bool) -> tuple[Product, Product]:
     """Q ↦ AQ and Q ↦ AᵀQ."""
     if not is_sparse(A):
         A = A.astype(dtype)
-        return partial(_times, A), partial(_transposed_times, A)
-    if scipy.sparse.issparse(A) and _machine.on_cpu() and not traced:
+        return partial(times, A), partial(_transposed_times, A)
+    if scipy.sparse.issparse(A) and hardware.current().is_host and not traced:
         A = A.astype(dtype, copy=False)
         return partial(_scipy_product, A), partial(_scipy_product, A.T)
     i, j, values = coordinates(A)
     n, d = A.shape
-    return partial(_sparse_product, i, j, values, n), partial(_sparse_product, j, i, values, d)
+    return partial(entries_times, (i, j, values), n), partial(entries_times, (j, i, values), d)
 
 
 def _noise(matrix: Array) -> float:
@@ -76,8 +73,8 @@ def _basis_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     """Only the span matters. Columns that Y does not determine are held still."""
     (Y,), (dY,) = primals, tangents
     Q = _basis(Y, True)
-    outside = dY - _times(Q, _times(Q.T, dY))
-    return Q, _times(outside, jnp.linalg.pinv(_times(Q.T, Y), rtol=_noise(Y)))
+    outside = dY - times(Q, times(Q.T, dY))
+    return Q, times(outside, jnp.linalg.pinv(times(Q.T, Y), rtol=_noise(Y)))
 
 
 @jax.custom_jvp
@@ -97,34 +94,34 @@ def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Triple, Tri
         defined = jnp.abs(x) > _noise(B) * s[0]
         return jnp.where(defined, 1 / jnp.where(defined, x, 1), 0)
 
-    moved = _times(dB, W)
-    P = _times(V.T, moved)
+    moved = times(dB, W)
+    P = times(V.T, moved)
     together = (P + P.T) / 2 * reciprocal(s[None, :] - s[:, None])
     apart = (P - P.T) / 2 * reciprocal(s[None, :] + s[:, None])
-    dV = _times(V, together + apart) + (moved - _times(V, P)) * reciprocal(s)[None, :]
-    return (V, s, W), (dV, jnp.diagonal(P), _times(W, together - apart))
+    dV = times(V, together + apart) + (moved - times(V, P)) * reciprocal(s)[None, :]
+    return (V, s, W), (dV, jnp.diagonal(P), times(W, together - apart))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _factors(Q: Array, Bt: Array, rank: int, dtype: Any) -> Triple:
+def _factors(Q: Array, Bt: Array, rank: int, dtype: DTypeLike) -> Triple:
     """The leading singular triples of QB."""
     V, s, W = _svd(Bt)
-    U, Vt = _times(Q, W[:, :rank]), V[:, :rank].T
+    U, Vt = times(Q, W[:, :rank]), V[:, :rank].T
     signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(U.dtype)
     parts = U * signs[None, :], s[:rank], Vt * signs[:, None]
     return jax.tree.map(lambda part: part.astype(dtype), parts)
 
 
-def _decompose(key: Array, A: Any, rank: int, width: int, iterations: int) -> tuple[Array, ...]:
+def _decompose(key: Array, A: Matrix, rank: int, width: int, iterations: int) -> tuple[Array, ...]:
     result, working = dtypes("A", A.dtype)
     sketch = to_matrix(draw(key, "gaussian", d=A.shape[1], k=width), dtype=working).T
-    times, transposed_times = _products(A, working, _checks.is_traced(sketch))
-    Y = times(sketch)
+    forward, backward = _products(A, working, checks.is_traced(sketch))
+    Y = forward(sketch)
     for _ in range(iterations):
         # Normalising after every product keeps small directions alive and large ones finite.
-        Y = times(_basis(transposed_times(_basis(Y, False)), False))
+        Y = forward(_basis(backward(_basis(Y, False)), False))
     Q = _basis(Y, True)
-    return _factors(Q, transposed_times(Q), rank, result)
+    return _factors(Q, backward(Q), rank, result)
 
 
 def randomized_svd(
@@ -139,18 +136,18 @@ def randomized_svd(
     >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
     [3.0, 2.0]
     """
-    A = A if is_sparse(A) else _machine.to_device(A)
+    A = A if is_sparse(A) else hardware.to_device(A)
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
-    _checks.real("A", A.dtype)
-    rank = _checks.size("rank", rank, high=min(A.shape))
-    width = min(rank + _checks.size("oversample", oversample, low=0), *A.shape)
-    iterations = _checks.size("power_iterations", power_iterations, low=0)
+    checks.real("A", A.dtype)
+    rank = checks.size("rank", rank, high=min(A.shape))
+    width = min(rank + checks.size("oversample", oversample, low=0), *A.shape)
+    iterations = checks.size("power_iterations", power_iterations, low=0)
 
     def decompose(A: Any) -> Triple:
         U, s, Vt = _decompose(key, A, rank, width, iterations)
-        if not _checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
-            _checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
+        if not checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
+            checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
             raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")
         return U, s, Vt
 

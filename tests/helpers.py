@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
 
@@ -56,6 +57,12 @@ def start(*args, **env):
     return subprocess.Popen(command, env=os.environ | env, text=True, **pipes)
 
 
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
 def finish(process, status=0):
     try:
         out, err = process.communicate(timeout=300)
@@ -66,4 +73,4 @@ def finish(process, status=0):
     return out + err
 
 
-FOUR_DEVICES = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}

@@ -44,6 +44,10 @@ def test_runs_plot_and_extend(jlrp_command, name):
     assert "from before" in jlrp_command(f"{write.RUNS[name]} --trials 4 --out {out}").err
     assert set(old) < set(Path(out, "results.csv").read_text().splitlines())
     tables = pd.read_csv(f"{out}/results.csv"), pd.read_csv(f"{out}-extended.csv")
+    if "network" in name:  # its new cells with k > d have the same law, and are drawn another way
+        tables = [
+            t.assign(value=t["value"].where((t["k"] <= 6) | (t["trial"] < 2))) for t in tables
+        ]
     pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
 
 

@@ -6,7 +6,7 @@ from helpers import assert_mean, assert_rate, lowered, ratios, trial_matrix
 from scipy import stats
 
 import jlrp
-from jlrp import _machine, bounds, network, sweep
+from jlrp import bounds, hardware, network, sweep
 from jlrp.sweep import _wishart
 
 D = 20
@@ -56,7 +56,7 @@ def test_radial_networks_are_swept_too(key, X, rng):
     assert 0 < found[1] < found[0] / 50
 
 
-def test_batching_and_the_grid_change_nothing(key, net, X, monkeypatch):
+def test_batching_and_the_grid_change_nothing(key, net, X):
     sweeps = (lambda **how: sweep.distortions(key, X, **how),)
     sweeps += (lambda **how: sweep.network_errors(key, net, X, **how),)
     whole = [run(ks=[5, 11, 500], trials=7) for run in sweeps]
@@ -64,10 +64,9 @@ def test_batching_and_the_grid_change_nothing(key, net, X, monkeypatch):
         np.testing.assert_array_equal(
             run(ks=[5, 11, 500], trials=range(2, 7), memory=1), expected[2:]
         )
-    jax.clear_caches()
-    monkeypatch.setattr(_machine, "on_cpu", lambda: False)  # the accelerators' tiles and vmap
-    for run, expected in zip(sweeps, whole, strict=True):
-        np.testing.assert_allclose(run(ks=[500, 11], trials=7), expected[:, :0:-1], rtol=1e-4)
+    with hardware.assuming(hardware.GPU):  # its tiles and vmap
+        for run, expected in zip(sweeps, whole, strict=True):
+            np.testing.assert_allclose(run(ks=[500, 11], trials=7), expected[:, :0:-1], rtol=1e-4)
 
 
 def test_a_grid_compiles_once(key, net, X, compilations):
@@ -76,13 +75,52 @@ def test_a_grid_compiles_once(key, net, X, compilations):
     assert sum("_launch" in name for name in compilations) == 1
 
 
-@pytest.mark.parametrize("k", [21, 60])
-def test_the_wishart_route_has_the_law_of_direct_draws(key, net, X, rng, k):
-    maps = rng.standard_normal((1500, k, D)) / np.sqrt(k)
-    errors = sweep.network_errors(key, net, X, ks=[k], trials=1500)[:, 0]
-    assert stats.ks_2samp(errors, [network_error(net, X, M) for M in maps]).pvalue > 1e-4
-    worst = sweep.distortions(key, X, ks=[k], trials=1500)[:, 0]
-    assert stats.ks_2samp(worst, [np.abs(ratios(M, X) - 1).max() for M in maps]).pvalue > 1e-4
+def assert_same_law(found, expected):
+    assert stats.ks_2samp(found, expected).pvalue > 1e-4
+
+
+def test_the_law_route_agrees_with_real_draws(key, net, X, rng):
+    ks, wide = [1, 3, 5, 12, 21, 60], X[:8]  # there are 5 units, 8 points and 20 dimensions
+    radial = network.RadialNet(wide[:3] + 0.3, [1.0, -1, 2], gamma=0.05)
+    how = {"ks": ks, "trials": 1500, "sampling": "law"}
+    errors, bumps = (sweep.network_errors(key, n, x, **how) for n, x in [(net, X), (radial, wide)])
+    worst, few = (sweep.distortions(key, points, **how) for points in (X, wide))
+    gaps = wide[:, None] - np.asarray(radial.w[...])
+
+    def outputs(gaps):
+        return np.exp(-0.05 * np.sum(gaps**2, axis=-1)) @ [1, -1, 2]
+
+    for at, k in enumerate(ks):
+        maps = rng.standard_normal((1000, k, D)) / np.sqrt(k)
+        assert_same_law(errors[:, at], [network_error(net, X, M) for M in maps])
+        assert_same_law(
+            bumps[:, at], [np.abs(outputs(gaps @ M.T) - outputs(gaps)).max() for M in maps]
+        )
+        assert_same_law(worst[:, at], [np.abs(ratios(M, X) - 1).max() for M in maps])
+        assert_same_law(few[:, at], [np.abs(ratios(M, wide) - 1).max() for M in maps])
+    np.testing.assert_allclose(
+        sweep.network_errors(key, net, X, ks=[21, 60], trials=9), errors[:9, 4:], 1e-5
+    )
+
+
+def test_the_law_route_with_more_units_than_dimensions(key, rng):
+    w, v, X = rng.standard_normal((7, 3)), rng.standard_normal(7), rng.standard_normal((4, 3))
+    net = network.SigmoidNet.from_weights(w, v, b=np.zeros(7))
+    found = sweep.network_errors(key, net, X, ks=[2], trials=1500, sampling="law")[:, 0]
+    assert_same_law(
+        found, [network_error(net, X, M) for M in rng.standard_normal((1500, 2, 3)) / 2**0.5]
+    )
+
+
+@pytest.mark.parametrize("family", ["sparse_jl", "countsketch"])
+def test_hashed_grids_share_programs(key, net, X, compilations, family):
+    ks = range(8, 129, 8)
+    found = sweep.network_errors(key, net, X, ks=ks, trials=2, family=family)
+    assert sum("_launch" in name for name in compilations) == 3
+    for at in (2, 4, 15):
+        assert found[1, at] == pytest.approx(
+            network_error(net, X, trial_matrix(key, 1, family, D, ks[at])), rel=1e-4
+        )
 
 
 @pytest.mark.parametrize("k", [10**8, 10**13])
@@ -98,16 +136,14 @@ def test_chi_square_sampler(key, dof):
     assert stats.kstest(dof * (1 + U), stats.chi2(dof).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("cpu", [True, False])
-def test_kernels_lower_for_accelerators(key, net, X, monkeypatch, cpu):
-    jax.clear_caches()
-    monkeypatch.setattr(_machine, "on_cpu", lambda: cpu)
+@pytest.mark.parametrize("kind", [hardware.CPU, hardware.GPU], ids=lambda kind: kind.name)
+def test_kernels_lower_for_accelerators(key, net, X, kind):
     grid, X = {"ks": [3, 8, 10**8], "trials": 4}, np.vstack([X, X[:1] + 1e-4])
-    assert "dot_general" in lowered(
-        lambda key, X: sweep.network_errors(key, net, X, **grid), key, X
-    )
-    assert "dot_general" in lowered(lambda key: sweep.distortions(key, X, **grid), key)
-    jax.clear_caches()
+    with hardware.assuming(kind):
+        assert "dot_general" in lowered(
+            lambda key, X: sweep.network_errors(key, net, X, **grid), key, X
+        )
+        assert "dot_general" in lowered(lambda key: sweep.distortions(key, X, **grid), key)
 
 
 def test_pair_errors_follow_the_exact_laws(key, X):
@@ -154,6 +190,7 @@ def test_scores_are_those_of_single_compressions(key, rng):
         ({"trials": 0}, "trials must be"),
         ({"family": "gauss"}, "unknown family"),
         ({"ks": [10**6], "density": 0.1}, "unknown option"),
+        ({"sampling": "law", "family": "srht"}, "for the gaussian family"),
     ],
 )
 def test_bad_sweeps(key, X, arguments, message):

@@ -4,22 +4,16 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-import numpy as np
-
-from jlrp import _checks
-from jlrp.bounds import _rates, subgaussian
-from jlrp.bounds._exact import exact_dimension, log_norm_tail
+from jlrp.base import checks
+from jlrp.bounds import rates, subgaussian
+from jlrp.bounds._exact import exact_dimension
+from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
 from jlrp.bounds._rounding import ROUNDING, complement
 from jlrp.bounds._search import least_integer, least_positive
+from jlrp.projections import FAMILIES
 
 METHODS = ("best", "chernoff", "cubic", "dasgupta_gupta", "subgaussian", "chebyshev")
-EXACT = ("gaussian", "orthogonal")
-STRICT = (*EXACT, "rademacher", "achlioptas", "uniform")  # orthogonal inherits their bounds
-PROVED = (*STRICT, "countsketch")
-_UNPROVED = ("very_sparse", "sparse_jl", "srht", "fjlt")
 _MARGIN = 1e-10  # in log probability, above the quadrature's error, so that it never lowers k
-# An orthogonal map that drops fewer dimensions has a cliff at its largest ratio, scale²·d/k.
-_STEEP = 100
 
 
 class Guarantee(NamedTuple):
@@ -32,32 +26,22 @@ class Guarantee(NamedTuple):
     assumes: str
 
 
-def _check_family(family: str, d: int | None) -> int | None:
-    """Refuse a family without constants, and return the d that its law depends on."""
-    _checks.choice("family", family, PROVED + _UNPROVED)
-    if family in _UNPROVED:
+def _proof(family: str, d: int | None) -> tuple[Proof, int | None]:
+    """A family's row, and the d that its law depends on. One without constants is refused."""
+    checks.choice("family", family, FAMILIES)
+    if family not in PROOFS:
         raise ValueError(
             f"no constants are proved for {family}: check a draw on your own points with "
-            f"jlrp.certify, or choose from {', '.join(PROVED)}"
+            f"jlrp.certify, or choose from {', '.join(PROOFS)}"
         )
-    return exact_dimension(family if family in EXACT else "gaussian", d)
-
-
-def _log_pair_failure(k: int, eps: float, family: str, d: int | None, scale: float) -> float:
-    """The best bound that we can prove on the chance of distorting one pair."""
-    if d is not None and d - k < _STEEP and (eps := eps - ROUNDING) <= 0:
-        return 0.0
-    if family in EXACT:
-        return float(log_norm_tail(k, eps, d, scale))
-    chebyshev = math.log(2 / (k * eps * eps))
-    if family not in STRICT:
-        return chebyshev
-    lower = -k * eps * eps / 4 if eps <= 1 else -math.inf
-    return min(chebyshev, float(np.logaddexp(-k * _rates.h(eps), lower)))
+    if d is None and PROOFS[family].needs_d:
+        raise ValueError(f"the {family} family needs d, the input dimension")
+    d = None if d is None else checks.size("d", d)
+    return PROOFS[family], d if PROOFS[family].needs_d else None
 
 
 def _log_pair_budget(n: int, delta: float) -> float:
-    return math.log(_checks.number("delta", delta, 0, 1)) - math.log(n * (n - 1) // 2) - _MARGIN
+    return math.log(checks.number("delta", delta, 0, 1)) - math.log(n * (n - 1) // 2) - _MARGIN
 
 
 def _closed_form(method: str, n: int, eps: float, delta: float) -> tuple[int, str]:
@@ -67,9 +51,9 @@ def _closed_form(method: str, n: int, eps: float, delta: float) -> tuple[int, st
     if method == "subgaussian":
         return subgaussian.min_dim(n, eps, delta), "Bernstein's inequality"
     cost, rate, basis = {
-        "chernoff": (math.log(n * (n - 1)) - math.log(delta), _rates.h, "Chernoff's bound"),
-        "cubic": (2 * math.log(n) - math.log(delta), _rates.g, "Chernoff's, cubic"),
-        "dasgupta_gupta": (2 * math.log(n), _rates.g, "Chernoff's, cubic"),
+        "chernoff": (math.log(n * (n - 1)) - math.log(delta), rates.h, "Chernoff's bound"),
+        "cubic": (2 * math.log(n) - math.log(delta), rates.g, "Chernoff's, cubic"),
+        "dasgupta_gupta": (2 * math.log(n), rates.g, "Chernoff's, cubic"),
     }[method]
     return math.ceil(cost / float(rate(eps)) * (1 + 1e-14)), basis
 
@@ -89,27 +73,25 @@ def guarantee(
     >>> guarantee(1000, 0.2, method="dasgupta_gupta")[:2]
     (1595, 0.001)
     """
-    n, d = _checks.size("n", n, low=2), _check_family(family, d)
-    eps, delta = _checks.number("eps", eps, 1e-30, 1), _checks.number("delta", delta, 0, 1)
-    _checks.choice("method", method, METHODS)
+    n, (proof, d) = checks.size("n", n, low=2), _proof(family, d)
+    eps, delta = checks.number("eps", eps, 1e-30, 1), checks.number("delta", delta, 0, 1)
+    checks.choice("method", method, METHODS)
     budget = _log_pair_budget(n, delta)
     if d is not None and eps <= ROUNDING:
         raise ValueError(f"eps must exceed {ROUNDING:g}, which float32 adds even to an isometry")
-    if family not in STRICT and method not in ("best", "chebyshev"):
+    if not proof.strict and method not in ("best", "chebyshev"):
         raise ValueError(f"only Chebyshev's bound is proved for {family}; see jlrp.certify")
-    if rescale and (method != "best" or family not in EXACT):
+    if rescale and (method != "best" or not proof.exact):
         raise ValueError("rescale=True needs method='best' and family gaussian or orthogonal")
 
     def scale(k: int) -> float:
         return _best_scale(k, eps, d) if rescale else 1.0
 
-    if method == "best" and family in STRICT:
-        k = least_integer(lambda k: _log_pair_failure(k, eps, family, d, scale(k)) <= budget)
-        if family not in EXACT:  # this is in rational numbers, so it needs no margin
+    if method == "best" and proof.strict:
+        k = least_integer(lambda k: proof.log_failure(Case(k, eps, d, scale(k))) <= budget)
+        if not proof.exact:  # this is in rational numbers, so it needs no margin
             k = min(k, _closed_form("chebyshev", n, eps, delta)[0])
-        basis = {"gaussian": "exact chi-square tail", "orthogonal": "exact Beta tail"}.get(
-            family, "Chernoff or Chebyshev"
-        )
+        basis = proof.basis
     else:
         k, basis = _closed_form("chebyshev" if method == "best" else method, n, eps, delta)
     return Guarantee(
@@ -165,9 +147,9 @@ def min_eps(
 
     From 1 up, it only limits stretching. For an isometry it is the rounding of float32.
     """
-    n, k, d = _checks.size("n", n, low=2), _checks.size("k", k), _check_family(family, d)
+    n, k, (proof, d) = checks.size("n", n, low=2), checks.size("k", k), _proof(family, d)
     budget = _log_pair_budget(n, delta)
-    return least_positive(lambda eps: _log_pair_failure(k, eps, family, d, 1.0) <= budget)
+    return least_positive(lambda eps: proof.log_failure(Case(k, eps, d)) <= budget)
 
 
 def _best_scale(k: int, eps: float, d: int | None) -> float:
@@ -178,7 +160,7 @@ def _best_scale(k: int, eps: float, d: int | None) -> float:
     # The density is equal at both ends of the window, unless it rises all the way to Beta = 1.
     log_rho = 2 * math.atanh(eps) * k / (d - k - 2) if d - k > 2 else math.inf
     inverse_lambda = 1 + eps + 2 * eps / math.expm1(min(log_rho, 700))
-    if d - k < _STEEP and inverse_lambda < 1 + eps + ROUNDING:  # float32 would cross the cliff
+    if d - k < STEEP and inverse_lambda < 1 + eps + ROUNDING:  # float32 would cross the cliff
         inverse_lambda = 1 + eps - ROUNDING * (1 + 1e-4)
     return math.sqrt(k / d * inverse_lambda)
 
@@ -191,5 +173,5 @@ def best_scale(k: int, eps: float, *, family: str = "gaussian", d: int | None = 
     by almost exactly 1 + eps, so it is lowered by 2·10⁻⁶. Only `min_dim(..., rescale=True)` holds
     for a rescaled map: `min_eps` and the bounds for networks do not.
     """
-    eps = _checks.number("eps", eps, 0, 1)
-    return _best_scale(_checks.size("k", k), eps, exact_dimension(family, d))
+    eps = checks.number("eps", eps, 0, 1)
+    return _best_scale(checks.size("k", k), eps, exact_dimension(family, d))

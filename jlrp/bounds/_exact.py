@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln, log_ndtr, logsumexp
 
-from jlrp import _checks
-from jlrp.bounds import _rates
+from jlrp.base import checks
+from jlrp.bounds import rates
 from jlrp.bounds._tails import check, pick_side
 
 Floats = NDArray[np.float64]
@@ -112,7 +112,7 @@ def exact_dimension(family: str, d: Any) -> Any:
         raise ValueError(f"only gaussian and orthogonal have an exact law, got family {family!r}")
     if family == "orthogonal" and d is None:
         raise ValueError("the orthogonal family needs d, the input dimension")
-    d = None if d is None else _checks.size("d", d)
+    d = None if d is None else checks.size("d", d)
     return d if family == "orthogonal" else None
 
 
@@ -135,7 +135,7 @@ def exact_norm_tail(
     0.317304398
     """
     check(k, eps)
-    _checks.within("scale", scale, 0)
+    checks.within("scale", scale, 0)
     eps, scale = np.asarray(eps, float), np.asarray(scale, float)
     value = log_norm_tail(k, eps, exact_dimension(family, d), scale, side)
     return (value if log else np.exp(value))[()]
@@ -145,7 +145,7 @@ def _log_inner_upper(k: float, eps: float, r: float) -> float:
     """Given V = ‖Su‖², the product Su·Sv is normal with mean rV and variance (1 − r²)V/k."""
     if abs(r) == 1:
         return float(_log_beyond(k, None, r * eps, int(r)))
-    s = float(_rates.tilt(eps, r))
+    s = float(rates.tilt(eps, r))
     peak = math.log((1 + r) / 2 / (1 - s * (1 + r)) + (1 - r) / 2 / (1 + s * (1 - r)))
     # Panels grow away from the integrand's peak, and from the cliff that forms as |r| → 1.
     offsets = math.sqrt(2 / k) * 2.0 ** np.arange(-30, 7.5, 0.5)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from jlrp import _checks
+from jlrp.base import checks
 
 
 class Rate(NamedTuple):
@@ -26,9 +26,9 @@ def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float
     0.0362
     """
     x, n = np.asarray(failures), np.asarray(trials)
-    _checks.within("trials", n, 1, ends="[)")
-    _checks.within("failures / trials", x / n, 0, 1, "[]")
-    confidence = _checks.number("confidence", confidence, 0, 1)
+    checks.within("trials", n, 1, ends="[)")
+    checks.within("failures / trials", x / n, 0, 1, "[]")
+    confidence = checks.number("confidence", confidence, 0, 1)
     tail = (1 - confidence) / 2
     low = np.where(x > 0, betaincinv(np.maximum(x, 1), n - x + 1, tail), 0.0)
     high = np.where(x < n, betaincinv(x + 1, np.maximum(n - x, 1), 1 - tail), 1.0)

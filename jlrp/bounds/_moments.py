@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import _checks
+from jlrp.base import checks
 from jlrp.bounds._tails import floats
 
 _FOURTH_MOMENTS = {"gaussian": 3.0, "rademacher": 1.0, "achlioptas": 3.0, "uniform": 1.8}
@@ -19,20 +19,20 @@ class Moments(NamedTuple):
 
 def fourth_moment(family: str, *, density: float | None = None) -> float:
     """κ = EX⁴ for a family's entries at variance 1. very_sparse needs its `density`."""
-    _checks.choice("independent-entry family", family, (*_FOURTH_MOMENTS, "very_sparse"))
+    checks.choice("independent-entry family", family, (*_FOURTH_MOMENTS, "very_sparse"))
     if family != "very_sparse":
         return _FOURTH_MOMENTS[family]
     if density is None:
         raise ValueError("very_sparse needs its density")
-    return 1 / _checks.number("density", density, 0, 1, "(]")
+    return 1 / checks.number("density", density, 0, 1, "(]")
 
 
 def inner_product_moments(
     u: ArrayLike, v: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0
 ) -> Moments:
     """Su·Sv has mean u·v and variance ((u·v)² + ‖u‖²‖v‖² + (κ − 3)Σuᵢ²vᵢ²)/k."""
-    _checks.within("k", k, 1, ends="[)")
-    _checks.within("kappa", kappa, 1, ends="[)")
+    checks.within("k", k, 1, ends="[)")
+    checks.within("kappa", kappa, 1, ends="[)")
     u, v = floats(u, v)
     mean = jnp.sum(u * v, axis=-1)
     gaussian = mean**2 + jnp.sum(u * u, axis=-1) * jnp.sum(v * v, axis=-1)

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import _checks
-from jlrp.bounds import _rates
+from jlrp.base import checks
+from jlrp.bounds import rates
 
 SIDES = ("both", "upper", "lower")
 _LOG_2 = math.log(2)
 
 _NORM = {
-    "chernoff": lambda k, eps: _LOG_2 - k * _rates.h(eps),
-    "cubic": lambda k, eps: _LOG_2 - k * _rates.g(eps),
+    "chernoff": lambda k, eps: _LOG_2 - k * rates.h(eps),
+    "cubic": lambda k, eps: _LOG_2 - k * rates.g(eps),
     "chebyshev": lambda k, eps: _LOG_2 - jnp.log(k) - 2 * jnp.log(eps),
     "loose_cubic": lambda k, eps: _LOG_2 - k * eps**2 * (1 - eps) / 4,
     "quadratic": lambda k, eps: _LOG_2 - k * eps * jnp.minimum(eps, 1) * (1 - _LOG_2) / 2,
@@ -26,7 +26,7 @@ _INNER = _NORM | {"polarisation": lambda k, eps: _LOG_2 + _NORM["loose_cubic"](k
 
 def floats(*values: Any) -> list[Array]:
     """Broadcast arrays in JAX's widest float. A huge Python int would overflow as an integer."""
-    host = [v if _checks.is_traced(v) else np.asarray(v, float) for v in values]
+    host = [v if checks.is_traced(v) else np.asarray(v, float) for v in values]
     return list(jnp.broadcast_arrays(*(jnp.asarray(v).astype(float) for v in host)))
 
 
@@ -40,13 +40,13 @@ def probability(log_value: Array, log: bool) -> Array:
 
 
 def check(k: Any, eps: Any, r: Any = 0.0) -> None:
-    _checks.within("k", k, 1, ends="[)")
-    _checks.within("eps", eps, 0)
-    _checks.within("r", r, -1, 1, "[]")
+    checks.within("k", k, 1, ends="[)")
+    checks.within("eps", eps, 0)
+    checks.within("r", r, -1, 1, "[]")
 
 
 def pick_side(side: str, upper: Any, lower: Any, logaddexp: Any = jnp.logaddexp) -> Any:
-    _checks.choice("side", side, SIDES)
+    checks.choice("side", side, SIDES)
     return logaddexp(upper, lower) if side == "both" else upper if side == "upper" else lower
 
 
@@ -64,7 +64,7 @@ def norm_tail(
     >>> round(float(norm_tail(1000, 0.2)), 6)
     0.00029
     """
-    _checks.choice("method", method, _NORM)
+    checks.choice("method", method, _NORM)
     check(k, eps)
     return probability(_NORM[method](*floats(k, eps)), log)
 
@@ -77,7 +77,7 @@ def inner_product_tail(
     Every method of `norm_tail` holds here unchanged; "cubic" is the paper's Lemma 1.
     "polarisation" is the weaker 4exp(−k(eps² − eps³)/4).
     """
-    _checks.choice("method", method, _INNER)
+    checks.choice("method", method, _INNER)
     check(k, eps)
     return probability(_INNER[method](*floats(k, eps)), log)
 
@@ -92,12 +92,12 @@ def chi_square_tail(
     entries; of the lower ones only "quadratic" does, and it is not 0 at eps = 1, since discrete
     entries can send x to 0.
     """
-    _checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
+    checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
     check(k, eps)
-    given: Any = eps if _checks.is_traced(eps) else np.asarray(eps, float)
+    given: Any = eps if checks.is_traced(eps) else np.asarray(eps, float)
     beyond = jnp.asarray(given > 1 if method == "quadratic" else given >= 1)
     k, eps = floats(k, eps)
-    rate = {"chernoff": _rates.h, "cubic": _rates.g, "quadratic": lambda t: t * t / 4}[method]
+    rate = {"chernoff": rates.h, "cubic": rates.g, "quadratic": lambda t: t * t / 4}[method]
     # Near 1 the lower tail is steep, so allow for eps having been rounded up.
     safe = jnp.where(beyond, 0.5, jnp.where(eps > 0.9, eps - jnp.finfo(eps.dtype).epsneg, eps))
     lower = jnp.where(beyond, -jnp.inf, -k * rate(-safe))
@@ -113,7 +113,7 @@ def correlated_tail(
     """
     check(k, eps, r)
     k, eps, r = floats(k, eps, r)
-    upper, lower = -k * _rates.correlated(eps, r), -k * _rates.correlated(eps, -r)
+    upper, lower = -k * rates.correlated(eps, r), -k * rates.correlated(eps, -r)
     return probability(pick_side(side, upper, lower), log)
 
 
@@ -122,7 +122,7 @@ def inner_product_mgf(s: ArrayLike, r: ArrayLike, *, log: bool = False) -> Array
 
     It is infinite outside −1/(1 − r) < s < 1/(1 + r). At r = 1 it is the mgf of χ²₁.
     """
-    _checks.within("r", r, -1, 1, "[]")
+    checks.within("r", r, -1, 1, "[]")
     s, r = floats(s, r)
     inside = (s * (1 + r) < 1) & (s * (1 - r) > -1)
     s = jnp.where(inside, s, 0)
@@ -135,10 +135,10 @@ def appendix_exponent(eps: ArrayLike, r: ArrayLike, *, side: str) -> Array:
 
     It is the Chernoff exponent at s = eps/(2(1 ± eps·r)), for eps in (0, 1).
     """
-    _checks.choice("side", side, SIDES[1:])
-    _checks.within("eps", eps, 0, 1)
-    _checks.within("r", r, -1, 1, "[]")
+    checks.choice("side", side, SIDES[1:])
+    checks.within("eps", eps, 0, 1)
+    checks.within("r", r, -1, 1, "[]")
     eps, r = floats(eps, r)
     r = r if side == "upper" else -r
     s = eps / (2 * (1 + eps * r))
-    return 2 * (_rates.log_mgf(s, r) - s * eps)
+    return 2 * (rates.log_mgf(s, r) - s * eps)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import _checks
+from jlrp.base import checks
 from jlrp.bounds._tails import floats, probability
 
 __all__ = [
@@ -21,9 +21,9 @@ __all__ = [
 
 
 def _bernstein(name: str, t: ArrayLike, nu: ArrayLike, c: ArrayLike) -> list[Array]:
-    _checks.within(name, t, 0, ends="[)")
-    _checks.within("nu", nu, 0)
-    _checks.within("c", c, 0, ends="[)")
+    checks.within(name, t, 0, ends="[)")
+    checks.within("nu", nu, 0)
+    checks.within("c", c, 0, ends="[)")
     return floats(t, nu, c)
 
 
@@ -42,7 +42,7 @@ def bernstein_tail(
     "sharp" is exp(−(nu/c²)·h₁(ct/nu)) with h₁(u) = 1 + u − √(1 + 2u), and "simple" is the weaker
     exp(−t²/(2(nu + ct))).
     """
-    _checks.choice("method", method, ("sharp", "simple"))
+    checks.choice("method", method, ("sharp", "simple"))
     t, nu, c = _bernstein("t", t, nu, c)
     u = c * t / nu
     spread = 1 + u + (jnp.sqrt(1 + 2 * u) if method == "sharp" else 1 + u)
@@ -57,8 +57,8 @@ def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
 
 def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
     """P(Y − EY ≥ t) ≤ variance/(variance + t²) for t > 0."""
-    _checks.within("t", t, 0)
-    _checks.within("variance", variance, 0, ends="[)")
+    checks.within("t", t, 0)
+    checks.within("variance", variance, 0, ends="[)")
     t, variance = floats(t, variance)
     # Two-point laws attain the bound, so it is rounded up, and never underflows to 0.
     info = jnp.finfo(t.dtype)
@@ -68,10 +68,10 @@ def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
 
 def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike) -> Array:
     """A lower bound: P(Y ≥ alpha·EY) ≥ (1 − alpha)²(EY)²/EY² for Y ≥ 0."""
-    _checks.within("alpha", alpha, 0, 1)
-    _checks.within("mean", mean, 0, ends="[)")
-    _checks.within("second_moment", second_moment, 0)
+    checks.within("alpha", alpha, 0, 1)
+    checks.within("mean", mean, 0, ends="[)")
+    checks.within("second_moment", second_moment, 0)
     alpha, mean, second_moment = floats(alpha, mean, second_moment)
-    _checks.within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
+    checks.within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
     ulp = jnp.finfo(alpha.dtype).eps  # a lower bound is rounded down
     return jnp.maximum(1 - alpha - ulp, 0) ** 2 * (1 - 4 * ulp) * mean**2 / second_moment

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import _checks
-from jlrp.bounds._rates import h
+from jlrp.base import checks
 from jlrp.bounds._tails import floats, probability
+from jlrp.bounds.rates import h
 
 __all__ = [
     "Constants",
@@ -38,7 +38,7 @@ _LAWS = ("gaussian", "rademacher", "achlioptas", "uniform")
 
 def _nonnegative(name: str, *values: float) -> None:
     for value in values:
-        _checks.number(name, value, 0, ends="[)")
+        checks.number(name, value, 0, ends="[)")
 
 
 def parameter(law: str, *, variance: float = 1.0) -> float:
@@ -46,14 +46,14 @@ def parameter(law: str, *, variance: float = 1.0) -> float:
 
     So the uniform law on [−a, a] has σ = a/√3.
     """
-    _checks.choice("law", law, _LAWS)
+    checks.choice("law", law, _LAWS)
     _nonnegative("variance", variance)
     return math.sqrt(variance)
 
 
 def bounded(low: float, high: float) -> float:
     """Hoeffding's σ = (high − low)/2 for any X of mean 0 in [low, high]."""
-    _checks.number("low", low, -math.inf, 0, "(]")
+    checks.number("low", low, -math.inf, 0, "(]")
     _nonnegative("high", high)
     return (high - low) / 2
 
@@ -78,8 +78,8 @@ def independent_sum(*sigmas: float) -> float:
 
 def tail(t: ArrayLike, *, sigma: ArrayLike, log: bool = False) -> Array:
     """P(|X| ≥ t) ≤ 2exp(−t²/(2σ²)), as a JAX function."""
-    _checks.within("t", t, 0, ends="[)")
-    _checks.within("sigma", sigma, 0)
+    checks.within("t", t, 0, ends="[)")
+    checks.within("sigma", sigma, 0)
     t, sigma = floats(t, sigma)
     return probability(jnp.log(2) - (t / sigma) ** 2 / 2, log)
 
@@ -107,8 +107,8 @@ def equivalent_constants(known: str, value: float) -> Constants:
     >>> equivalent_constants("mgf", 1.0)[:2]
     (0.5, 2.0)
     """
-    _checks.choice("characterisation", known, Constants._fields)
-    _checks.number("value", value, 0)
+    checks.choice("characterisation", known, Constants._fields)
+    checks.number("value", value, 0)
     first, constants = Constants._fields.index(known), [value] * 4
     for at in range(first, first + 3):
         constants[(at + 1) % 4] = _IMPLIES[at % 4](constants[at % 4])
@@ -117,15 +117,15 @@ def equivalent_constants(known: str, value: float) -> Constants:
 
 def moment_bound(p: float, *, sigma: float) -> float:
     """E|X|ᵖ ≤ p(2σ²)^(p/2)·Γ(p/2) for p > 0."""
-    _checks.number("p", p, 0)
-    _checks.number("sigma", sigma, 0)
+    checks.number("p", p, 0)
+    checks.number("sigma", sigma, 0)
     log_bound = math.log(p) + p / 2 * math.log(2 * sigma**2) + math.lgamma(p / 2)
     return math.exp(log_bound) if log_bound < 709 else math.inf
 
 
 def even_moment_bound(q: int, *, sigma: float) -> float:
     """EX^(2q) ≤ 2·q!(2σ²)^q, which is at most q!(4σ²)^q."""
-    return moment_bound(2 * _checks.size("q", q), sigma=sigma)
+    return moment_bound(2 * checks.size("q", q), sigma=sigma)
 
 
 def from_even_moments(C: float) -> float:
@@ -146,20 +146,20 @@ class SquareBound(NamedTuple):
 
 def square_bound(K: float) -> SquareBound:
     """The bound on X² − 1 when EX² = 1 and ‖X‖ₚ ≤ K√p for all p ≥ 1."""
-    _checks.number("K", K, math.sqrt(0.5) * (1 - 1e-12), ends="[)")  # p = 2 allows no less
+    checks.number("K", K, math.sqrt(0.5) * (1 - 1e-12), ends="[)")  # p = 2 allows no less
     return SquareBound(4 * math.e**2 * K**4 / math.sqrt(math.pi), 1 / (4 * math.e * K * K))
 
 
 def strict_square_bound(t_max: float) -> SquareBound:
     """The bound on Y² − 1 for Y = a·u, with strict entries a and any unit vector u."""
-    _checks.number("t_max", t_max, 0, 0.5)
+    checks.number("t_max", t_max, 0, 0.5)
     return SquareBound(float(h(-2 * t_max)) / t_max**2, t_max)
 
 
 def _log_cost(n: int, eps: float, delta: float) -> float:
-    _checks.number("eps", eps, 0, 1)
-    _checks.number("delta", delta, 0, 1)
-    return 2 * math.log(_checks.size("n", n, low=2)) - math.log(delta)
+    checks.number("eps", eps, 0, 1)
+    checks.number("delta", delta, 0, 1)
+    return 2 * math.log(checks.size("n", n, low=2)) - math.log(delta)
 
 
 def min_dim_from_square(n: int, eps: float, delta: float = 0.05, *, bound: SquareBound) -> int:
@@ -168,7 +168,7 @@ def min_dim_from_square(n: int, eps: float, delta: float = 0.05, *, bound: Squar
     `bound` must hold for a·u for every unit u, not merely for one entry of the row a.
     """
     cost = _log_cost(n, eps, delta) + math.log1p(-1 / n)
-    _checks.number("eps (at most 2·c·t_max)", eps, 0, 2 * bound.c * bound.t_max, "(]")
+    checks.number("eps (at most 2·c·t_max)", eps, 0, 2 * bound.c * bound.t_max, "(]")
     return math.ceil(4 * bound.c * cost / eps**2)
 
 
@@ -180,6 +180,6 @@ def min_dim(
     The entries are independent, of variance 1 and parameter σ ≥ 1, and divided by √k. With
     `sharp`, 100 becomes 79.2, or 13.04 when σ = 1.
     """
-    _checks.number("sigma", sigma, 1, ends="[)")
+    checks.number("sigma", sigma, 1, ends="[)")
     constant = 100 if not sharp else 13.04 if sigma == 1 else 79.2
     return math.ceil(constant * sigma**4 * _log_cost(n, eps, delta) / 2 / eps**2)

@@ -11,7 +11,7 @@ import jax
 import tyro
 
 from jlrp import __version__
-from jlrp.cli._terminal import say
+from jlrp.base.terminal import say
 
 # Each command is a dataclass of options with a `run` method, imported only when it is used.
 _COMMANDS = {

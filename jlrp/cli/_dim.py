@@ -5,10 +5,9 @@ import json
 from typing import Any
 
 from jlrp import bounds
-from jlrp.bounds._dimensions import METHODS
-from jlrp.bounds._rounding import round_up, success
+from jlrp.base.terminal import show, show_table
+from jlrp.bounds import METHODS, round_up, success
 from jlrp.cli._options import Count, Flag
-from jlrp.cli._terminal import show, show_table
 
 _WORTH_IT = 0.95  # an orthogonal map costs a QR factorisation, so it must save 5% of k
 
@@ -44,7 +43,7 @@ class Dim:
         exact = ["orthogonal"] * (self.d is not None) + ["gaussian"]
         return [
             *(self._row(family, "best", rescale) for family in exact for rescale in (False, True)),
-            *(self._row(f, "best") for f in ("rademacher", "achlioptas", "uniform", "countsketch")),
+            *(self._row(f, "best") for f in bounds.PROOFS if f not in bounds.EXACT),
             *(self._row("gaussian", method) for method in METHODS[1:]),
         ]
 

@@ -4,11 +4,14 @@ from typing import Annotated
 
 import tyro
 
-from jlrp import _checks
+from jlrp.base import checks
+from jlrp.projections import FAMILIES
+
+FAMILY_NAMES = ", ".join(FAMILIES)
 
 
 def _parse_count(words: list[str]) -> int:
-    return _checks.size("it", int(words[0]) if words[0].isdecimal() else float(words[0]), low=0)
+    return checks.size("it", int(words[0]) if words[0].isdecimal() else float(words[0]), low=0)
 
 
 # A whole number that may be written as 1e6.

@@ -10,7 +10,7 @@ import jax
 import platformdirs
 
 from jlrp import data
-from jlrp.cli._terminal import say
+from jlrp.base.terminal import say
 
 
 def cache_compilations() -> None:

@@ -14,25 +14,23 @@ import scipy.sparse
 import tyro
 
 import jlrp
-from jlrp import _checks, _files, _machine
-from jlrp.bounds._rounding import success
+from jlrp import hardware
+from jlrp.base import cells, checks, files
+from jlrp.base.terminal import progress, say
+from jlrp.bounds import success
 from jlrp.cli import _process
 from jlrp.cli._dim import recommended_family
 from jlrp.cli._options import Flag
-from jlrp.cli._terminal import progress, say
 from jlrp.data import Dataset, ReadOptions
-from jlrp.data._text import is_number
-from jlrp.projections._families import TABLE, specify, stored_bytes
+from jlrp.projections import realise, specify
 
 _BLOCK_BYTES = 2**25
-_STORED_BYTES = 2**28  # a larger map is regenerated, if its family allows
 
 
 def _as_text(value: object) -> str:
     """A cell that no spreadsheet will run as a formula."""
     text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
-    risky = text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(text)
-    return f"'{text}" if risky else text
+    return cells.escaped(text)
 
 
 def _write_npy(file: IO[bytes], blocks: Iterator[np.ndarray], dataset: Dataset, k: int) -> None:
@@ -89,7 +87,7 @@ class Project:
             raise ValueError("give exactly one of --k, --eps and --load")
         if self.load and (self.family or self.seed is not None):
             raise ValueError("a saved projection has its own family and seed; drop those options")
-        _checks.choice("output type", self.output.suffix.lower(), (".npy", ".csv", ".tsv"))
+        checks.choice("output type", self.output.suffix.lower(), (".npy", ".csv", ".tsv"))
         taken = [Path(p).resolve() for p in (self.input, self.load, self.reading.label_file) if p]
         for path in filter(None, (self.output, self.save)):
             if path.resolve() in taken:
@@ -106,10 +104,9 @@ class Project:
             family = self.family or recommended_family(n, self.eps, self.delta, d)
             k = jlrp.min_dim(n, self.eps, self.delta, family=family, d=d)
             say(f"k = {k:,} keeps eps = {self.eps} with probability {success(self.delta)}")
-        spec = specify(family, d, _checks.size("k", k), {})
-        stored = not TABLE[family].regenerates or stored_bytes(*spec._header) <= _STORED_BYTES
-        seed = np.uint32(_checks.size("seed", self.seed or 0, 0, 2**32 - 1))
-        return jlrp.draw(jax.random.key(seed), family, d=d, k=spec.k, stored=stored)
+        spec = specify(family, d, checks.size("k", k), {})
+        seed = np.uint32(checks.size("seed", self.seed or 0, 0, 2**32 - 1))
+        return realise(jax.random.key(seed), spec)
 
     def _blocks(self, S: jlrp.Projection, dataset: Dataset) -> Iterator[np.ndarray]:
         sparse = scipy.sparse.issparse(dataset.samples)
@@ -118,7 +115,7 @@ class Project:
         with progress("rows") as advance, jax.enable_x64(dataset.dtype == np.float64):
             for block in dataset.blocks(rows):
                 projected = np.asarray(jlrp.project(S, block))
-                _checks.finite(f"the result, which overflows {dataset.dtype},", projected, done)
+                checks.finite(f"the result, which overflows {dataset.dtype},", projected, done)
                 yield projected
                 advance(done := done + len(projected), dataset.n)
 
@@ -139,9 +136,9 @@ class Project:
             say(f"k = {S.k:,} is no reduction from d = {S.d:,}")
         needed = dataset.n * S.k * dataset.dtype.itemsize
         if needed > (free := shutil.disk_usage(self.output.parent).free):
-            sizes = _machine.format_bytes(needed), _machine.format_bytes(free)
+            sizes = hardware.format_bytes(needed), hardware.format_bytes(free)
             raise OSError("{} would need {} of disk, and {} is free".format(self.output, *sizes))
-        with _files.atomic(self.output) as file:
+        with files.atomic(self.output) as file:
             blocks, kind = self._blocks(S, dataset), self.output.suffix.lower()
             if kind == ".npy":
                 _write_npy(file, blocks, dataset, S.k)

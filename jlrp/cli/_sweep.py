@@ -2,21 +2,24 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, TypeVar
 
 import jax
 import tyro
 
-from jlrp import _checks
-from jlrp._runs import driver, experiments, folder, hosts, plots
+from jlrp import hardware, runs
+from jlrp.base import checks, is_sparse
+from jlrp.base.terminal import say
 from jlrp.cli import _process
 from jlrp.cli._closing import close
-from jlrp.cli._options import Count, Flag
-from jlrp.cli._terminal import progress, say
-from jlrp.data import Dataset, ReadOptions
-from jlrp.data._files import BUILT_IN
+from jlrp.cli._options import FAMILY_NAMES, Count, Flag
+from jlrp.data import Dataset, DenseView, ReadOptions
 
-MAX_TRIALS = 10**7
+Settings = TypeVar("Settings", bound=runs.Settings)
+Sampling = Annotated[
+    Literal["matrix", "law"],
+    tyro.conf.arg(help="With law, Gaussian cells have the right law but no matrix, at any k."),
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +41,16 @@ class Cluster:
         given = self.coordinator, self.processes, self.process_id
         if given == (None, None, None):
             if self.distributed:
-                hosts.connect(coordinator_bind_address=self.bind)
+                runs.connect(coordinator_bind_address=self.bind)
             return
         if None in given or not str(self.coordinator).rpartition(":")[2].isdecimal():
             raise ValueError("give --coordinator HOST:PORT, --processes and --process-id together")
-        count = _checks.size("--processes", self.processes)
-        hosts.connect(
+        count = checks.size("--processes", self.processes)
+        runs.connect(
             coordinator_address=self.coordinator,
             coordinator_bind_address=self.bind or self.coordinator,
             num_processes=count,
-            process_id=_checks.size("--process-id", self.process_id, 0, count - 1),
+            process_id=checks.size("--process-id", self.process_id, 0, count - 1),
             cluster_detection_method="deactivate",
         )
 
@@ -57,14 +60,14 @@ class _Sweep:
     out: Path
     """The run's folder. The same command resumes it, and more --trials extends it."""
     data: str = "synthetic"
-    """synthetic, mnist, or a .npy, .npz, CSV, TSV, svmlight or IDX file."""
+    """synthetic, mnist, reviews, or a data file."""
     ks: tuple[Count, ...] | None = None
     """The target dimensions; by default a ladder that suits the data."""
     trials: Count = 24
     """Draws for each family."""
-    families: tuple[str, ...] = ("gaussian",)
-    """Any of gaussian, rademacher, achlioptas, uniform, orthogonal, very_sparse, sparse_jl,
-    countsketch, srht and fjlt."""
+    families: Annotated[tuple[str, ...], tyro.conf.arg(help=f"Any of {FAMILY_NAMES}.")] = (
+        "gaussian",
+    )
     seed: int = 0
     """Trial t draws from jax.random.fold_in(jax.random.key(seed), t)."""
     block: int | None = None
@@ -72,30 +75,35 @@ class _Sweep:
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()
 
-    def _experiment(self, dataset: Dataset, **settings: Any) -> experiments.Experiment:
+    def _experiment(self, dataset: Dataset, trials: int) -> runs.Experiment:
         raise NotImplementedError
 
+    def _settings(self, kind: type[Settings]) -> Settings:
+        return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
+
+    def _dataset(self, team: runs.Hosts) -> Dataset:
+        dataset = _process.read(self.data, self.reading)
+        if team.from_first(lambda: bytes(runs.made_dense(self.out))) and is_sparse(dataset.samples):
+            say("this run began with its data dense, and goes on that way")
+            return dataclasses.replace(dataset, samples=DenseView(dataset.samples))
+        return dataset
+
     def run(self) -> None:
-        trials = _checks.size("trials", self.trials, high=MAX_TRIALS)
-        block = None if self.block is None else _checks.size("block", self.block)
+        trials = checks.size("trials", self.trials, high=runs.MAX_TRIALS)
+        block = None if self.block is None else checks.size("block", self.block)
         _process.cache_compilations()
         self.cluster.connect()
         _process.stop_cleanly()
-        others = {"out", "data", "trials", "block", "reading", "cluster"}
-        settings = {name: value for name, value in vars(self).items() if name not in others}
-        team = hosts.Hosts()
-        with team.failing_together():
-            experiment = self._experiment(_process.read(self.data, self.reading), **settings)
-            work: dict[str, Any] = {"trials": trials, "block": block, "hosts": team, "notify": say}
+        with runs.Hosts() as team:
+            experiment = self._experiment(self._dataset(team), trials)
             try:
-                with progress("blocks") as advance:
-                    outcome = driver.run(self.out, experiment, progress=advance, **work)
+                outcome = runs.execute(self.out, experiment, team, block)
             except KeyboardInterrupt:
                 say(f"finished blocks are saved in {self.out}; the same command resumes the run")
                 raise
         who = f"process {team.index} of {team.count} " * (team.count > 1)
         kept = f", and kept {outcome.kept:,} from before" * (outcome.kept > 0)
-        devices = f"{jax.local_device_count()} {jax.default_backend()} device(s)"
+        devices = f"{jax.local_device_count()} {hardware.current().name} device(s)"
         say(f"{who}computed {outcome.computed:,} trials on {devices}{kept}")
         if outcome.results:
             close(self.out, outcome.results)
@@ -103,19 +111,19 @@ class _Sweep:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Network(_Sweep):
-    """Train a sigmoidal network, then measure its error and accuracy behind a projection."""
+    """Train a network, then measure its error and accuracy behind a projection."""
 
     task: Literal["parity", "classes", "regression"] | None = None
-    """By default parity (even against odd) for the built-in data, and else what the labels
+    """By default parity (even against odd) for synthetic and mnist, and else what the labels
     suggest. --data mnist --task classes is ten-class MNIST."""
-    hidden: int = 32
-    """Hidden units."""
-    activation: Literal["tanh", "bipolar_logistic"] = "tanh"
+    hidden: tuple[int, ...] = (32,)
+    """Hidden units; several numbers make several layers."""
+    activation: Literal["tanh", "bipolar_logistic", "logistic", "relu"] = "tanh"
     """The hidden units' function."""
     bias: Flag = False
     """Give the hidden units biases, which the paper's have not."""
     input_scale: float = 1.0
-    """The root mean square norm of the centred inputs."""
+    """The root mean square norm of the inputs, which are centred unless they are sparse."""
     weight_decay: float = 1e-4
     """The loss gains this times half the squared norm of the weights."""
     steps: int = 1000
@@ -128,12 +136,15 @@ class Network(_Sweep):
     """The probability of failure in the bounds."""
     fits: tuple[Literal["least_squares", "trained"], ...] = ("least_squares", "trained")
     """Refits whose accuracy is measured at each k < d. They are the slow part; a bare --fits
-    skips them."""
+    skips them. One that would be too dear at some k is skipped with a remark."""
+    fit_trials: int | None = None
+    """Refit in only this many trials."""
+    sampling: Sampling = "matrix"
 
-    def _experiment(self, dataset: Dataset, **settings: Any) -> experiments.Experiment:
-        task = self.task or ("parity" if self.data in BUILT_IN else None)
-        fits = sorted(set(self.fits))
-        return experiments.network_sweep(dataset, **settings | {"task": task, "fits": fits})
+    def _experiment(self, dataset: Dataset, trials: int) -> runs.Experiment:
+        task = self.task or ("parity" if self.data in ("synthetic", "mnist") else None)
+        settings = dataclasses.replace(self._settings(runs.NetworkSettings), task=task)
+        return runs.network_sweep(dataset, settings, trials)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -144,9 +155,10 @@ class Distances(_Sweep):
     """Use only this many leading rows."""
     delta: float = 0.05
     """The probability of failure in the bound."""
+    sampling: Sampling = "matrix"
 
-    def _experiment(self, dataset: Dataset, **settings: Any) -> experiments.Experiment:
-        return experiments.distances(dataset, **settings)
+    def _experiment(self, dataset: Dataset, trials: int) -> runs.Experiment:
+        return runs.distances(dataset, self._settings(runs.DistanceSettings), trials, self.points)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -163,8 +175,8 @@ class Tails(_Sweep):
     rs: tuple[float, ...] = (0.0, 0.8)
     """The cosines between the two vectors of an inner product."""
 
-    def _experiment(self, dataset: Dataset, **settings: Any) -> experiments.Experiment:
-        return experiments.tails(dataset, **settings)
+    def _experiment(self, dataset: Dataset, trials: int) -> runs.Experiment:
+        return runs.tails(dataset, self._settings(runs.TailSettings), trials)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,8 +187,8 @@ class Plot:
     """The run's folder."""
 
     def run(self) -> None:
-        config = folder.read_config(self.out)
-        if not (done := folder.read_results(self.out, say)):
+        config = runs.read_config(self.out)
+        if not (done := runs.read_results(self.out)):
             raise ValueError(f"{self.out} has no finished trials yet; resume its sweep")
-        plots.draw(self.out, config, done, folder.read_curves(self.out))
+        runs.draw(self.out, config, done, runs.read_curves(self.out))
         close(self.out, done)

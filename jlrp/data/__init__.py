@@ -1,8 +1,8 @@
-"""Data for experiments: two built-in sets, and readers for the user's files. Nothing downloads."""
+"""Three built-in data sets, and readers for the user's files. Nothing downloads."""
 
-from jlrp.data._built_in import mnist, synthetic
-from jlrp.data._dataset import Dataset, ReadOptions
+from jlrp.data._built_in import mnist, reviews, synthetic
+from jlrp.data._dataset import Dataset, DenseView, ReadOptions
 from jlrp.data._files import load
 from jlrp.data._tasks import Task, split
 
-__all__ = ["Dataset", "ReadOptions", "Task", "load", "mnist", "split", "synthetic"]
+__all__ = ["Dataset", "ReadOptions", "Task", "load", "mnist", "reviews", "split", "synthetic"]

@@ -10,7 +10,8 @@ from typing import IO
 import numpy as np
 import scipy.sparse
 
-from jlrp import _files, _machine
+from jlrp import hardware
+from jlrp.base import files
 from jlrp.data._dataset import Dataset, ReadOptions
 
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
@@ -19,7 +20,7 @@ IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E
 def map_npy(path: Path) -> tuple[np.ndarray, Callable[[], None]]:
     """The array, memory-mapped, and a function that drops the pages read so far."""
     with open(path, "rb") as file:
-        if not _files.npy_bytes(path.name, file, path.stat().st_size):
+        if not files.npy_bytes(path.name, file, path.stat().st_size):
             raise ValueError(f"{path.name} holds an empty array")
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if not hasattr(mmap, "MADV_DONTNEED"):
@@ -28,7 +29,7 @@ def map_npy(path: Path) -> tuple[np.ndarray, Callable[[], None]]:
 
 
 def read_npy(name: str, content: bytes) -> np.ndarray:
-    _files.npy_bytes(name, io.BytesIO(content), len(content))
+    files.npy_bytes(name, io.BytesIO(content), len(content))
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
@@ -38,10 +39,10 @@ def read_idx(name: str, file: IO[bytes], most: int) -> np.ndarray:
     if len(sizes := file.read(4 * rank)) < 4 * rank:
         raise ValueError(f"{name} is cut short inside its IDX header")
     shape, dtype = struct.unpack(f">{rank}I", sizes), IDX_TYPES[code]
-    claimed = _files.check_claim(name, shape, dtype, most - 4 - 4 * rank)
-    _machine.require_memory(2 * claimed, f"reading {name}")
+    claimed = files.check_claim(name, shape, dtype, most - 4 - 4 * rank)
+    hardware.require_memory(2 * claimed, f"reading {name}")
     content = file.read(claimed)
-    _files.check_claim(name, shape, dtype, len(content))
+    files.check_claim(name, shape, dtype, len(content))
     if file.read(1):
         raise ValueError(f"{name} holds more than the shape {shape} that its header claims")
     return np.frombuffer(content, dtype).reshape(shape)
@@ -52,9 +53,9 @@ def _sparse_npz(path: Path) -> scipy.sparse.csr_array:
         X = scipy.sparse.load_npz(path)
         if hasattr(X, "check_format"):
             X.check_format(full_check=True)  # SciPy's kernels trust their indices
-    except (ValueError, KeyError, TypeError, *_files.DAMAGE) as error:
+    except (ValueError, KeyError, TypeError, *files.DAMAGE) as error:
         raise ValueError(f"{path.name} is not a valid SciPy sparse matrix: {error}") from None
-    _machine.require_memory(8 * X.shape[0], f"the {X.shape[0]:,} rows of {path.name}")
+    hardware.require_memory(8 * X.shape[0], f"the {X.shape[0]:,} rows of {path.name}")
     return scipy.sparse.csr_array(X)
 
 
@@ -70,7 +71,7 @@ def pick(arrays: dict[str, np.ndarray], name: str, key: str | None, option: str)
 
 
 def read_npz(path: Path, options: ReadOptions) -> Dataset:
-    arrays = _files.read_archive(path, path.name)
+    arrays = files.read_archive(path, path.name)
     if {"format", "shape", "data"} <= arrays.keys():
         return Dataset(path.name, _sparse_npz(path), notes=("a SciPy sparse matrix",))
     labels = (

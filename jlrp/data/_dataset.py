@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from jlrp import _checks, _machine
+from jlrp import hardware
+from jlrp.base import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,21 @@ class ReadOptions:
     """The number of the first column of an svmlight file."""
 
 
+@dataclasses.dataclass(frozen=True)
+class DenseView:
+    """Sparse samples whose slices are dense."""
+
+    sparse: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("shape", "ndim", "dtype"):
+            raise AttributeError(name)
+        return getattr(self.sparse, name)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.sparse[rows].toarray()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """Samples along the first axis: an array, perhaps memory-mapped, or a sparse CSR array."""
@@ -56,7 +72,7 @@ class Dataset:
     release: Callable[[], None] = lambda: None  # hands mapped pages back to the system
 
     def __post_init__(self) -> None:
-        _checks.real(self.name, self.samples.dtype)
+        checks.real(self.name, self.samples.dtype)
         if self.samples.ndim < 2 or 0 in self.samples.shape:
             raise ValueError(
                 f"{self.name} must hold samples along its first axis and features along the "
@@ -86,17 +102,27 @@ class Dataset:
         rows = self.samples[first : first + count]
         rows = rows.astype(self.dtype).reshape(rows.shape[0], self.d)
         self.release()
-        _checks.finite(self.name, rows, first)
+        checks.finite(self.name, rows, first)
         return rows
 
     def blocks(self, rows: int) -> Iterator[Any]:
         """Finite float rows, flattened, `rows` at a time. Sparse data stays sparse."""
         return (self._rows(first, rows) for first in range(0, self.n, rows))
 
-    def dense(self, rows: int | None = None) -> np.ndarray:
-        """The first `rows` rows, or all of them, as one finite float array."""
-        count = self.n if rows is None else min(_checks.size("points", rows), self.n)
+    def rows(self, count: int | None = None) -> Any:
+        """The first `count` rows, or all of them, as finite floats. Sparse data stays sparse."""
+        count = self.n if count is None else min(checks.size("points", count), self.n)
+        if not scipy.sparse.issparse(self.samples):
+            self._require_room(count)
+        return self._rows(0, count)
+
+    def _require_room(self, count: int) -> None:
         what = f"holding {count:,} × {self.d:,} numbers of {self.name}"
-        _machine.require_memory(2 * count * self.d * self.dtype.itemsize, what)
-        X = self._rows(0, count)
-        return X.toarray() if scipy.sparse.issparse(X) else X
+        hardware.require_memory(2 * count * self.d * self.dtype.itemsize, what)
+
+    def dense(self, rows: int | None = None) -> np.ndarray:
+        """The same, as one NumPy array."""
+        if not scipy.sparse.issparse(X := self.rows(rows)):
+            return X
+        self._require_room(X.shape[0])
+        return X.toarray()

@@ -7,12 +7,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from jlrp import _files, _machine
+from jlrp import hardware
+from jlrp.base import files
 from jlrp.data import _binary, _svmlight, _table, _text
-from jlrp.data._built_in import mnist, synthetic
+from jlrp.data._built_in import mnist, reviews, synthetic
 from jlrp.data._dataset import Dataset, ReadOptions
 
-BUILT_IN = {"synthetic": synthetic, "mnist": mnist}
+BUILT_IN = {"synthetic": synthetic, "mnist": mnist, "reviews": reviews}
 _FOREIGN = {b"\x80\x02": "a pickle", b"\x80\x03": "a pickle", b"\x80\x04": "a pickle"} | {
     b"\x80\x05": "a pickle",
     b"\x89PNG": "an image",
@@ -28,10 +29,10 @@ _TEXT_COST = 8  # bytes of memory for a byte of text: its copies, and its number
 def _read_whole(name: str, file: IO[bytes], size: int) -> bytes:
     """All the bytes, refused as soon as it is clear that they cannot be parsed in memory."""
     chunks, what = [], f"parsing {name} (a .npy file would be streamed)"
-    _machine.require_memory(_TEXT_COST * size, what)
+    hardware.require_memory(_TEXT_COST * size, what)
     while chunk := file.read(2**24):
         chunks.append(chunk)
-        _machine.require_memory(_TEXT_COST * 2**24 * (len(chunks) - 1), what)
+        hardware.require_memory(_TEXT_COST * 2**24 * (len(chunks) - 1), what)
     return b"".join(chunks)
 
 
@@ -62,7 +63,7 @@ def _contents(path: Path, encoding: str | None) -> tuple[str, Any, list[str]]:
                 if head.startswith(mark):
                     raise ValueError(f"{path.name} is {kind}; save it as .npy, .npz or CSV")
             lines, note = _text.decode(path.name, _read_whole(path.name, file, size), encoding)
-        except (gzip.BadGzipFile, *_files.DAMAGE) as error:
+        except (gzip.BadGzipFile, *files.DAMAGE) as error:
             raise ValueError(f"{path.name} is cut short or damaged: {error}") from None
     pairs = any(_svmlight.LINE.fullmatch(line.rstrip()) for line in lines[:50] if ":" in line)
     by_name = suffix in (".svm", ".svmlight", ".libsvm")
@@ -95,14 +96,14 @@ def _read_labels(path: Path, n: int, options: ReadOptions) -> np.ndarray:
     if kind == "npy":
         content = np.array(_binary.map_npy(path)[0])
     elif kind == "npz":
-        arrays = _files.read_archive(path, path.name)
+        arrays = files.read_archive(path, path.name)
         content = arrays[_binary.pick(arrays, path.name, options.labels, "--labels")]
     elif kind != "array":
         return _table.read_labels(path.name, content, n, options)
     return content[:, 0] if content.shape == (n, 1) else content
 
 
-def load(source: _files.PathLike, options: ReadOptions | None = None) -> Dataset:
+def load(source: files.PathLike, options: ReadOptions | None = None) -> Dataset:
     """Read "synthetic", "mnist", or a .npy, .npz, CSV, TSV, svmlight or IDX file.
 
     The result's `notes` say how the file was read. Nothing is ever unpickled.

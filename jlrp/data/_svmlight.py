@@ -7,9 +7,9 @@ import re
 import numpy as np
 import scipy.sparse
 
-from jlrp import _checks
+from jlrp.base import checks
 from jlrp.data._dataset import Dataset, ReadOptions
-from jlrp.projections._families import MAX_SIZE
+from jlrp.projections import MAX_SIZE
 
 LINE = re.compile(r"\s*[-+]?[\d.]+(e[-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[^\s:,;]+)+\s*(#.*)?", re.I)
 
@@ -63,6 +63,6 @@ def read_svmlight(name: str, lines: list[str], options: ReadOptions) -> Dataset:
     columns = np.array(indices)
     base = _base(name, columns, options)
     used = int(columns.max()) + 1 - base
-    d = used if options.features is None else _checks.size("features", options.features, used)
+    d = used if options.features is None else checks.size("features", options.features, used)
     X = scipy.sparse.csr_array((np.array(values), columns - base, starts), shape=(len(labels), d))
     return Dataset(name, X, np.array(labels), (f"svmlight, with columns counted from {base}",))

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jlrp import _checks, _machine
+from jlrp import hardware
+from jlrp.base import checks
 from jlrp.data import _text
 from jlrp.data._dataset import Dataset, ReadOptions
 from jlrp.data._layout import Layout, find_column, find_layout, is_missing, tidy, trimmed
@@ -20,7 +21,7 @@ _TOTAL = re.compile(r"(grand )?totals?|sum|summe|mean|average", re.I)
 
 def _delimiter(name: str, lines: list[str], options: ReadOptions) -> tuple[str, int]:
     """The delimiter, and the lines to skip, counting Excel's `sep=` line."""
-    skip = _checks.size("skip_rows", options.skip_rows, low=0)
+    skip = checks.size("skip_rows", options.skip_rows, low=0)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0])):
         return _text.find_delimiter(name, lines, 1, options.delimiter or declared[1]), max(skip, 1)
     return _text.find_delimiter(name, lines, skip, options.delimiter), skip
@@ -122,7 +123,7 @@ def _notes(layout: Layout, delimiter: str, decimal: str) -> Iterator[str]:
 
 def read_table(name: str, lines: list[str], options: ReadOptions) -> Dataset:
     delimiter, skip = _delimiter(name, lines, options)
-    footer = _checks.size("skip_footer", options.skip_footer or 0, low=0)
+    footer = checks.size("skip_footer", options.skip_footer or 0, low=0)
 
     def rows(first: int = 0) -> Iterator[Row]:
         every, ahead = itertools.tee(_text.rows(name, lines, delimiter, skip))
@@ -132,7 +133,7 @@ def read_table(name: str, lines: list[str], options: ReadOptions) -> Dataset:
     layout = find_layout(name, list(itertools.islice(rows(), _text.SAMPLE)), delimiter, options)
     if not (features := layout.features):
         raise ValueError(f"{name} has no column of numbers; check --delimiter")
-    _machine.require_memory(8 * len(lines) * len(features), f"the numbers of {name}")
+    hardware.require_memory(8 * len(lines) * len(features), f"the numbers of {name}")
     numeric = features if layout.label is None else [*features, layout.label]
     decimal = options.decimal or _text.find_decimal(name, rows(layout.first), numeric, delimiter)
     X, names, labels = np.empty((len(lines), len(features))), [], []

@@ -1,11 +1,11 @@
 """Turning a labelled data set into a learning task."""
 
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlrp import _checks
+from jlrp.base import checks, is_sparse
 from jlrp.data._dataset import Dataset
 
 TASKS = ("parity", "classes", "regression")
@@ -16,8 +16,8 @@ class Task(NamedTuple):
     """Training and held-out pairs (X, y), and the `outputs` that a network needs for them."""
 
     name: str
-    train: tuple[np.ndarray, np.ndarray]
-    test: tuple[np.ndarray, np.ndarray]
+    train: tuple[Any, np.ndarray]
+    test: tuple[Any, np.ndarray]
     outputs: int | None
 
 
@@ -39,12 +39,12 @@ def _classes(labels: np.ndarray) -> tuple[np.ndarray, int]:
 def _targets(labels: np.ndarray, task: str | None) -> tuple[str, np.ndarray, int | None]:
     numeric = labels.dtype.kind in "biuf"
     if numeric:
-        _checks.finite("the labels", labels)
+        checks.finite("the labels", labels)
     whole = numeric and bool(np.all(labels % 1 == 0))
     if task is None:
         few = len(np.unique(labels)) <= max(2, min(100, len(labels) // 4))
         task = "classes" if not numeric or (whole and few) else "regression"
-    _checks.choice("task", task, TASKS)
+    checks.choice("task", task, TASKS)
     if not {"parity": whole, "regression": numeric}.get(task, True):
         raise ValueError(f"the task {task} cannot use labels such as {str(labels[0])!r}")
     if task == "regression":
@@ -62,20 +62,25 @@ def split(
     """Hold out a fifth of the rows, at most `points`, and scale by the rest.
 
     The inputs are centred, and scaled so that their root mean square norm is `input_scale`.
+    Sparse inputs stay sparse: they are scaled but not centred.
     `task` is "parity" (odd against even), "classes" or "regression" (with standardised targets);
     by default it follows the labels.
     """
     if dataset.labels is None:
         raise ValueError(f"{dataset.name} has no labels; give --labels or --label-file")
-    _checks.within("input_scale", input_scale, 0)
-    held = min(
-        _checks.size("the number of rows", dataset.n, 5) // 5, _checks.size("points", points)
-    )
+    checks.within("input_scale", input_scale, 0)
+    held = min(checks.size("the number of rows", dataset.n, 5) // 5, checks.size("points", points))
     name, y, outputs = _targets(dataset.labels, task)
     test, train = np.split(np.random.RandomState(0).permutation(dataset.n), [held])
-    X = dataset.dense()
-    X = X - X[train].mean(axis=0, dtype=float)
-    if not (norm := np.linalg.norm(X[train]) / np.sqrt(len(train))) > 0:
+    X = dataset.rows()
+    X = checks.points(X).astype(float) if is_sparse(X) else X - X[train].mean(axis=0, dtype=float)
+    if (
+        not (
+            norm := np.linalg.norm(X[train].data if is_sparse(X) else X[train])
+            / np.sqrt(len(train))
+        )
+        > 0
+    ):
         raise ValueError(f"the rows of {dataset.name} are all equal, so there is nothing to learn")
     X = (X * (input_scale / norm)).astype(np.float32)
     return Task(name, (X[train], y[train]), (X[test], y[test]), outputs)

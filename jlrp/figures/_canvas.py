@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from jlrp import _files
-from jlrp.figures._style import COLUMN, PAGE, RC, STYLES
+from jlrp.base import files
+from jlrp.figures._style import COLUMN, PAGE, RC, look
 
 _PANEL_HEIGHT, _LINE_HEIGHT = 2.05, 0.14  # inches
 
@@ -25,8 +25,11 @@ def _tidy_ticks(axis: Axis) -> None:
     """Label a short log axis at 1, 2 and 5. Matplotlib's own labels collide there."""
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log" and high < 200 * low:
-        steps = (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 4, 6, 8)
-        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        steps = (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 6, 8)
+        short = high < 2.5 * low
+        axis.set_major_locator(
+            ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if short else ticker.LogLocator(subs=steps)
+        )
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
         axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -50,7 +53,7 @@ def _add_legend(fig: Figure, rows: int) -> None:
 
 @contextlib.contextmanager
 def figure(
-    stem: _files.PathLike, columns: int = 1, rows: int = 1, *, title: str | None = None
+    stem: files.PathLike, columns: int = 1, rows: int = 1, *, title: str | None = None
 ) -> Iterator[list[Axes]]:
     """Panels to draw on, saved with their legend as `stem`.pdf and `stem`.png.
 
@@ -68,7 +71,7 @@ def figure(
             _tidy_ticks(ax.yaxis)
         _add_legend(fig, rows)
         for kind in ("pdf", "png"):
-            with _files.atomic(Path(f"{stem}.{kind}")) as file:
+            with files.atomic(Path(f"{stem}.{kind}")) as file:
                 fig.savefig(file, format=kind)
 
 
@@ -79,15 +82,15 @@ def _drawable(ax: Axes, y: ArrayLike) -> np.ndarray:
 
 
 def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> None:
-    """Draw y against x in the style of `name`: a family, a bound or a way of compressing."""
-    ax.plot(np.asarray(x, float), _drawable(ax, y), **(STYLES[name]._asdict() | changes))
+    """Draw y against x in the style of `name`: a family, a bound, or any name of your own."""
+    ax.plot(np.asarray(x, float), _drawable(ax, y), **(look(ax, name)._asdict() | changes))
 
 
 def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:
     """Shade from low to high in the colour of `name`. The label says what the band is."""
     shade: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
     edges = _drawable(ax, low), _drawable(ax, high)
-    ax.fill_between(np.asarray(x, float), *edges, color=STYLES[name].color, **shade)
+    ax.fill_between(np.asarray(x, float), *edges, color=look(ax, name).color, **shade)
     ax.fill_between([], [], [], color="0.4", label=label, **shade)
 
 

@@ -6,26 +6,37 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jlrp.bounds._dimensions import PROVED, STRICT
+from jlrp.bounds import PROOFS, STRICT
 from jlrp.figures._canvas import band, line, mark_d
-from jlrp.figures._style import STYLES
+from jlrp.figures._style import STYLES, look, plain
 from jlrp.projections import FAMILIES
 
 K_LABEL = "target dimension $k$"
 _BAND = "5th to 95th percentile over draws"
 
 
-def _measured(family: str, statistic: str) -> str:
+def _measured(ax: Axes, family: str, statistic: str) -> str:
     """A legend entry that keeps a reader from applying a bound to the wrong family."""
-    caveat = "" if family in STRICT else " (Chebyshev only)" if family in PROVED else " (no bound)"
-    return f"measured{statistic}, {STYLES[family].label}{caveat}"
+    caveat = "" if family in STRICT else " (Chebyshev only)" if family in PROOFS else " (no bound)"
+    return f"measured{statistic}, {look(ax, family).label}{caveat}"
 
 
 def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
     """The median and the middle 90% over draws, from columns `x` and value."""
-    quantiles = table.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
+    finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
+    quantiles = finite.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
     line(ax, quantiles.index, quantiles[0.5], name, **changes)
     band(ax, quantiles.index, quantiles[0.05], quantiles[0.95], name, _BAND)
+
+
+def metric_panel(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Any metric against k, from columns family, k and value."""
+    values = table["value"][np.isfinite(table["value"])]
+    decades = len(values) > 0 and 0 < 30 * values.min() < values.max()
+    ax.set(xscale="log", yscale="log" if decades else "linear", xlabel=K_LABEL, ylabel=plain(name))
+    for family, rows in table.groupby("family", sort=False):
+        label = STYLES[family].label if family in FAMILIES else plain(family)
+        spread(ax, rows, family, label=f"{label}, median")
 
 
 def error_panel(
@@ -37,10 +48,10 @@ def error_panel(
     """
     ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for family, rows in measured.groupby("family", sort=False):
-        spread(ax, rows, family, label=_measured(family, " median"))
+        spread(ax, rows, family, label=_measured(ax, family, " median"))
     several = measured["family"].nunique() > 1
     for (curve, family), rows in curves.groupby(["curve", "family"], sort=False):
-        own = STYLES[family]
+        own = look(ax, family)
         changes = {"color": own.color, "label": f"proved: best, {own.label}"}
         changes = changes if several and curve == "best" else {}
         line(ax, rows["k"], rows["value"], curve, marker="_" if len(rows) == 1 else "", **changes)
@@ -57,7 +68,7 @@ def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
             line(ax, rows["k"], rows["value"], method)
         else:
             prefix = "projected weights, " if method in FAMILIES else ""
-            spread(ax, rows, method, label=prefix + STYLES[method].label)
+            spread(ax, rows, method, label=prefix + look(ax, method).label)
     mark_d(ax, d)
 
 
@@ -70,8 +81,8 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
     ax.set(yscale="log", ylabel="failure probability")
     for family, rows in table.groupby("family", sort=False):
         seen, unseen = rows[rows["rate"] > 0], rows[rows["rate"] == 0]
-        style = STYLES[family]
-        line(ax, seen[x], seen["rate"], family, linestyle="", label=_measured(family, ""))
+        style = look(ax, family)
+        line(ax, seen[x], seen["rate"], family, linestyle="", label=_measured(ax, family, ""))
         ax.vlines(seen[x], seen["low"], seen["high"], color=style.color, linewidth=0.8)
         if len(unseen):
             hollow: dict[str, Any] = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}

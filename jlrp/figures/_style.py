@@ -7,6 +7,7 @@ and dash-dots guarantee nothing.
 
 from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from tueplots import axes, fontsizes
 
 COLUMN, PAGE = 3.25, 6.75  # inches
@@ -53,6 +54,32 @@ STYLES = {
     "paper": Style("paper's Theorem 1 (not a guarantee)", _RED, "-."),
     "sklearn": Style("scikit-learn", _RED, "-."),
 }
+
+_SPARE_COLOURS, _SPARE_MARKERS = (_RED, _BLUE, _GREEN, _ORANGE, _PINK, _SKY, "black"), "ph8dH"
+
+
+def shortened(text: str, most: int = 40) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
+
+
+def plain(text: str) -> str:
+    """A user's text as a label: never mathematics, and not hidden by a leading underscore."""
+    return " " * text.startswith("_") + shortened(text).replace("$", r"\$")
+
+
+def look(ax: Axes, name: str) -> Style:
+    """The style of a name. An unknown one gets the next spare look of its figure."""
+    if name in STYLES:
+        return STYLES[name]
+    spare: dict[str, int] = vars(ax.figure).setdefault("_jlrp_looks", {})
+    at = spare.setdefault(name, len(spare))
+    colour, marker = (
+        _SPARE_COLOURS[at % len(_SPARE_COLOURS)],
+        _SPARE_MARKERS[at % len(_SPARE_MARKERS)],
+    )
+    return Style(plain(name), colour, marker=marker)
+
 
 RC: dict[Any, Any] = {
     **fontsizes.icml2024(),

@@ -6,15 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jlrp import _checks
-from jlrp.bounds import min_dim
-from jlrp.bounds._rounding import ROUNDING, round_up
+from jlrp.base import Option, Points, checks, dtypes
+from jlrp.bounds import ROUNDING, min_dim, round_up
+from jlrp.engine import Plan
 from jlrp.measure._distortion import Distortion, measure
 from jlrp.measure._nested import worst_distortions
-from jlrp.measure._pairs import prepare
-from jlrp.projections import Projection, draw
-from jlrp.projections._families import TABLE
-from jlrp.projections._rows import dtypes
+from jlrp.measure._prepare import prepare
+from jlrp.projections import TABLE, Projection, realise, specify
 
 
 class CertificationError(ValueError):
@@ -31,7 +29,13 @@ def _grid(low: int, high: int, count: int) -> tuple[int, ...]:
 
 
 def certify(
-    key: Array, X: Any, eps: float, *, family: str = "orthogonal", draws: int = 24, **options: Any
+    key: Array,
+    X: Points,
+    eps: float,
+    *,
+    family: str = "orthogonal",
+    draws: int = 24,
+    **options: Option,
 ) -> tuple[Projection, Distortion]:
     """A map with k < d that keeps every squared distance among the rows of X within 1 ± eps.
 
@@ -39,20 +43,18 @@ def certify(
     pair in float64. This is a fact about these points: it promises nothing for others. Raises
     `CertificationError`, with the best eps found, if no map below d passes.
     """
-    X, draws = _checks.points(X, least=2), _checks.size("draws", draws)
-    eps = _checks.number("eps", eps, 0, 1)
-    _checks.choice("family", family, TABLE)
-    n, d = len(X), _checks.size("d, the number of columns of X,", X.shape[1], low=2)
-    pairs, seen = prepare(X), {}
-    floor = options.get("nonzeros", 1) - 1
-    count = 20 if TABLE[family].nested else 3  # other families pay for each k separately
+    rows, draws = checks.points(X, least=2), checks.size("draws", draws)
+    eps = checks.number("eps", eps, 0, 1)
+    checks.choice("family", family, TABLE)
+    n, d = rows.shape[0], checks.size("d, the number of columns of X,", rows.shape[1], low=2)
+    pairs, seen = prepare(rows), {}
+    floor = int(options.get("nonzeros", 1)) - 1
+    count = 20 if TABLE[family].nests(d, d - 1) else 3  # other families pay for each k separately
 
     def least_passing(low: int, high: int) -> int | None:
         ks = _grid(max(low, floor), high, count)
         with pairs.precision():
-            worst = worst_distortions(
-                key, pairs, family=family, ks=ks, options=options, trials=range(draws)
-            )
+            worst = worst_distortions(key, pairs, Plan(ks, range(draws), family, options))
         seen.update({(k, t): worst[t, at] for at, k in enumerate(ks) for t in range(draws)})
         return min((k for (k, _), value in seen.items() if value <= eps), default=None)
 
@@ -65,10 +67,10 @@ def certify(
         span = (2 if count > 3 else 1) * spacing
         best, spacing = least_passing(best - span - 1, best - 1), span // count
 
-    dtype, exact = dtypes("X", X.dtype)[1], prepare(X, wide=True)
+    dtype, exact = dtypes("X", rows.dtype)[1], prepare(rows, wide=True)
     passing = sorted(cell for cell, value in seen.items() if value <= eps)
     for k, t in [*passing, min(seen, key=seen.__getitem__)]:
-        S = draw(jax.random.fold_in(key, t), family, d=d, k=k, **options)
+        S = realise(jax.random.fold_in(key, t), specify(family, d, k, options))
         with exact.precision():
             found = measure(S, exact)
             if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it

@@ -1,15 +1,15 @@
 """The distortion of one projection."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jlrp import _checks
-from jlrp.measure._pairs import Pairs, inner, largest, prepare, squared_distances
+from jlrp.base import Points, checks, dtypes, inner
+from jlrp.measure._pairs import Pairs, squared_distances
+from jlrp.measure._prepare import prepare
 from jlrp.projections import Projection, project
-from jlrp.projections._rows import dtypes
 
 
 class Distortion(NamedTuple):
@@ -22,7 +22,7 @@ class Distortion(NamedTuple):
 
 @jax.jit
 def measure(S: Projection, pairs: Pairs) -> Distortion:
-    Y = project(S, pairs.tiles)
+    Y = pairs.images(S)
     norms = jnp.sum(Y * Y, axis=-1)
 
     def extremes(ratio: Array, real: Array) -> Array:
@@ -35,23 +35,24 @@ def measure(S: Projection, pairs: Pairs) -> Distortion:
     def on_close(directions: Array, real: Array) -> Array:
         return extremes(jnp.sum(project(S, directions) ** 2, axis=1), real)
 
-    found = largest(pairs, on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype))
+    found = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype))
     low, high = jnp.where(jnp.isneginf(found), 1, jnp.abs(found))  # 1 when all points are equal
     return Distortion(low, high, jnp.maximum(1 - low, high - 1))
 
 
-def distortion(S: Projection, X: Any) -> Distortion:
+def distortion(S: Projection, X: Points) -> Distortion:
     """How far S moves the squared distances among the rows of X. Equal rows are not a pair.
 
     A NumPy float64 X is centred and differenced in float64, even when JAX is in float32. S may be
     traced. So may X, but then every pair is projected separately, which costs n²dk.
+    Sparse rows stay sparse.
 
     >>> import jlrp
     >>> S = jlrp.draw(jax.random.key(0), "orthogonal", d=8, k=8)
     >>> bool(distortion(S, jnp.eye(8)).worst < 1e-5)
     True
     """
-    X = _checks.points(X, S.d, least=2)
-    dtype, pairs = dtypes("X", X.dtype)[1], prepare(X)
+    rows = checks.points(X, S.d, least=2)
+    dtype, pairs = dtypes("X", rows.dtype)[1], prepare(rows)
     with pairs.precision():
         return Distortion(*(value.astype(dtype) for value in measure(S, pairs)))

@@ -1,30 +1,27 @@
 """The worst distortion at every k of a grid, from one draw at the largest."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jlrp._machine import each
-from jlrp._trials import redraw, run_grid
-from jlrp.measure._pairs import Pairs, largest, squared_distances
-from jlrp.measure._steps import plan
+from jlrp.engine import Maps, Plan, run_grid, steps_for
+from jlrp.hardware import each
+from jlrp.measure._pairs import Pairs, squared_distances
 from jlrp.projections import Projection, project
 
 
-def _kernel(
-    keys: Array, data: tuple[Pairs, Projection], ks: tuple[int, ...]
-) -> Float[Array, "trials ks"]:
-    (pairs, spec), steps = data, plan(ks)
+def _kernel(keys: Array, source: Maps, pairs: Pairs) -> Float[Array, "trials ks"]:
+    steps = steps_for(source.ks)
     # Up to its gain, the error of a pair is a running sum: each block adds its share of the
     # squared distance, less the share that was expected of it.
-    shares = jnp.asarray((steps.rows >= 0).sum(axis=1) / ks[-1], pairs.tiles.dtype)
+    shares = jnp.asarray((steps.rows >= 0).sum(axis=1) / source.ks[-1], pairs.dtype)
 
     def projected(key: Array) -> tuple[Projection, Array, Array]:
-        S = redraw(key, spec)
-        Y = steps.blocks(project(S, pairs.tiles))
+        S = source.draw(key)
+        Y = steps.blocks(pairs.images(S))
         return S, Y, jnp.sum(Y * Y, axis=-2)
 
     maps, Y, norms = each(projected, keys)
@@ -47,12 +44,11 @@ def _kernel(
 
         return each(worst, maps)
 
-    found = largest(pairs, on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
+    found = pairs.largest(on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
     return (found * jnp.asarray(steps.gains, found.dtype)[None, :])[:, steps.ends]
 
 
-def worst_distortions(key: Array, pairs: Pairs, **settings: Any) -> Any:
-    """The worst distortion for each trial and increasing k. `settings` are those of `run_grid`."""
-    count, size, d = pairs.tiles.shape
-    row_bytes = pairs.tiles.dtype.itemsize * (3 * count * size + min(len(pairs.close), 1024))
-    return run_grid(_kernel, key, pairs, d=d, row_bytes=max(row_bytes, 1), **settings)
+def worst_distortions(key: Array, pairs: Pairs, plan: Plan) -> np.ndarray:
+    """The worst distortion for each trial and increasing k."""
+    row_bytes = pairs.dtype.itemsize * (3 * pairs.real.size + 1024 * (pairs.close is not None))
+    return run_grid(_kernel, key, pairs, plan, d=pairs.d, row_bytes=row_bytes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jlrp import _checks
+from jlrp.base import checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Activation:
         return (self._values(z + step) - self._values(z - step)) / ((z + step) - (z - step))
 
     def _verify(self) -> None:
-        slack = 1e-6 * _checks.number("lipschitz", self.lipschitz, 0)
+        slack = 1e-6 * checks.number("lipschitz", self.lipschitz, 0)
         step = 2.0**-9
         z = np.arange(-30, 30, step)
         seen = {
@@ -61,15 +61,39 @@ def _bipolar_logistic(z: Array) -> Array:
     return jnp.tanh(z / 2)
 
 
+# Irrational constants are rounded up.
 BUILT_IN = {
-    "tanh": Activation("tanh", jnp.tanh, 1.0, 4 / (3 * math.sqrt(3)), 2.0),
-    "bipolar_logistic": Activation("bipolar_logistic", _bipolar_logistic, 0.5, 3**-1.5, 2.0),
+    f.name: f
+    for f in (
+        Activation("tanh", jnp.tanh, 1.0, 4 / (3 * math.sqrt(3)), 2.0),
+        Activation("bipolar_logistic", _bipolar_logistic, 0.5, 3**-1.5, 2.0),
+        Activation("logistic", jax.nn.sigmoid, 0.25, 3**-1.5 / 2, 1.0),
+        Activation("relu", jax.nn.relu, 1.0),
+        Activation("relu6", jax.nn.relu6, 1.0, None, 6.0),
+        Activation("leaky_relu", jax.nn.leaky_relu, 1.0),
+        Activation("hard_tanh", jax.nn.hard_tanh, 1.0, None, 2.0),
+        Activation("elu", jax.nn.elu, 1.0, 1.0),
+        Activation("softplus", jax.nn.softplus, 1.0, 0.25),
+        Activation("soft_sign", jax.nn.soft_sign, 1.0, 2.0, 2.0),
+        Activation("silu", jax.nn.silu, 1.0999, 0.5),
+        Activation("gelu", jax.nn.gelu, 1.1290, 0.7979),
+        Activation("sin", jnp.sin, 1.0, 1.0, 2.0),
+    )
 }
+_ALIASES: dict[object, str] = {jax.lax.tanh: "tanh", jax.lax.logistic: "logistic"}
+
+
+def recognise(function: object) -> Activation | None:
+    """The activation that a function is, if its constants are known."""
+    if isinstance(function, Activation):
+        return function
+    known = _ALIASES | {f.function: name for name, f in BUILT_IN.items()}
+    return next((BUILT_IN[name] for f, name in known.items() if f is function), None)
 
 
 def resolve(activation: str | Activation) -> Activation:
     if not isinstance(activation, Activation):
-        _checks.choice("activation", activation, BUILT_IN)
+        checks.choice("activation", activation, BUILT_IN)
         return BUILT_IN[activation]
     if activation not in BUILT_IN.values():
         activation._verify()

@@ -1,18 +1,57 @@
 """Putting a projection in front of a network, and measuring what one such draw does."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax import Array
+from jax.typing import ArrayLike
 
-from jlrp import _checks
+from jlrp.base import Points, checks, on_dense_rows, on_device, rows_times
 from jlrp.bounds import Rate, clopper_pearson
-from jlrp.network._models import OneLayerNet, ProjectedNet, SigmoidNet, check_unprojected
+from jlrp.network._base import Network, as_rows, as_weights, check_unprojected
+from jlrp.network._layer import Frozen, RandomProjection
+from jlrp.network._models import RadialNet
 from jlrp.projections import Projection, project
 
 
-def compress(net: OneLayerNet, S: Projection, *, fit_to: Any = None) -> ProjectedNet:
+class ProjectedNet(nnx.Module):
+    """A network of k inputs behind a frozen projection. It takes the original d inputs.
+
+    With an `origin`, the network is given S(x − origin).
+    """
+
+    def __init__(self, S: Projection, net: Network, *, origin: ArrayLike | None = None) -> None:
+        self.layer, self.net = RandomProjection(S), net
+        if net.d != S.k:
+            raise ValueError(f"the network must have k = {S.k} inputs, got {net.d}")
+        if origin is not None:
+            self.centre = Frozen(as_weights("origin", origin, (S.d,)))
+
+    @property
+    def S(self) -> Projection:
+        return self.layer.S
+
+    @property
+    def origin(self) -> Array | None:
+        return self.centre[...] if hasattr(self, "centre") else None
+
+    def _images(self, X: Points) -> Array:
+        """In at least float32: rounding Sx to half precision would void every bound."""
+        rows, origin = as_rows(X, self.S.d), self.origin
+        rows = rows.astype(jnp.float32) if rows.dtype.itemsize < 4 else rows
+        if origin is None:
+            return self.layer(rows)
+        return on_dense_rows(lambda x: self.layer(x - jnp.broadcast_to(origin, x.shape)), rows)
+
+    def __call__(self, X: Points) -> Array:
+        return self.net(self._images(X))
+
+
+def _least_squares(A: Array, targets: Array) -> Array:
+    return jnp.linalg.lstsq(A, targets, rcond=64 * float(jnp.finfo(A.dtype).eps))[0]
+
+
+def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:
     """A copy of `net` behind S, with each wᵢ replaced by Swᵢ: the paper's equation (2).
 
     With `fit_to=X`, the new weights instead reproduce wᵢ·x over the rows of X in least squares.
@@ -24,35 +63,30 @@ def compress(net: OneLayerNet, S: Projection, *, fit_to: Any = None) -> Projecte
     check_unprojected(net)
     if S.d != net.d:
         raise ValueError(f"S must have d = {net.d}, like the network, got {S.d}")
-    working, origin = jnp.promote_types(net.w.dtype, jnp.float32), net._origin()
-    w = net.w[...].astype(working)
+    w, origin = net._first.astype(net._working(net._first.dtype)), net._origin()
     if fit_to is None:
         small = project(S, w if origin is None else w - origin[None, :])
-    elif isinstance(net, SigmoidNet):
-        X = jnp.asarray(_checks.points(fit_to, net.d, name="fit_to"), working)
-        targets = jnp.matmul(X, w.T, precision="highest")
-        rcond = 64 * float(jnp.finfo(working).eps)
-        small = jnp.linalg.lstsq(project(S, X), targets, rcond=rcond)[0].T
+    elif isinstance(net, RadialNet):
+        raise ValueError("fit_to is not for a RadialNet; fine-tune a projected one with train")
     else:
-        raise ValueError("fit_to is for a SigmoidNet; fine-tune a projected RadialNet with train")
-    inner = nnx.clone(net)
-    inner.w = nnx.Param(small)
-    return ProjectedNet(S, inner, origin=origin)
+        X = on_device(checks.points(fit_to, net.d, name="fit_to")).astype(w.dtype)
+        small = _least_squares(project(S, X), rows_times(X, w.T)).T
+    return ProjectedNet(S, net._with(small), origin=origin)
 
 
 def point_failure_rate(
-    net: OneLayerNet, compressed: ProjectedNet, X: Any, eps: float, *, confidence: float = 0.95
+    net: Network, compressed: ProjectedNet, X: Points, eps: float, *, confidence: float = 0.95
 ) -> Rate:
     """The measured share of points at which some output of the two networks differs by over eps.
 
     The interval covers the rate on new points if the rows of X are an independent sample that
     played no part in choosing or fitting `compressed`.
     """
-    X = _checks.points(X, net.d)
-    eps = _checks.number("eps", eps, 0)
+    rows = checks.points(X, net.d)
+    eps = checks.number("eps", eps, 0)
     errors = (
-        np.abs(np.asarray(net(X), float) - np.asarray(compressed(X), float))
-        .reshape(len(X), -1)
+        np.abs(np.asarray(net(rows), float) - np.asarray(compressed(rows), float))
+        .reshape(rows.shape[0], -1)
         .max(axis=1)
     )
-    return clopper_pearson(np.sum(~(errors <= eps)), len(X), confidence=confidence)
+    return clopper_pearson(np.sum(~(errors <= eps)), len(errors), confidence=confidence)

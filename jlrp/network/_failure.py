@@ -6,9 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from jlrp.bounds import _rates
-from jlrp.bounds._dimensions import EXACT
-from jlrp.bounds._exact import log_mean_excess
+from jlrp.bounds import EXACT, log_mean_excess, rates
 from jlrp.network._sensitivity import Radial, Sigmoidal
 
 _LOG_2 = math.log(2)
@@ -22,7 +20,7 @@ def _tolerance(eps: float, scale: np.ndarray) -> np.ndarray:
 
 
 def _chernoff(k: float, t: np.ndarray) -> np.ndarray:
-    return _LOG_2 - k * _rates.h(t)
+    return _LOG_2 - k * rates.h(t)
 
 
 def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndarray:
@@ -31,7 +29,7 @@ def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndar
         return _chernoff(k, t)
 
     def upper(r: np.ndarray) -> np.ndarray:
-        s, value = _rates.tilt(t, r), -k * _rates.correlated(t, r)
+        s, value = rates.tilt(t, r), -k * rates.correlated(t, r)
         if family != "gaussian" or k <= 4:
             return value
         # The tilted law has a bounded density, which saves a factor of about √k·t.
@@ -43,7 +41,7 @@ def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndar
 
 def _many_products(k: float, t: np.ndarray, rho: np.ndarray, family: str) -> np.ndarray:
     """log P(a weighted root mean square of errors Δᵢ exceeds t), for cosines within ±rho."""
-    return _LOG_2 - k * _rates.correlated(t, rho) if family in EXACT else _chernoff(k, t)
+    return _LOG_2 - k * rates.correlated(t, rho) if family in EXACT else _chernoff(k, t)
 
 
 def _convex_order(k: float, t: np.ndarray) -> np.ndarray:
@@ -85,7 +83,7 @@ def lipschitz(s: Sigmoidal, k: float, eps: float, family: str) -> float:
 
 def second_order(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     if s.B is None:
-        raise ValueError("second_order needs the activation's curvature, a bound on |f″|")
+        raise ValueError("second_order needs every activation's curvature, a bound on |f″|")
     two, log_M = np.full(len(s.A), 2.0), math.log(s.hidden)
     tails = (lambda t: _chernoff(k, t)), (lambda t: log_M + _chernoff(k, t))
     return float(logsumexp(_two_terms(s, k, eps, *tails, (two, two, log_M))))
@@ -106,7 +104,8 @@ def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
         )
         cells = np.minimum(cells, split)
     # Quadrature is dear, so it is tried only where the chi-square's own tail leaves room to gain.
-    exponent = k * _rates.h(t)
+    t = _tolerance(eps, s.A_mean)
+    exponent = k * rates.h(t)
     hopeful = (cells > -exponent - np.log(10 + 10 * np.sqrt(exponent))) & (exponent < 1000)
     if family in EXACT and hopeful.any():
         cells[hopeful] = np.minimum(cells[hopeful], _convex_order(k, t[hopeful]))

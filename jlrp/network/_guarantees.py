@@ -3,21 +3,18 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from jlrp import _checks
-from jlrp.bounds import _rates
-from jlrp.bounds._dimensions import STRICT
-from jlrp.bounds._rounding import round_up
-from jlrp.bounds._search import least_integer, least_positive
+from jlrp.base import Points, checks
+from jlrp.bounds import STRICT, least_integer, least_positive, rates, round_up
 from jlrp.network import _failure
-from jlrp.network._models import OneLayerNet
-from jlrp.network._sensitivity import Radial, Sigmoidal, sensitivity
-from jlrp.projections._families import MAX_SIZE
+from jlrp.network._base import Network
+from jlrp.network._models import RadialNet
+from jlrp.network._sensitivity import Radial, Sigmoidal, linear_terms, sensitivity
+from jlrp.projections import MAX_SIZE
 
 _PROVED = {
     "best": _failure.best,
@@ -33,7 +30,7 @@ class NotAGuarantee(UserWarning):
 
 
 def _paper(s: Sigmoidal, k: float, t: float) -> float:
-    return math.log(2 * s.hidden * len(s.A)) - k * _rates.g(t)
+    return math.log(2 * s.hidden * len(s.A)) - k * rates.g(t)
 
 
 def _formula(s: Sigmoidal | Radial, method: str, family: str, eps: float) -> Callable[[int], float]:
@@ -50,7 +47,7 @@ def _floor(s: Sigmoidal | Radial) -> float:
 
 
 def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> LogFailure:
-    _checks.choice("method", method, (*_PROVED, "paper"))
+    checks.choice("method", method, (*_PROVED, "paper"))
     if family not in STRICT:
         raise ValueError(
             f"no network bound is proved for family {family!r}: choose from {', '.join(STRICT)}, "
@@ -59,9 +56,11 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
     if isinstance(s, Radial) and method != "best":
         raise ValueError(f"a RadialNet has only the method 'best', got {method!r}")
     if isinstance(s, Sigmoidal) and method == "paper":
+        if (R := s.R) is None:
+            raise ValueError("the paper's formula is for a SigmoidNet")
         message = "the paper's formula is no guarantee: its Theorem 1 is false; use method='best'"
         warnings.warn(message, NotAGuarantee, stacklevel=3)
-        return lambda eps: lambda k: _paper(s, k, eps / s.R) if s.R else -math.inf
+        return lambda eps: lambda k: _paper(s, k, eps / R) if R else -math.inf
     floor, ideal = _floor(s), s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s
 
     def at(eps: float) -> Callable[[int], float]:
@@ -85,12 +84,12 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
 
 
 def _log_delta(delta: float) -> float:
-    return math.log(_checks.number("delta", delta, 0, 1)) - 1e-10  # rounding must never lower k
+    return math.log(checks.number("delta", delta, 0, 1)) - 1e-10  # rounding must never lower k
 
 
 def min_dim(
-    net: OneLayerNet,
-    X: Any,
+    net: Network,
+    X: Points,
     eps: float,
     delta: float = 0.05,
     *,
@@ -104,7 +103,7 @@ def min_dim(
     eps is set aside for floating point, and a smaller eps is refused. Above k = 2³⁰, where no map
     can be drawn, the bound is that of exact arithmetic.
 
-    - "lipschitz": log(2n/delta)/h(eps/A), where A = C_L·max‖x‖·Σ|vᵢ|‖wᵢ‖
+    - "lipschitz": log(2n/delta)/h(eps/A), where A = C_L·max‖x‖·Σ|vᵢ|‖wᵢ‖ for one layer
     - "second_order": the gradient's term plus a remainder, far smaller on trained networks
     - "best": at each point, the least of the sharpened forms of both
     - "paper": Theorem 1 as printed, which is no guarantee, and warns so
@@ -114,10 +113,10 @@ def min_dim(
     >>> min_dim(net, [[1.0]], 0.5, method="lipschitz")
     275
     """
-    eps = _checks.number("eps", eps, 0)
+    eps = checks.number("eps", eps, 0)
     s, budget = sensitivity(net, X), _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)(eps)
-    if isinstance(s, Sigmoidal) and method == "paper" and 0 < 1.5 * s.R <= eps:
+    if isinstance(s, Sigmoidal) and method == "paper" and s.R and eps >= 1.5 * s.R:
         raise ValueError(f"the paper's formula needs eps < 1.5·R = {1.5 * s.R:g}, got {eps:g}")
     blurred = method != "paper" and eps <= _floor(s)
     if blurred and (family == "orthogonal" or log_failure(MAX_SIZE + 1) <= budget):
@@ -129,21 +128,21 @@ def min_dim(
 
 
 def failure_probability(
-    net: OneLayerNet, X: Any, k: int, eps: float, *, method: str = "best", family: str = "gaussian"
+    net: Network, X: Points, k: int, eps: float, *, method: str = "best", family: str = "gaussian"
 ) -> float:
     """The bound of `min_dim`'s method on the chance that some output moves by more than eps.
 
     It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
     """
-    eps = _checks.number("eps", eps, 0)
+    eps = checks.number("eps", eps, 0)
     log_failure = _log_failure(sensitivity(net, X), method, family, net.d)
-    value = min(0.0, log_failure(eps)(_checks.size("k", k)))
+    value = min(0.0, log_failure(eps)(checks.size("k", k)))
     return 0.0 if value == -math.inf else max(math.exp(value), np.finfo(float).tiny)
 
 
 def error_bound(
-    net: OneLayerNet,
-    X: Any,
+    net: Network,
+    X: Points,
     k: int,
     delta: float = 0.05,
     *,
@@ -154,33 +153,44 @@ def error_bound(
 
     It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
     """
-    s, k, budget = sensitivity(net, X), _checks.size("k", k), _log_delta(delta)
+    return error_bounds(net, X, [k], delta, method, family)[0]
+
+
+def error_bounds(
+    net: Network, X: Points, ks: Iterable[int], delta: float, method: str, family: str
+) -> list[float]:
+    s, budget = sensitivity(net, X), _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)
     # The paper's rate peaks at eps = R, and bisection needs it not to fall again.
-    peak = s.R if isinstance(s, Sigmoidal) and method == "paper" else math.inf
-    return least_positive(lambda eps: log_failure(min(eps, peak))(k) <= budget, digits=6)
+    peak = (s.R or 0) if isinstance(s, Sigmoidal) and method == "paper" else math.inf
+
+    def least(k: int) -> float:
+        return least_positive(lambda eps: log_failure(min(eps, peak))(k) <= budget, digits=6)
+
+    return [least(k) for k in checks.grid(ks)]
 
 
-def _deviations(net: OneLayerNet, X: Any, delta: float) -> float:
+def _deviations(net: Network, X: Points, delta: float) -> float:
     """The x with Σ 2Φ(−x/σ) = delta, where σ/√k is the first-order spread of an output."""
-    s, budget = sensitivity(net, X), _log_delta(delta)
-    if isinstance(s, Radial):
+    if isinstance(net, RadialNet):
         raise ValueError("there is no prediction for a RadialNet; use jlrp.sweep.measured_dim")
-    sigma = (s.L * np.sqrt(1 + s.r**2))[s.L > 1e-100]
+    (L, r), budget = linear_terms(net, X), _log_delta(delta)
+    checks.finite("the network's gradient", L)
+    sigma = (L * np.sqrt(1 + r**2))[L > 1e-100]
     if not len(sigma):
         return 0.0
     return least_positive(lambda x: math.log(2) + logsumexp(log_ndtr(-x / sigma)) <= budget)
 
 
-def predicted_dim(net: OneLayerNet, X: Any, eps: float, delta: float = 0.05) -> int:
+def predicted_dim(net: Network, X: Points, eps: float, delta: float = 0.05) -> int:
     """A prediction, not a guarantee, of the k that a Gaussian map really needs.
 
     It treats each error as normal, with the variance (‖G‖²‖x‖² + (G·x)²)/k of its linear term.
     """
-    eps = _checks.number("eps", eps, 0)
+    eps = checks.number("eps", eps, 0)
     return max(1, math.ceil((_deviations(net, X, delta) / eps) ** 2))
 
 
-def predicted_error(net: OneLayerNet, X: Any, k: int, delta: float = 0.05) -> float:
+def predicted_error(net: Network, X: Points, k: int, delta: float = 0.05) -> float:
     """The same prediction for the 1 − delta quantile of the largest error at k."""
-    return _deviations(net, X, delta) / math.sqrt(_checks.size("k", k))
+    return _deviations(net, X, delta) / math.sqrt(checks.size("k", k))

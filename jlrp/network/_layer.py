@@ -8,19 +8,20 @@ shows the arrays by position, and the variable rebuilds the projection from what
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from flax import nnx, serialization
 from jax import Array
+from jaxtyping import PyTree
 
-from jlrp.projections import Projection, project
-from jlrp.projections._base import check_projection
+from jlrp.base import Points
+from jlrp.projections import Projection, check_projection, project
 
 
-def _rebuilt(layout: Any, stored: Any) -> Any:
+def _rebuilt(layout: Any, stored: PyTree) -> Any:
     """The projection of this layout, if `stored` lists its arrays by name or by position."""
     if layout is None or not isinstance(stored, Mapping | list | tuple):
         return stored
@@ -49,7 +50,7 @@ def _positional(kind: type[Projection]) -> type[Projection]:
         arrays = _fields(S, static=False)
         return arrays.values(), (tuple(_fields(S, static=True).items()), tuple(arrays))
 
-    def unflatten(layout: Any, arrays: Any) -> Projection:
+    def unflatten(layout: tuple[Any, Any], arrays: Iterable[Array]) -> Projection:
         return twin(**dict(layout[0]), **dict(zip(layout[1], arrays, strict=True)))
 
     def pickled(S: Projection) -> tuple[Any, ...]:
@@ -76,16 +77,16 @@ class Frozen(nnx.Variable):
         return value
 
     @classmethod
-    def from_metadata(cls, value: Any, attributes: dict[str, Any]) -> Any:
+    def from_metadata(cls, value: PyTree, attributes: dict[str, Any]) -> Any:
         value = _rebuilt(attributes.get("layout"), value)
         return super().from_metadata(
             _named(value) if isinstance(value, Projection) else value, attributes
         )
 
-    def replace(self, value: Any, **updates: Any) -> Any:  # type: ignore[override]
+    def replace(self, value: PyTree, **updates: Any) -> Any:  # type: ignore[override]
         return self.from_metadata(value, self.get_metadata() | updates)
 
-    def set_raw_value(self, value: Any, **options: Any) -> None:  # type: ignore[override]
+    def set_raw_value(self, value: PyTree, **options: bool) -> None:  # type: ignore[override]
         super().set_raw_value(self.replace(value).get_raw_value(), **options)
 
 
@@ -110,5 +111,5 @@ class RandomProjection(nnx.Module):
     def S(self) -> Projection:
         return _named(self.projection.get_value())
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Points) -> Array:
         return project(self.S, x)

@@ -1,14 +1,21 @@
 """How strongly each output at each point responds to errors in its inner products, in float64."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
+from jax import Array
 
-from jlrp import _checks
-from jlrp.bounds._rounding import ROUNDING
-from jlrp.network._models import OneLayerNet, RadialNet, SigmoidNet, check_unprojected
-from jlrp.projections._rows import dtypes
+from jlrp.base import HostMatrix, Points, checks, dtypes, is_sparse, on_host, row_norms
+from jlrp.bounds import ROUNDING
+from jlrp.network._activations import Activation
+from jlrp.network._base import Network, Step, affine, check_unprojected
+from jlrp.network._constants import constants
+from jlrp.network._deep import DeepNet, is_known
+from jlrp.network._models import RadialNet, SigmoidNet
 
 _PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squared
 
@@ -16,13 +23,14 @@ _PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squa
 class Sigmoidal(NamedTuple):
     """Arrays have one entry for each point and output. G is the gradient of that output in x."""
 
-    A: np.ndarray  # C_L‖x‖Σ|vᵢ|‖wᵢ‖
+    A: np.ndarray  # the error is at most A times a weighted root mean square of the Δᵢ
+    A_mean: np.ndarray  # and at most this times a weighted mean of the |Δᵢ|
     L: np.ndarray  # ‖G‖‖x‖
-    B: np.ndarray | None  # ½C₂‖x‖²Σ|vᵢ|‖wᵢ‖², if the activation has a C₂
+    B: np.ndarray | None  # ½‖x‖²Σβᵢ‖wᵢ‖², if every activation has a C₂
     r: np.ndarray  # the cosine of G and x
     rho: np.ndarray  # the largest |cosine| of a wᵢ and x
     reach: np.ndarray  # no error can exceed this
-    R: float  # the paper's C_L·max|vᵢ|‖wᵢ‖·max‖x‖
+    R: float | None  # the paper's C_L·max|vᵢ|‖wᵢ‖·max‖x‖, for the paper's network
     hidden: int
     rounding: float  # what floating point may add to an error
 
@@ -34,69 +42,150 @@ class Radial(NamedTuple):
     rounding: float  # and to an error, after that
 
 
+class _Inputs(NamedTuple):
+    X: HostMatrix
+    w: np.ndarray
+    ulp: float  # of the network's outputs
+
+    @classmethod
+    def of(cls, net: Network, X: Points) -> "_Inputs":
+        check_unprojected(net)
+        rows = on_host(checks.points(X, net.d))
+        dtype = dtypes("X", rows.dtype)[0]
+        sample = jax.ShapeDtypeStruct((1, net.d), dtype)
+        ulp = jnp.finfo(jax.eval_shape(lambda x: nnx.clone(net)(x), sample).dtype).eps
+        rows, w = rows.astype(dtype).astype(float), np.asarray(net._first, float)  # as it sees them
+        checks.finite("X", rows)
+        checks.finite("w", w)
+        return cls(rows, w, float(ulp))
+
+
 def _cosine(product: np.ndarray, norms: np.ndarray) -> np.ndarray:
     return np.divide(product, norms, out=np.zeros_like(product), where=norms > 0).clip(-1, 1)
 
 
-def _last_layer(net: OneLayerNet, units: np.ndarray, v: np.ndarray, ulp: float) -> float:
-    """The rounding of the sum over units, and of the two outputs in their own dtype."""
-    outputs = units @ v + np.asarray(net.v0[...], float)
-    return np.max(_PRODUCT * np.abs(units) @ np.abs(v) + ulp * np.abs(outputs))
+def _linear_terms(inputs: _Inputs, z: np.ndarray, slopes: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """L and r, from each output's gradient in z."""
+    # G = Σ slopeᵢ·wᵢ, and the triangular factor of w gives its norm without forming it.
+    factor = np.transpose(np.linalg.qr(inputs.w.T, mode="r"))
+    pairs = [(np.linalg.norm(g @ factor, axis=1), np.sum(g * z, axis=1)) for g in slopes]
+    norms, products = np.transpose(pairs, (1, 2, 0))
+    L = row_norms(inputs.X)[:, None] * norms
+    return [L, _cosine(products, L)]
 
 
-def _sigmoidal(
-    net: SigmoidNet, X: np.ndarray, w: np.ndarray, v: np.ndarray, ulp: float
-) -> Sigmoidal:
-    f, z = net.activation, X @ w.T
-    x_norms, w_norms = np.linalg.norm(X, axis=1)[:, None], np.linalg.norm(w, axis=1)
-    b = np.zeros(len(w)) if net.b is None else np.asarray(net.b[...], float)
-    slopes = f._slopes(z + b)
-    # G = Σ vᵢf′ᵢwᵢ, and the triangular factor of w gives its norm without forming it.
-    factor = np.transpose(np.linalg.qr(w.T, mode="r"))
-    L = x_norms * np.stack([np.linalg.norm((slopes * c) @ factor, axis=1) for c in v.T], axis=1)
-    rho = np.abs(_cosine(z, x_norms * w_norms)).max(axis=1, keepdims=True)
+class _Pass(NamedTuple):
+    """A head's steps at some points."""
 
-    def cells(values: Any) -> np.ndarray:
+    outputs: np.ndarray
+    steps: list[Step]
+    slopes: list[np.ndarray | None]  # of each activation
+    sizes: list[np.ndarray]  # of the terms that each step rounds
+
+    @classmethod
+    def of(cls, steps: list[Step], z: np.ndarray) -> "_Pass":
+        slopes: list[np.ndarray | None] = []
+        sizes = []
+        for step in steps:
+            slopes.append(step._slopes(z) if isinstance(step, Activation) else None)
+            if isinstance(step, Activation):
+                size, z = np.zeros(()), step._values(z)
+            elif step.kernel is None:
+                size, z = np.abs(step.bias), z + step.bias
+            else:
+                size, z = np.abs(z) @ np.abs(step.kernel), z @ step.kernel + step.bias
+            sizes.append(size)
+        return cls(z, steps, slopes, sizes)
+
+    def backward(self, output: int) -> tuple[np.ndarray, np.ndarray]:
+        """One output's gradient in z, and the sum of the rounded terms that reach it."""
+        g, terms = np.zeros_like(self.outputs), np.zeros(len(self.outputs))
+        g[:, output] = 1
+        for step, slope, size in zip(
+            self.steps[::-1], self.slopes[::-1], self.sizes[::-1], strict=True
+        ):
+            terms += np.sum(np.abs(g) * size, axis=1)
+            if isinstance(step, Activation):
+                g = g * slope
+            elif step.kernel is not None:
+                g = g @ step.kernel.T
+        return g, terms
+
+
+def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
+    X, w, ulp = inputs
+    steps, z = net._steps(), X @ w.T
+    head, at, terms = constants(steps, len(w)), _Pass.of(steps, z), []
+
+    def slopes() -> Iterator[np.ndarray]:  # one at a time, since there may be many outputs
+        for g, rounded in map(at.backward, range(at.outputs.shape[1])):
+            terms.append(rounded)
+            yield g
+
+    L, r = _linear_terms(inputs, z, slopes())
+    x_norms, w_norms = row_norms(X)[:, None], row_norms(w)
+    A_mean = x_norms * (w_norms @ head.c)
+    A = np.minimum(A_mean, x_norms * np.linalg.norm(w) * head.norm)
+    rounding = np.minimum(_PRODUCT * A, head.reach) + _PRODUCT * np.transpose(terms)
+    paper = (head.c * w_norms[:, None]).max() * x_norms.max()
+
+    def cells(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, L.shape).ravel()
 
-    size = np.abs(v)
-    A = f.lipschitz * x_norms * (w_norms @ size)
-    reach = np.inf if f.span is None else f.span * size.sum(axis=0)
-    products = np.minimum(_PRODUCT * (A + np.abs(slopes * b) @ size), reach)
     return Sigmoidal(
         A=cells(A),
+        A_mean=cells(A_mean),
         L=cells(L),
-        B=None
-        if f.curvature is None
-        else cells(f.curvature / 2 * x_norms**2 * (w_norms**2 @ size)),
-        r=cells(_cosine((slopes * z) @ v, L)),
-        rho=cells(rho),
-        reach=cells(reach),
-        R=f.lipschitz * (size * w_norms[:, None]).max() * x_norms.max(),
+        B=None if head.beta is None else cells(x_norms**2 / 2 * (w_norms**2 @ head.beta)),
+        r=cells(r),
+        rho=cells(np.abs(_cosine(z, x_norms * w_norms)).max(axis=1, keepdims=True)),
+        reach=cells(head.reach),
+        R=paper if isinstance(net, SigmoidNet) else None,
         hidden=len(w),
-        rounding=products.max() + _last_layer(net, f._values(z + b), v, ulp),
+        rounding=np.max(rounding + ulp * np.abs(at.outputs)),
     )
 
 
-def _radial(net: RadialNet, X: np.ndarray, w: np.ndarray, v: np.ndarray, ulp: float) -> Radial:
-    gamma, origin = np.asarray(net.gamma[...], float), net._origin()
-    a = gamma * np.stack([np.sum((X - centre) ** 2, axis=1) for centre in w], axis=1)
-    shift = 0 if origin is None else np.asarray(origin, float)
-    x_norms, w_norms = (np.linalg.norm(rows - shift, axis=1) for rows in (X, w))
+def _squared_distances(X: HostMatrix, centre: np.ndarray) -> np.ndarray:
+    if not is_sparse(X):
+        return np.sum((X - centre) ** 2, axis=1)
+    # Float64 has room for this expansion: it is good to 10⁻⁸‖x‖, far inside the blur.
+    return np.maximum(row_norms(X) ** 2 - 2 * (X @ centre) + centre @ centre, 0)
+
+
+def _radial(net: RadialNet, inputs: _Inputs) -> Radial:
+    X, w, ulp = inputs
+    gamma, origin, last = np.asarray(net.gamma[...], float), net._origin(), affine(net.v, net.v0)
+    a = gamma * np.stack([_squared_distances(X, centre) for centre in w], axis=1)
+    shift = np.zeros(net.d) if origin is None else np.asarray(origin, float)
+    x_norms, w_norms = (np.sqrt(_squared_distances(rows, shift)) for rows in (X, w))
+    at = _Pass.of([last], np.exp(-a))
+    rounding = np.max(_PRODUCT * at.sizes[0] + ulp * np.abs(at.outputs))
     blur = _PRODUCT * np.sqrt(gamma) * (x_norms[:, None] + w_norms)
-    return Radial(a, np.abs(v), blur, _last_layer(net, np.exp(-a), v, ulp))
+    return Radial(a, np.abs(np.asarray(last.kernel)), blur, rounding)
 
 
-def sensitivity(net: OneLayerNet, X: Any) -> Sigmoidal | Radial:
-    check_unprojected(net)
-    X = _checks.points(X, net.d)
-    dtype = dtypes("X", X.dtype)[0]
-    ulp = float(jnp.finfo(jnp.result_type(dtype, net.w[...], net.v[...])).eps)
-    X = X.astype(dtype).astype(float)  # the points that the network is really given
-    w, v = np.asarray(net.w[...], float), np.asarray(net.v[...], float).reshape(net.hidden, -1)
-    for name, values in (("X", X), ("w", w), ("v", v)):
-        _checks.finite(name, values)
-    if isinstance(net, RadialNet):
-        return _radial(net, X, w, v, ulp)
-    assert isinstance(net, SigmoidNet)
-    return _sigmoidal(net, X, w, v, ulp)
+def sensitivity(net: Network, X: Points) -> Sigmoidal | Radial:
+    inputs = _Inputs.of(net, X)
+    return _radial(net, inputs) if isinstance(net, RadialNet) else _sigmoidal(net, inputs)
+
+
+def is_provable(net: Network) -> bool:
+    """Whether every layer has known constants."""
+    return not isinstance(net, DeepNet) or all(map(is_known, net._layers))
+
+
+def linear_terms(net: Network, X: Points) -> list[np.ndarray]:
+    """L and r for any head. One of unknown layers is differentiated by JAX."""
+    inputs = _Inputs.of(net, X)
+    z = inputs.X @ inputs.w.T
+    if is_provable(net):
+        at = _Pass.of(net._steps(), z)
+        return _linear_terms(inputs, z, (at.backward(o)[0] for o in range(at.outputs.shape[1])))
+
+    def head(z: Array) -> Array:
+        return nnx.clone(net)._outputs(z).reshape(len(z), -1)
+
+    outputs, pull = jax.vjp(head, jnp.asarray(z))
+    picks = (jnp.zeros_like(outputs).at[:, o].set(1) for o in range(outputs.shape[1]))
+    return _linear_terms(inputs, z, (np.asarray(pull(pick)[0], float) for pick in picks))

@@ -1,7 +1,8 @@
 """Training with optax, as pure functions that work under jit and vmap."""
 
 import functools
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,87 +10,173 @@ import numpy as np
 import optax
 from flax import nnx
 from jax import Array, lax
+from jax.experimental.sparse import BCOO
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from jlrp import _checks
+from jlrp.base import Matrix, Points, checks, is_sparse, on_device
 from jlrp.network._activations import Activation
-from jlrp.network._models import ProjectedNet, SigmoidNet
-from jlrp.projections import draw
+from jlrp.network._base import Network
+from jlrp.network._batches import SparseRows, batchable
+from jlrp.network._compression import ProjectedNet
+from jlrp.network._deep import new_network
+from jlrp.projections import TABLE, Projection, realise, specify
 
 Model = TypeVar("Model", bound=nnx.Module)
 
 _LOSSES = {
     "squared": lambda out, y: optax.squared_error(out, y.astype(out.dtype)),
-    "logistic": lambda out, y: optax.sigmoid_binary_cross_entropy(out, (y > 0).astype(out.dtype)),
+    "logistic": lambda out, y: optax.sigmoid_binary_cross_entropy(
+        out, (y.astype(out.dtype) > 0).astype(out.dtype)
+    ),
     "softmax": lambda out, y: optax.softmax_cross_entropy_with_integer_labels(out, y.astype(int)),
 }
 
 
-def _natural_loss(outputs: tuple[int, ...], y: Any) -> str:
+def _paired(outputs: Array, y: Matrix) -> Array:
+    """A last layer of width one gives a single output."""
+    return outputs[..., 0] if outputs.shape == (*y.shape, 1) else outputs
+
+
+def _natural_loss(outputs: tuple[int, ...], y: Matrix) -> str:
     if jnp.issubdtype(y.dtype, jnp.floating):
         return "squared"
     return "logistic" if outputs == y.shape else "softmax"
 
 
-def _check_targets(outputs: tuple[int, ...], y: Any, loss: str) -> None:
-    _checks.choice("loss", loss, _LOSSES)
+def _check_targets(outputs: tuple[int, ...], y: Matrix, loss: str) -> None:
+    checks.choice("loss", loss, _LOSSES)
     expected = outputs[:-1] if loss == "softmax" and len(outputs) > 1 else outputs
     if y.shape != expected or (loss == "softmax" and len(outputs) < 2):
         raise ValueError(f"the {loss} loss cannot pair outputs {outputs} with y of shape {y.shape}")
-    _checks.finite("y", y)
+    checks.finite("y", y)
     if loss != "squared":
         ends = (0, outputs[-1] - 1) if loss == "softmax" else (-1, 1)
-        _checks.within(f"the labels of the {loss} loss", y, *ends, "[]")
+        checks.within(f"the labels of the {loss} loss", y, *ends, "[]")
 
 
-def score(outputs: Array, y: Any) -> Array:
+def score(outputs: Array, y: ArrayLike) -> Array:
     """Accuracy for integer or boolean labels, and R² for float targets.
 
     A single output predicts the positive label when it is above 0; several predict their argmax.
     """
-    y = y if hasattr(y, "dtype") else np.asarray(y)
-    loss = _natural_loss(outputs.shape, y)
-    _check_targets(outputs.shape, y, loss)
+    labels: Any = y if hasattr(y, "dtype") else np.asarray(y)
+    outputs = _paired(outputs, labels)
+    loss = _natural_loss(outputs.shape, labels)
+    _check_targets(outputs.shape, labels, loss)
     if loss == "squared":
-        return 1 - jnp.mean((outputs - y) ** 2) / jnp.mean(jnp.var(y, axis=0))
-    right = (outputs > 0) == (y > 0) if loss == "logistic" else jnp.argmax(outputs, axis=-1) == y
-    return jnp.mean(right, dtype=jnp.float32)
+        return 1 - jnp.mean((outputs - labels) ** 2) / jnp.mean(jnp.var(labels, axis=0))
+    if loss == "logistic":
+        return jnp.mean((outputs > 0) == (labels.astype(int) > 0), dtype=jnp.float32)
+    return jnp.mean(jnp.argmax(outputs, axis=-1) == labels.astype(int), dtype=jnp.float32)
 
 
-@functools.partial(jax.jit, static_argnames=("graph", "loss", "steps", "batch_size", "optimizer"))
+class Training(NamedTuple):
+    """The arguments of `train`."""
+
+    loss: str | None = None
+    steps: int = 1000
+    batch_size: int = 128
+    learning_rate: float = 0.03
+    weight_decay: float = 1e-4
+    optimizer: optax.GradientTransformation | None = None
+
+    def checked(self) -> "Training":
+        checks.within("learning_rate", self.learning_rate, 0)
+        checks.within("weight_decay", self.weight_decay, 0, ends="[)")
+        sizes = checks.size("steps", self.steps), checks.size("batch_size", self.batch_size)
+        return self._replace(steps=sizes[0], batch_size=sizes[1])
+
+    def transformation(self, learning_rate: float) -> optax.GradientTransformation:
+        return self.optimizer or optax.adam(optax.cosine_decay_schedule(learning_rate, self.steps))
+
+
+class _State(NamedTuple):
+    params: nnx.State
+    rest: nnx.State  # such as a batch norm's statistics, or the count of a dropout's keys
+    moments: PyTree = None
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _descend(
-    key: Array,
-    state: tuple[Any, Any],
-    data: tuple[Array, Array],
+    graph: nnx.GraphDef,
+    how: Training,
     rates: tuple[float, float],
-    *,
-    graph: Any,
-    loss: str,
-    steps: int,
-    batch_size: int,
-    optimizer: Any,
-) -> Any:
-    (params, rest), (X, y), (learning_rate, weight_decay) = state, data, rates
-    tx = optimizer or optax.adam(optax.cosine_decay_schedule(learning_rate, steps))
+    state: _State,
+    data: tuple[Array | SparseRows, Array],
+    keys: Array,
+) -> _State:
+    """A step for each key. The two rates are traced, so those of `how` are not used."""
+    (X, y), (learning_rate, weight_decay) = data, rates
+    tx = how.transformation(learning_rate)
 
-    def objective(params: Any, rows: Array) -> Array:
-        outputs = nnx.merge(graph, params, rest, copy=True)(X[rows])
+    def objective(params: nnx.State, rest: nnx.State, rows: Array) -> tuple[Array, nnx.State]:
+        model = nnx.merge(graph, params, rest, copy=True)
+        losses = _LOSSES[str(how.loss)](_paired(model(X[rows]), y[rows]), y[rows])
         penalty = weight_decay / 2 * sum(jnp.sum(p * p) for p in jax.tree.leaves(params))
-        return jnp.mean(_LOSSES[loss](outputs, y[rows])) + penalty
+        return jnp.mean(losses) + penalty, nnx.state(model, nnx.Not(nnx.Param))
 
-    def step(carry: Any, key: Array) -> tuple[Any, None]:
-        params, moments = carry
-        rows = jax.random.randint(key, (batch_size,), 0, len(X))
-        updates, moments = tx.update(jax.grad(objective)(params, rows), moments, params)
-        return (optax.apply_updates(params, updates), moments), None
+    def step(state: _State, key: Array) -> tuple[_State, None]:
+        rows = jax.random.randint(key, (how.batch_size,), 0, len(y))
+        gradient, rest = jax.grad(objective, has_aux=True)(state.params, state.rest, rows)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+            updates, moments = tx.update(gradient, state.moments, state.params)
+        return _State(optax.apply_updates(state.params, updates), rest, moments), None
 
-    return lax.scan(step, (params, tx.init(params)), jax.random.split(key, steps))[0][0]
+    if state.moments is None:
+        state = state._replace(moments=tx.init(state.params))
+    return lax.scan(step, state, keys)[0]
+
+
+def holds_images(X: Matrix, S: Projection) -> bool:
+    """Whether training projects X once. Sparse rows meet a sparse map batch by batch instead."""
+    return not is_sparse(X) or 16 * TABLE[S.family].cost(S).nonzero > S.k
+
+
+def prepared(X: Matrix, S: Projection | None, how: Training) -> Matrix | SparseRows:
+    """Checked rows as `fit` takes them, for a network that is behind S, if there is one."""
+    return on_device(X) if S and holds_images(X, S) else batchable(X, how.batch_size)
+
+
+def fit(
+    key: Array,
+    net: Model,
+    X: Matrix | SparseRows,
+    y: Array,
+    how: Training,
+    progress: Callable[[int, int], None] | None = None,
+) -> Model:
+    """`train`, for checked arguments and `prepared` rows."""
+    if isinstance(net, ProjectedNet) and not isinstance(X, SparseRows):
+        # The projection is fixed, so it is applied once and not at every step.
+        inner = fit(key, net.net, net._images(X), y, how, progress)
+        return cast(Model, ProjectedNet(net.S, inner, origin=net.origin))
+    graph, params, rest = nnx.split(net, nnx.Param, ...)  # type: ignore[misc]
+
+    def sample(state: _State, X: Array | SparseRows) -> Array:
+        rows = jnp.zeros(how.batch_size, int)
+        return _paired(nnx.merge(graph, state.params, state.rest, copy=True)(X[rows]), y[rows])
+
+    state, rates = _State(params, rest), (how.learning_rate, how.weight_decay)
+    outputs = (X.shape[0], *jax.eval_shape(sample, state, X).shape[1:])
+    how = how._replace(loss=how.loss or _natural_loss(outputs, y), learning_rate=0, weight_decay=0)
+    _check_targets(outputs, y, str(how.loss))
+    keys, size = jax.random.split(key, how.steps), -(-how.steps // (20 if progress else 1))
+    if progress:  # or the first part would compile apart
+        state = state._replace(moments=how.transformation(rates[0]).init(params))
+    for first in range(0, how.steps, size):
+        state = _descend(graph, how, rates, state, (X, y), keys[first : first + size])
+        if progress:
+            jax.block_until_ready(state)
+            progress(min(first + size, how.steps), how.steps)
+    return nnx.merge(graph, state.params, state.rest, copy=True)
 
 
 def train(
     key: Array,
     net: Model,
-    X: Any,
-    y: Any,
+    X: Points,
+    y: ArrayLike,
     *,
     loss: str | None = None,
     steps: int = 1000,
@@ -97,60 +184,75 @@ def train(
     learning_rate: float = 0.03,
     weight_decay: float = 1e-4,
     optimizer: optax.GradientTransformation | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Model:
     """A trained copy of `net`. On the result of `compress` this is fine-tuning: S stays as it is.
 
     `loss` is "squared", "logistic" (labels 0 and 1, or ±1) or "softmax"; by default it follows
     the dtype of y and the shape of the output. `weight_decay` adds that times ‖θ‖²/2 to the loss.
-    The default optimiser is Adam, with a cosine decay from `learning_rate`.
+    The default optimiser is Adam, with a cosine decay from `learning_rate`. `progress` is called
+    now and then with the steps done and their total. Sparse rows stay sparse.
 
     No theorem covers weights that were trained behind the projection that they are used with.
     """
-    X, y = jnp.asarray(_checks.points(X)), jnp.asarray(y)
-    _checks.within("learning_rate", learning_rate, 0)
-    _checks.within("weight_decay", weight_decay, 0, ends="[)")
-    # The projection is fixed, so it is applied once and not at every step.
-    inner, X = (net.net, net._images(X)) if isinstance(net, ProjectedNet) else (net, X)
-    graph, params, rest = nnx.split(inner, nnx.Param, ...)  # type: ignore[misc]
-    outputs = jax.eval_shape(lambda *state: nnx.merge(graph, *state)(X), params, rest).shape
-    loss = loss or _natural_loss(outputs, y)
-    _check_targets(outputs, y, loss)
-    params = _descend(
-        key,
-        (params, rest),
-        (X, y),
-        (learning_rate, weight_decay),
-        graph=graph,
-        loss=loss,
-        steps=_checks.size("steps", steps),
-        batch_size=_checks.size("batch_size", batch_size),
-        optimizer=optimizer,
-    )
-    trained: Any = nnx.merge(graph, params, rest, copy=True)
-    if isinstance(net, ProjectedNet):
-        trained = ProjectedNet(net.S, trained, origin=net.origin)
-    return cast(Model, trained)
+    rows = checks.points(X)
+    how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
+    if isinstance(net, Network | ProjectedNet) or not is_sparse(rows):
+        rows = prepared(rows, net.S if isinstance(net, ProjectedNet) else None, how)
+        return fit(key, net, rows, jnp.asarray(y), how, progress)
+    dense = _Densified(net)  # any other module expects arrays
+    return fit(key, dense, prepared(rows, None, how), jnp.asarray(y), how, progress).net
+
+
+class _Densified(nnx.Module):
+    def __init__(self, net: Any) -> None:
+        self.net = net
+
+    def __call__(self, batch: BCOO) -> Array:
+        return self.net(batch.todense())
+
+
+def fit_behind(
+    key: Array,
+    S: Projection,
+    make: Callable[[int, nnx.Rngs], Network],
+    X: Matrix | SparseRows,
+    y: Array,
+    how: Training,
+) -> ProjectedNet:
+    """Train the network `make(k, rngs)` behind S."""
+    init_key, batch_key = jax.random.split(key)
+    return fit(batch_key, ProjectedNet(S, make(S.k, nnx.Rngs(init_key))), X, y, how)
+
+
+def training_of(given: Mapping[str, Any]) -> Training:
+    for name in given:
+        checks.choice("training argument", name, Training._fields)
+    return Training(**given).checked()
 
 
 def train_behind(
     key: Array,
-    X: Any,
-    y: Any,
+    X: Points,
+    y: ArrayLike,
     *,
     k: int,
-    hidden: int,
+    hidden: int | Sequence[int],
     family: str = "gaussian",
     outputs: int | None = None,
     activation: str | Activation = "tanh",
     bias: bool = False,
     **training: Any,
 ) -> ProjectedNet:
-    """Train a new `SigmoidNet` behind `draw(key, family, d=d, k=k)`; `training` goes to `train`.
+    """Train a new network behind `draw(key, family, d=d, k=k)`; `training` goes to `train`.
 
-    `jax.vmap` over keys trains many seeds at once. No theorem covers the result: measure it.
+    It is a `SigmoidNet`, or a `DeepNet` if `hidden` lists several widths. `jax.vmap` over keys
+    trains many seeds at once. No theorem covers the result: measure it.
     """
-    X = _checks.points(X)
-    S, (init_key, batch_key) = draw(key, family, d=X.shape[1], k=k), jax.random.split(key)
-    rngs = nnx.Rngs(init_key)
-    net = SigmoidNet(S.k, hidden, outputs=outputs, activation=activation, bias=bias, rngs=rngs)
-    return train(batch_key, ProjectedNet(S, net), X, y, **training)
+
+    def make(k: int, rngs: nnx.Rngs) -> Network:
+        return new_network(k, hidden, outputs, activation, bias, rngs)
+
+    rows, how = checks.points(X), training_of(training)
+    S = realise(key, specify(family, rows.shape[1], k, {}))
+    return fit_behind(key, S, make, prepared(rows, S, how), jnp.asarray(y), how)

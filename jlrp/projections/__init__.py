@@ -1,9 +1,20 @@
 """Drawing random projections and applying them."""
 
 from jlrp.projections._apply import adjoint, project, project_tree, reconstruct, to_matrix
-from jlrp.projections._base import Projection
-from jlrp.projections._families import FAMILIES, draw
-from jlrp.projections._hadamard import hadamard_transform
+from jlrp.projections._base import Projection, check_projection
+from jlrp.projections._bits import normals
+from jlrp.projections._families import (
+    FAMILIES,
+    MAX_SIZE,
+    TABLE,
+    draw,
+    is_worth_storing,
+    outline,
+    realise,
+    specify,
+    stored_bytes,
+)
+from jlrp.projections._hadamard import hadamard_transform, padded
 
 __all__ = [
     "FAMILIES",

@@ -12,11 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jlrp import _checks, _machine
+from jlrp import hardware
+from jlrp.base import check_width, checks, coordinates, dtypes, fold_entries, is_sparse, on_rows
+from jlrp.hardware import chunk_size
 from jlrp.projections._base import Projection, check_projection
-from jlrp.projections._blocks import block_rows, chunk_size, fold_entries, map_rows
+from jlrp.projections._blocks import block_rows, map_rows
 from jlrp.projections._dense import Dense
-from jlrp.projections._rows import check_width, coordinates, dtypes, is_sparse, on_rows
 from jlrp.projections._sparse import Sparse
 
 PRECISIONS = ("highest", "high", "default")
@@ -36,13 +37,13 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     >>> project(S, jnp.ones((3, 5, 100))).shape
     (3, 5, 16)
     """
-    _checks.choice("precision", precision, PRECISIONS)
+    checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
     if not is_sparse(x):
         return _project_dense(S, x if isinstance(x, np.ndarray) else jnp.asarray(x), precision)
     check_width("x", x.shape, S.d)
     result, working = dtypes("x", x.dtype)
-    if isinstance(S, Sparse) and scipy.sparse.issparse(x) and not _checks.is_traced(S):
+    if isinstance(S, Sparse) and scipy.sparse.issparse(x) and not checks.is_traced(S):
         y = S._apply_scipy(x.reshape(-1, S.d).tocsr(), working)
         return jax.device_put(y.astype(result, copy=False).reshape(*x.shape[:-1], S.k))
     return _project_entries(S, *coordinates(x), x.shape[:-1])
@@ -52,16 +53,16 @@ def _project_dense(S: Projection, x: Any, precision: str) -> Array:
     """On a CPU, a structured map gives each core its own share of a large batch."""
     check_width("x", x.shape, S.d)
     large = S._row_cost and x.ndim == 2 and len(x) >= 64 * block_rows(S._row_cost)
-    if not large or _checks.is_traced(S, x) or (lanes := _machine.lanes()) == 1:
-        return _project(S, _machine.to_device(x), precision)
-    x, y = np.asarray(x), _machine.aligned_empty((len(x), S.k), dtypes("x", x.dtype)[0])
+    if not large or checks.is_traced(S, x) or (lanes := hardware.lanes()) == 1:
+        return _project(S, hardware.to_device(x), precision)
+    x, y = np.asarray(x), hardware.aligned_empty((len(x), S.k), dtypes("x", x.dtype)[0])
     rows = -(-len(x) // lanes)
 
     def fill(first: int) -> None:
         share = slice(first, first + rows)
-        y[share] = _project(S, _machine.to_device(x[share]), precision)
+        y[share] = _project(S, hardware.to_device(x[share]), precision)
 
-    _machine.side_by_side(fill, [*range(0, len(x) - rows, rows), len(x) - rows], lanes)
+    hardware.side_by_side(fill, [*range(0, len(x) - rows, rows), len(x) - rows], lanes)
     return jax.device_put(y)
 
 
@@ -84,7 +85,7 @@ def _project_entries(S: Projection, i: Array, j: Array, x: Array, shape: tuple[i
 @_jit
 def project_tree(S: Projection, tree: Any, *, precision: str = "highest") -> Float[Array, " k"]:
     """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf."""
-    _checks.choice("precision", precision, PRECISIONS)
+    checks.choice("precision", precision, PRECISIONS)
     leaves = jax.tree.leaves(tree)
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
@@ -118,7 +119,7 @@ def _transposed(S: Projection, y: Array, precision: str) -> Array:
 @_jit
 def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
     """Sᵀy along the last axis, at about the cost of `project`."""
-    _checks.choice("precision", precision, PRECISIONS)
+    checks.choice("precision", precision, PRECISIONS)
     return on_rows(lambda rows: _transposed(S, rows, precision), jnp.asarray(y), S.k, "y")
 
 

@@ -1,33 +1,22 @@
 """What every projection is: an immutable pytree that can be applied and read column by column."""
 
-import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jlrp.base import pytree, static
 from jlrp.projections._blocks import sum_over_columns
 
-T = TypeVar("T")
 Options = tuple[tuple[str, Any], ...]
 
 
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+class Cost(NamedTuple):
+    """Multiplications and additions to apply a map, counting a pair of them once."""
 
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass whose arrays are leaves and whose `static()` fields are not."""
-    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    return jax.tree_util.register_dataclass(frozen)
-
-
-def take(table: Array, index: Array) -> Array:
-    """table[index] for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    dense: float  # for a dense row
+    nonzero: float  # for each non-zero of a sparse row
 
 
 @pytree
@@ -82,6 +71,6 @@ class Projection:
         return y.at[i].add(x[:, None] * self._columns(j, y.dtype), wrap_negative_indices=False)
 
 
-def check_projection(S: Any) -> None:
+def check_projection(S: object) -> None:
     if not isinstance(S, Projection):
         raise ValueError(f"S must come from jlrp.draw or jlrp.load, got {type(S).__name__}")

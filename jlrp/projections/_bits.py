@@ -6,12 +6,12 @@ Saved projections depend on these functions: their output must never change.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 Words = tuple[Array, Array]
 
@@ -20,7 +20,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 _DOMAIN = np.uint32(0x6A6C7270)  # keeps our counters apart from those of `split` and `fold_in`
 
 
-def words(seed: Array, i: Any, j: Any) -> Words:
+def words(seed: Array, i: ArrayLike, j: ArrayLike) -> Words:
     """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     a = jnp.asarray(i).astype(jnp.uint32) + keys[0]
@@ -34,7 +34,7 @@ def words(seed: Array, i: Any, j: Any) -> Words:
     return a, b
 
 
-def stream(seed: Array, label: Any) -> Array:
+def stream(seed: Array, label: ArrayLike) -> Array:
     """A seed independent of `seed` and of every other label."""
     return jnp.stack(words(seed, _DOMAIN, label))
 
@@ -81,3 +81,8 @@ def achlioptas(w: Words) -> Array:
 
 def uniform(w: Words) -> Array:
     return math.sqrt(3) * _centred(w[0])
+
+
+def normals(key: Array, rows: int, columns: int) -> Array:
+    """A matrix of standard normals, faster than `jax.random.normal` on a CPU."""
+    return gaussian(words(seed_of(key), jnp.arange(rows)[:, None], jnp.arange(columns)[None, :]))

@@ -6,56 +6,44 @@ transpose of each such slice is as large as the input, so derivatives do use a c
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from jlrp import _machine
+from jlrp.hardware import chunk_size
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
 def sum_over_columns(
-    f: Callable[[Any, Array, Array], Array], S: Any, x: Array, width: int
+    f: Callable[[PyTree, Array, Array], Array], S: PyTree, x: Array, width: int
 ) -> Array:
     """Σ f(S, block, first column of the block) over blocks of columns of x."""
     return _sum_blocks(f, S, x, width, copy=False)
 
 
 @sum_over_columns.defjvp
-def _sum_over_columns_jvp(f: Callable[..., Array], width: int, primals: Any, tangents: Any) -> Any:
+def _sum_over_columns_jvp(
+    f: Callable[..., Array], width: int, primals: PyTree, tangents: PyTree
+) -> PyTree:
     remade = jax.checkpoint(f)  # or the gradient would keep every block of the matrix
     return jax.jvp(
         functools.partial(_sum_blocks, remade, width=width, copy=True), primals, tangents
     )
 
 
-def _sum_blocks(f: Callable[..., Array], S: Any, x: Array, width: int, copy: bool) -> Array:
+def _sum_blocks(f: Callable[..., Array], S: PyTree, x: Array, width: int, copy: bool) -> Array:
     count = (x.shape[1] - 1) // width  # all blocks but the last, which may be short
     total = f(S, x[:, count * width :], jnp.int32(count * width))
     blocks = x[:, : count * width].reshape(len(x), count, width).swapaxes(0, 1) if copy else None
 
-    def step(total: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
+    def step(total: Array, item: tuple[PyTree, Array]) -> tuple[Array, None]:
         block = item[0] if copy else lax.dynamic_slice_in_dim(x, item[1], width, axis=1)
         return total + f(S, block, item[1]), None
 
     starts = width * jnp.arange(count, dtype=jnp.int32)
     return lax.scan(step, total, (blocks, starts))[0] if count else total
-
-
-def fold_entries(f: Callable[..., Array], y: Array, entries: tuple[Array, ...], size: int) -> Array:
-    """y ← f(y, *chunk) over chunks of sparse entries. The padding is zeros at position zero."""
-    count = len(entries[0])
-    size = max(1, min(size, count))
-    chunks = [jnp.pad(part, (0, -count % size)).reshape(-1, size) for part in entries]
-    step = jax.checkpoint(f, prevent_cse=False)
-    return lax.scan(lambda y, chunk: (step(y, *chunk), None), y, chunks)[0]
-
-
-def chunk_size(cost: int) -> int:
-    """How many items of `cost` numbers each to handle at once: a cache's worth on a CPU."""
-    return max(1, (2**17 if _machine.on_cpu() else 2**26) // cost)
 
 
 def block_rows(cost: int) -> int:
@@ -67,7 +55,7 @@ def is_spread(x: Array) -> bool:
     return jax.typeof(x).sharding.mesh.size > 1
 
 
-def map_rows(f: Callable[[Any, Array], Array], S: Any, x: Array, cost: int) -> Array:
+def map_rows(f: Callable[[PyTree, Array], Array], S: PyTree, x: Array, cost: int) -> Array:
     """f(S, x) on blocks of rows that need `cost` numbers each; all at once if `cost` is 0."""
     if cost and is_spread(x):  # slicing or reshaping the rows would gather them on each device
         return jax.vmap(lambda row: f(S, row[None])[0])(x)
@@ -77,7 +65,7 @@ def map_rows(f: Callable[[Any, Array], Array], S: Any, x: Array, cost: int) -> A
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _map_rows(f: Callable[[Any, Array], Array], rows: int, S: Any, x: Array) -> Array:
+def _map_rows(f: Callable[[PyTree, Array], Array], rows: int, S: PyTree, x: Array) -> Array:
     def step(y: Array, start: Array) -> tuple[Array, None]:
         block = f(S, lax.dynamic_slice_in_dim(x, start, rows))
         return lax.dynamic_update_slice_in_dim(y, block, start, 0), None
@@ -88,8 +76,8 @@ def _map_rows(f: Callable[[Any, Array], Array], rows: int, S: Any, x: Array) -> 
 
 
 @_map_rows.defjvp
-def _map_rows_jvp(f: Callable[..., Array], rows: int, primals: Any, tangents: Any) -> Any:
-    def padded(S: Any, x: Array) -> Array:
+def _map_rows_jvp(f: Callable[..., Array], rows: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    def padded(S: PyTree, x: Array) -> Array:
         blocks = jnp.pad(x, ((0, -len(x) % rows), (0, 0))).reshape(-1, rows, x.shape[1])
         y = lax.map(jax.checkpoint(functools.partial(f, S)), blocks)
         return y.reshape(-1, y.shape[-1])[: len(x)]

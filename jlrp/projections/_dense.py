@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jlrp.base import pytree, take
 from jlrp.projections import _bits
-from jlrp.projections._base import Projection, pytree, take
+from jlrp.projections._base import Cost, Projection
 
 _LAWS = {
     "gaussian": _bits.gaussian,
@@ -54,3 +55,7 @@ def orthogonal(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pro
     # A positive diagonal makes Q unique, hence Haar, and the same for every larger k.
     Q = jnp.where(jnp.diagonal(R)[None, :] < 0, -Q, Q)
     return Dense(*spec._header, scale * math.sqrt(d / k) * Q if k <= d else scale * Q.T)
+
+
+def cost(spec: Projection) -> Cost:
+    return Cost(spec.k * spec.d, spec.k)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +10,28 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import _checks, _machine
+from jlrp import hardware
+from jlrp.base import Option, checks
 from jlrp.projections import _bits, _dense, _hadamard, _sparse
-from jlrp.projections._base import Projection
+from jlrp.projections._base import Cost, Options, Projection
 
 MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
+_STORED_BYTES = 2**28  # a larger map is regenerated, when the choice is ours
 _MIN_DENSITY = 1e-6  # below this, 31 random bits no longer give the density to three digits
 
 
 class Family(NamedTuple):
+    """All that the rest of jlrp knows about a family's maps. Its proof has a row in `bounds`."""
+
     build: Callable[[Projection, Array, Array, bool], Projection]
-    nested: bool  # a smaller k gives the leading rows of a larger one, rescaled
-    regenerates: bool  # offers stored=False
+    cost: Callable[[Projection], Cost]
+    regenerates: bool = True  # offers stored=False
     defaults: Callable[[int, int], dict[str, Any]] = lambda d, k: {}
+    # Whether every smaller k gives the leading rows of the map at (d, k), rescaled.
+    nests: Callable[[int, int], bool] = lambda d, k: True
+    is_isometry: Callable[[int, int], bool] = lambda d, k: False
+    # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
+    shorten: Callable[[Projection, Array, Array], Projection] | None = None
 
 
 def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
@@ -30,34 +39,46 @@ def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
     return {"density": min(1.0, max(max(1.0, math.log(D)) ** 2 / D, _MIN_DENSITY))}
 
 
+_INDEPENDENT = Family(_dense.independent, _dense.cost)
+_HASHED = Family(_sparse.hashed, _sparse.cost, nests=lambda d, k: False, shorten=_sparse.shortened)
 TABLE = {
-    "gaussian": Family(_dense.independent, True, True),
-    "rademacher": Family(_dense.independent, True, True),
-    "achlioptas": Family(_dense.independent, True, True),
-    "uniform": Family(_dense.independent, True, True),
-    "orthogonal": Family(_dense.orthogonal, True, False),
-    "very_sparse": Family(_sparse.very_sparse, True, True, lambda d, k: {"density": d**-0.5}),
-    "sparse_jl": Family(_sparse.hashed, False, True, lambda d, k: {"nonzeros": min(8, k)}),
-    "countsketch": Family(_sparse.hashed, False, True),
-    "srht": Family(_hadamard.srht, True, False),
-    "fjlt": Family(_hadamard.fjlt, True, False, _fjlt_defaults),
+    "gaussian": _INDEPENDENT,
+    "rademacher": _INDEPENDENT,
+    "achlioptas": _INDEPENDENT,
+    "uniform": _INDEPENDENT,
+    "orthogonal": Family(
+        _dense.orthogonal,
+        _dense.cost,
+        regenerates=False,
+        nests=lambda d, k: k <= d,
+        is_isometry=lambda d, k: k >= d,
+    ),
+    "very_sparse": Family(
+        _sparse.very_sparse, _sparse.cost, defaults=lambda d, k: {"density": d**-0.5}
+    ),
+    "sparse_jl": _HASHED._replace(defaults=lambda d, k: {"nonzeros": min(8, k)}),
+    "countsketch": _HASHED,
+    "srht": Family(
+        _hadamard.srht, _hadamard.cost, regenerates=False, is_isometry=_hadamard.whole_passes
+    ),
+    "fjlt": Family(_hadamard.fjlt, _hadamard.cost, regenerates=False, defaults=_fjlt_defaults),
 }
 FAMILIES = tuple(TABLE)
 
 
-def specify(family: str, d: int, k: int, options: dict[str, Any]) -> Projection:
+def specify(family: str, d: int, k: int, options: Mapping[str, Option]) -> Projection:
     """The checked static part of a projection."""
-    _checks.choice("family", family, FAMILIES)
-    d, k = _checks.size("d", d, high=MAX_SIZE), _checks.size("k", k, high=MAX_SIZE)
+    checks.choice("family", family, FAMILIES)
+    d, k = checks.size("d", d, high=MAX_SIZE), checks.size("k", k, high=MAX_SIZE)
     chosen = TABLE[family].defaults(d, k)
     for name, value in options.items():
         if name not in chosen:
             takes = ", ".join(chosen) or "none"
             raise ValueError(f"unknown option {name!r} for {family}; it takes {takes}")
         if name == "density":
-            chosen[name] = _checks.number(name, value, _MIN_DENSITY, 1, "[]")
+            chosen[name] = checks.number(name, value, _MIN_DENSITY, 1, "[]")
         else:
-            chosen[name] = _checks.size(name, value, high=k)
+            chosen[name] = checks.size(name, value, high=k)
     return Projection(family, d, k, tuple(chosen.items()))
 
 
@@ -73,11 +94,29 @@ def outline(spec: Projection, stored: bool = True) -> Projection:
 
 
 @functools.lru_cache(maxsize=1024)
-def stored_bytes(*header: Any) -> int:
-    spec = Projection(*header)
+def _stored_bytes(family: str, d: int, k: int, options: Options) -> int:
+    spec = Projection(family, d, k, options)
     # Tracing a sparse map at a hopeless size would itself build a table of k numbers.
-    _machine.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")
+    hardware.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")
     return sum(4 * leaf.size for leaf in jax.tree.leaves(outline(spec)))
+
+
+def stored_bytes(spec: Projection) -> int:
+    return _stored_bytes(*spec._header)
+
+
+def is_worth_storing(spec: Projection) -> bool:
+    return not TABLE[spec.family].regenerates or stored_bytes(spec) <= _STORED_BYTES
+
+
+def realise(key: Array, spec: Projection, k: Array | None = None) -> Projection:
+    """`draw` for a checked `spec`, stored unless it is large; with `k`, the family's `shorten`."""
+    if k is None:
+        options = dict(spec.options)
+        return draw(key, spec.family, d=spec.d, k=spec.k, stored=is_worth_storing(spec), **options)
+    shorten = TABLE[spec.family].shorten
+    assert shorten is not None
+    return shorten(spec, _bits.seed_of(key), k)
 
 
 def draw(
@@ -88,7 +127,7 @@ def draw(
     k: int,
     scale: ArrayLike = 1.0,
     stored: bool = True,
-    **options: Any,
+    **options: Option,
 ) -> Projection:
     """Draw a random linear map S from d to k dimensions, with E‖Sx‖² = scale²·‖x‖².
 
@@ -100,14 +139,14 @@ def draw(
     >>> draw(jax.random.key(0), "sparse_jl", d=1000, k=64)
     Projection('sparse_jl', d=1000, k=64, nonzeros=8)
     """
-    _checks.key(key)
+    checks.key(key)
     spec = specify(family, d, k, options)
-    if not _checks.is_traced(scale):
-        _checks.number("scale", scale, 0)
+    if not checks.is_traced(scale):
+        checks.number("scale", scale, 0)
     if not stored and not TABLE[family].regenerates:
         able = ", ".join(name for name, row in TABLE.items() if row.regenerates)
         raise ValueError(f"{family} must be stored; stored=False is for {able}")
     if stored:
         hint = " (see stored=False)" if TABLE[family].regenerates else ""
-        _machine.require_memory(stored_bytes(*spec._header), f"storing {spec}{hint}", device=True)
+        hardware.require_memory(stored_bytes(spec), f"storing {spec}{hint}", device=True)
     return _build(key, spec, jnp.asarray(scale, jnp.float32).reshape(()), bool(stored))

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jlrp.base import on_rows, pytree, take
 from jlrp.projections import _bits
-from jlrp.projections._base import Projection, pytree, take
+from jlrp.projections._base import Cost, Projection
 from jlrp.projections._blocks import map_rows, sum_over_columns
-from jlrp.projections._rows import on_rows
 from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows
 
 _H16 = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * 4)
@@ -150,3 +150,13 @@ def fjlt(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projectio
     rows, picks, weights, _ = pack(entries, D, capacity(k * D, density), capacity(k, density))
     signs = scale / math.sqrt(k * D) * _signs(seed, spec.d)
     return MixedHadamard(*spec._header, signs, picks, rows, weights)
+
+
+def whole_passes(d: int, k: int) -> bool:
+    return k % padded(d) == 0
+
+
+def cost(spec: Projection) -> Cost:
+    D, density = padded(spec.d), dict(spec.options).get("density")
+    picks = spec.k if density is None else density * spec.k * D
+    return Cost(D * math.log2(D) + picks, picks)

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jlrp import _machine
+from jlrp import hardware
+from jlrp.base import fold_entries, pytree, static, take
+from jlrp.hardware import chunk_size
 from jlrp.projections import _bits
-from jlrp.projections._base import Projection, pytree, static, take
-from jlrp.projections._blocks import chunk_size, fold_entries
+from jlrp.projections._base import Cost, Projection
 
 Entries = tuple[Int[Array, "m slots"], Float[Array, "m slots"]]  # rows and values; 0 if unused
 
@@ -45,11 +45,15 @@ def bernoulli_entries(
     return jnp.minimum(rows, k - 1), jnp.where(rows < k, values, 0)
 
 
-def hashed_entries(seed: Array, j: Array, k: int, nonzeros: int) -> Entries:
+def hashed_entries(seed: Array, j: Array, k: int | Array, nonzeros: int) -> Entries:
     """Columns j with one sign in each of `nonzeros` bands of rows (Kane and Nelson)."""
-    edges = (np.arange(nonzeros + 1)[None, :] * k // nonzeros).astype(np.uint32)
+    if isinstance(k, int):
+        edges = jnp.asarray(np.arange(nonzeros + 1)[None, :] * k // nonzeros, jnp.uint32)
+    else:  # the same in 32 bits, which hold nonzeros²
+        band, k = jnp.arange(nonzeros + 1, dtype=jnp.uint32)[None, :], k.astype(jnp.uint32)
+        edges = band * (k // nonzeros) + band * (k % nonzeros) // nonzeros
     words = _bits.words(seed, jnp.arange(nonzeros)[None, :], j[:, None])
-    rows = words[0] % np.diff(edges) + edges[:, :-1]
+    rows = words[0] % jnp.diff(edges) + edges[:, :-1]
     return rows.astype(jnp.int32), _bits.rademacher(words) / math.sqrt(nonzeros)
 
 
@@ -159,7 +163,7 @@ class Sparse(_SparseColumns):
         """
         parts = np.asarray(self.values, dtype), np.asarray(self.rows), np.asarray(self.starts)
         columns = scipy.sparse.csr_array(parts, shape=(self.d, self.k))
-        y = _machine.aligned_empty((x.shape[0], self.k), dtype)
+        y = hardware.aligned_empty((x.shape[0], self.k), dtype)
         rows = max(1, 2**20 * len(y) * self.d // max(x.nnz * columns.nnz, 1))
         for first in range(0, len(y), rows):
             starts = x.indptr[first : first + rows + 1]
@@ -182,12 +186,28 @@ def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pr
     return Sparse(*spec._header, slots, *pack(S._entries, S.d, capacity(S.k * S.d, density), slots))
 
 
+def _regular(spec: Projection, rows: Array, values: Array) -> Projection:
+    """The map whose every column has these rows and values."""
+    j, slots = jnp.arange(spec.d + 1, dtype=jnp.int32), rows.shape[1]
+    return Sparse(
+        *spec._header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j
+    )
+
+
+def _slots(spec: Projection) -> int:
+    return dict(spec.options).get("nonzeros", 1)
+
+
 def hashed(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
     """The same number of signs in every column: `nonzeros`, or one for CountSketch."""
-    slots = dict(spec.options).get("nonzeros", 1)
-    S = RegeneratedSparse(*spec._header, slots, seed, scale)
-    if not stored:
-        return S
-    j = jnp.arange(S.d + 1, dtype=jnp.int32)
-    rows, values = jax.tree.map(jnp.ravel, S._entries(j[:-1]))
-    return Sparse(*spec._header, slots, rows, jnp.repeat(j[:-1], slots), values, slots * j)
+    S = RegeneratedSparse(*spec._header, _slots(spec), seed, scale)
+    return _regular(spec, *S._entries(jnp.arange(S.d))) if stored else S
+
+
+def shortened(spec: Projection, seed: Array, k: Array) -> Projection:
+    return _regular(spec, *hashed_entries(seed, jnp.arange(spec.d), k, _slots(spec)))
+
+
+def cost(spec: Projection) -> Cost:
+    column = dict(spec.options).get("density", 0) * spec.k or _slots(spec)
+    return Cost(column * spec.d, column)

@@ -1,27 +1,27 @@
 """The sweep of all-pairs distortion."""
 
-from collections.abc import Iterable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jlrp import _checks
-from jlrp._trials import run_trials, trial_range
-from jlrp.measure._nested import worst_distortions
-from jlrp.measure._pairs import Pairs, inner, largest, prepare, squared_distances
-from jlrp.projections._rows import dtypes
+from jlrp.base import Matrix, Option, Points, checks, dtypes, inner, is_sparse, on_host
+from jlrp.engine import Plan, route, run_trials, without_isometries
+from jlrp.hardware import each
+from jlrp.measure import DensePairs, prepare, squared_distances, worst_distortions
 from jlrp.sweep import _wishart
-from jlrp.sweep._routes import route, without_isometries
+from jlrp.sweep._span import in_own_span
 from jlrp.sweep._wishart import Cells
 
 
-def _wishart_kernel(keys: Array, data: tuple[Pairs, Cells], _: None) -> Float[Array, "trials ks"]:
+def _law_kernel(keys: Array, data: tuple[DensePairs, Cells]) -> Float[Array, "trials ks"]:
     pairs, grid = data
     X = pairs.tiles
 
-    def worst(F: Array) -> Array:
+    def worst(F: Array, _: Array) -> Array:
         XE = _wishart.excess(F, X)
         own = jnp.sum(XE * X, axis=-1)
 
@@ -32,50 +32,53 @@ def _wishart_kernel(keys: Array, data: tuple[Pairs, Cells], _: None) -> Float[Ar
             errors = jnp.sum(_wishart.excess(F, directions) * directions, axis=1)
             return jnp.max(jnp.where(real, jnp.abs(errors), 0))
 
-        return largest(pairs, on_tile, on_close, jnp.zeros((), X.dtype))
+        return pairs.largest(on_tile, on_close, jnp.zeros((), X.dtype))
 
-    return _wishart.over_cells(worst, keys, X.shape[-1], grid)
+    return each(lambda key: _wishart.over_cells(worst, key, pairs.d, grid), keys)
 
 
-def pair_distortions(
-    key: Array,
-    pairs: Pairs,
-    ks: tuple[int, ...],
-    family: str,
-    options: dict[str, Any],
-    **batching: Any,
-) -> Any:
-    """`distortions` for points that are already prepared."""
-    d = pairs.tiles.shape[-1]
-    needed = 3 * pairs.tiles.dtype.itemsize * (d * d + pairs.tiles.size)
+def distortion_sweep(X: Matrix) -> Callable[[Array, Plan], np.ndarray]:
+    """`distortions` of checked points, which are prepared once however often it is called."""
+    n, d = X.shape
+    own = functools.cache(lambda: prepare(X))
+    plain = checks.is_traced(X) or (d <= n and not is_sparse(X))
+    spanned = own if plain else functools.cache(lambda: prepare(in_own_span(on_host(X))))
 
-    def direct(ks: tuple[int, ...]) -> Any:
-        return worst_distortions(key, pairs, family=family, ks=ks, options=options, **batching)
+    def sweep(key: Array, plan: Plan) -> np.ndarray:
+        def matrix(plan: Plan) -> np.ndarray:
+            with own().precision():
+                return worst_distortions(key, own(), plan)
 
-    def wishart(ks: tuple[int, ...]) -> Any:
-        data = pairs, _wishart.cells(ks)
-        return run_trials(_wishart_kernel, None, key, data, trial_bytes=needed, **batching)
+        def law(plan: Plan) -> np.ndarray:
+            with (pairs := spanned()).precision():
+                needed = 3 * pairs.dtype.itemsize * pairs.d * (pairs.d + n)
+                return run_trials(_law_kernel, key, (pairs, _wishart.cells(plan.ks)), plan, needed)
 
-    with pairs.precision():
-        return without_isometries(route(ks, family, d, options, direct, wishart), ks, family, d)
+        worst = without_isometries(route(plan, d, matrix, law), plan, d)
+        return worst.astype(dtypes("X", X.dtype)[1])
+
+    return sweep
 
 
 def distortions(
     key: Array,
-    X: Any,
+    X: Points,
     *,
     ks: Iterable[int],
     trials: int | range,
     family: str = "gaussian",
     memory: int | None = None,
-    **options: Any,
+    sampling: str = "matrix",
+    **options: Option,
 ) -> Float[Array, "trials ks"]:
     """`distortion(S, X).worst` for each trial and k.
+
+    With `sampling="law"`, Gaussian cells have the right law but no matrix. One then costs
+    n·min(n, d)², whatever k is. Cells with k > d are always drawn that way.
 
     >>> import jax
     >>> distortions(jax.random.key(0), jnp.eye(20), ks=[4, 16, 10**8], trials=5).shape
     (5, 3)
     """
-    X, ks, trials = _checks.points(X, least=2), _checks.grid(ks), trial_range(trials)
-    worst = pair_distortions(key, prepare(X), ks, family, options, trials=trials, memory=memory)
-    return jnp.asarray(worst.astype(dtypes("X", X.dtype)[1]))
+    plan = Plan.checked(ks, trials, family, options, memory, sampling)
+    return jnp.asarray(distortion_sweep(checks.points(X, least=2))(key, plan))

@@ -1,113 +1,178 @@
 """The sweep of a network behind equation (2)."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from flax import nnx
 from jax import Array, lax
 from jaxtyping import Float
 
-from jlrp import _checks
-from jlrp._machine import each
-from jlrp._trials import redraw, run_grid, run_trials, trial_range
-from jlrp.measure._steps import plan
-from jlrp.network import score
-from jlrp.network._models import OneLayerNet, check_unprojected
-from jlrp.projections import Projection, project
-from jlrp.projections._rows import dtypes
+from jlrp.base import (
+    Matrix,
+    Option,
+    Points,
+    checks,
+    dtypes,
+    is_sparse,
+    on_dense_rows,
+    on_device,
+    rows_times,
+    times,
+)
+from jlrp.engine import Maps, Plan, route, run_grid, run_trials, steps_for, without_isometries
+from jlrp.hardware import each
+from jlrp.network import Network, RadialNet, check_unprojected, differences, score
+from jlrp.projections import normals, project
 from jlrp.sweep import _wishart
-from jlrp.sweep._routes import route, without_isometries
+from jlrp.sweep._span import in_own_span
+from jlrp.sweep._wishart import Cells
 
-Problem = tuple[OneLayerNet, Array, Array | None]  # the network, the points, and labels if any
+Metrics = dict[str, Array]
 
 
-def _setup(problem: Problem) -> tuple[Array, Array, Array, Callable[[Array], dict[str, Array]]]:
-    net, x, y = problem
-    w, origin = net.w[...].astype(x.dtype), net._origin()
-    if origin is not None:
-        x, w = x - origin[None, :], w - origin[None, :]
-    exact = net._products(x, w, x, w)
-    reference = net._outputs(exact)
+class _Problem(NamedTuple):
+    net: Network
+    x: Array  # the points; a BCOO if they are sparse
+    w: Array
+    y: Array | None  # labels, if there are any
 
-    def metrics(products: Array) -> dict[str, Array]:
-        outputs = net._outputs(products)
-        found = {"error": jnp.max(jnp.abs(outputs - reference))}
+
+def _exact(problem: _Problem) -> tuple[Array, Callable[[Array], Metrics]]:
+    """What the units see with no projection, and the metrics of what they see instead."""
+    net, x, w, y = problem
+
+    def head(products: Array) -> Array:
+        return nnx.clone(net)._outputs(products)  # a layer may change its own state
+
+    exact = net._products(x, w)
+    reference = head(exact)
+
+    def metrics(products: Array) -> Metrics:
+        outputs = head(products)
+        found = {"error": jnp.max(jnp.abs(outputs.astype(w.dtype) - reference.astype(w.dtype)))}
         return found if y is None else found | {"score": score(outputs, y)}
 
-    return x, w, exact, metrics
+    return exact, metrics
 
 
-def _nested_kernel(keys: Array, data: tuple[Problem, Projection], ks: tuple[int, ...]) -> Any:
-    (x, w, exact, metrics), steps = _setup(data[0]), plan(ks)
+def _matrix_kernel(keys: Array, maps: Maps, data: tuple[_Problem, Array | None]) -> Metrics:
+    problem, origin = data
+    (net, x, w, _), (exact, metrics), steps = problem, _exact(problem), steps_for(maps.ks)
 
-    def step(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        a, b, gain = block
-        total += data[0][0]._products(a.T, b.T, a.T, b.T)
+    def step(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
+        images, weights, gain = block
+        total += net._products(images.T, weights.T)
         return total, metrics(gain * total)
 
-    def trial(key: Array) -> Any:
-        S = redraw(key, data[1])
-        blocks = steps.blocks(project(S, x)), steps.blocks(project(S, w))
-        gains = jnp.asarray(steps.gains, x.dtype)
-        found = lax.scan(step, jnp.zeros_like(exact), (*blocks, gains))[1]
+    def trial(key: Array) -> Metrics:
+        S = maps.draw(key)
+
+        def images(rows: Array) -> Array:
+            if origin is None:
+                return project(S, rows)
+            return on_dense_rows(lambda block: project(S, block - origin[None, :]), rows)
+
+        blocks = steps.blocks(images(x)), steps.blocks(images(w)), jnp.asarray(steps.gains, w.dtype)
+        found = lax.scan(step, jnp.zeros_like(exact), blocks)[1]
         return jax.tree.map(lambda values: values[steps.ends], found)
 
     return each(trial, keys)
 
 
-def _wishart_kernel(keys: Array, data: tuple[Problem, _wishart.Cells], _: None) -> Any:
-    x, w, exact, metrics = _setup(data[0])
+def _law_kernel(keys: Array, data: tuple[_Problem, Array, Array, Cells]) -> Metrics:
+    """With Wᵀ = QC, a map is a Wishart on Q and independent normals off it. See docs/proofs.md."""
+    problem, Q, C, grid = data
+    (exact, metrics), A = _exact(problem), rows_times(problem.x, Q)
 
-    def cell(F: Array) -> Any:
-        # A sigmoidal unit ignores the dear product with x, so XLA then drops it.
-        change = data[0][0]._products(x, w, _wishart.excess(F, x), _wishart.excess(F, w))
-        return metrics(exact + change)
+    def trial(key: Array) -> Metrics:
+        Z = normals(key, *Q.shape).astype(Q.dtype)
+        B = rows_times(problem.x, Z) - times(A, times(Q.T, Z))
 
-    return _wishart.over_cells(cell, keys, x.shape[1], data[1])
+        def cell(F: Array, k: Array) -> Metrics:
+            F = F.astype(Q.dtype)
+            RC = C + times(F.T, C)
+            on, off = times(F, RC) + times(F.T, C), RC * lax.rsqrt(k).astype(Q.dtype)
+            return metrics(exact + (times(A, on) + times(B, off)))
+
+        return _wishart.over_cells(cell, key, Q.shape[1], grid)
+
+    return each(trial, keys)
 
 
-def network_metrics(
-    key: Array,
-    net: OneLayerNet,
-    X: Any,
-    y: Any,
-    ks: tuple[int, ...],
-    family: str,
-    options: dict[str, Any],
-    **batching: Any,
-) -> dict[str, Any]:
+def _radial_law_kernel(keys: Array, data: tuple[_Problem, Cells]) -> Metrics:
+    problem, grid = data
+    (_, x, w, _), (exact, metrics) = problem, _exact(problem)
+
+    def cell(F: Array, _: Array) -> Metrics:
+        return metrics(exact + differences(x, w, _wishart.excess(F, x), _wishart.excess(F, w)))
+
+    return each(lambda key: _wishart.over_cells(cell, key, x.shape[1], grid), keys)
+
+
+def _radial_law(key: Array, problem: _Problem, X: Matrix, plan: Plan) -> Metrics:
+    """Radial units need norms too, so the Wishart is on the span of the points and centres."""
+    n, w = X.shape[0], problem.w
+    rows: Matrix
+    if checks.is_traced(problem):
+        rows = jnp.vstack([on_dense_rows(jnp.asarray, problem.x), w])
+    elif is_sparse(X):
+        rows = in_own_span(scipy.sparse.vstack([X, np.asarray(w)], "csr", w.dtype))
+    else:
+        rows = in_own_span(np.vstack([X, w]).astype(w.dtype))
+    rows = jnp.asarray(rows - rows[n:].mean(axis=0, keepdims=True), w.dtype)
+    data = problem._replace(x=rows[:n], w=rows[n:]), _wishart.cells(plan.ks)
+    return run_trials(_radial_law_kernel, key, data, plan, 12 * (rows.size + rows.shape[1] ** 2))
+
+
+@jax.jit
+def _factored(w: Array) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.qr(w.T)
+
+
+def network_metrics(key: Array, net: Network, X: Points, y: Matrix | None, plan: Plan) -> Metrics:
     """The largest "error" for each trial and k, and the "score" if there are labels."""
     check_unprojected(net)
-    X = _checks.points(X, net.d)
-    dtype, (n, d) = dtypes("X", X.dtype)[1], X.shape
-    problem = net, jax.device_put(X.astype(dtype, copy=False)), y
-    row_bytes = 3 * jnp.dtype(dtype).itemsize * (n + net.hidden)
+    rows = checks.points(X, net.d)
+    dtype, (n, d) = dtypes("X", rows.dtype)[1], rows.shape
+    labels = None if y is None else jnp.asarray(y)
+    problem = _Problem(net, on_device(rows).astype(dtype), net._first.astype(dtype), labels)
+    unit = 3 * dtype.itemsize
 
-    def direct(ks: tuple[int, ...]) -> Any:
-        grid = {"family": family, "d": d, "ks": ks, "options": options, "row_bytes": row_bytes}
-        return run_grid(_nested_kernel, key, problem, **grid, **batching)
+    def matrix(plan: Plan) -> Metrics:
+        data, row_bytes = (problem, net._origin()), unit * (n + net.hidden)
+        return run_grid(_matrix_kernel, key, data, plan, d=d, row_bytes=row_bytes)
 
-    def wishart(ks: tuple[int, ...]) -> Any:
-        data, needed = (problem, _wishart.cells(ks)), d * (12 * d + row_bytes)
-        return run_trials(_wishart_kernel, None, key, data, trial_bytes=needed, **batching)
+    def law(plan: Plan) -> Metrics:
+        if isinstance(net, RadialNet):
+            return _radial_law(key, problem, rows, plan)
+        data = problem, *_factored(problem.w), _wishart.cells(plan.ks)
+        return run_trials(_law_kernel, key, data, plan, unit * net.hidden * (n + d))
 
-    found = route(ks, family, d, options, direct, wishart)
-    return found | {"error": without_isometries(found["error"], ks, family, d)}
+    found = route(plan, d, matrix, law)
+    return found | {"error": without_isometries(found["error"], plan, d)}
 
 
 def network_errors(
     key: Array,
-    net: OneLayerNet,
-    X: Any,
+    net: Network,
+    X: Points,
     *,
     ks: Iterable[int],
     trials: int | range,
     family: str = "gaussian",
     memory: int | None = None,
-    **options: Any,
+    sampling: str = "matrix",
+    **options: Option,
 ) -> Float[Array, "trials ks"]:
-    """The largest |net(x) − compress(net, S)(x)| over X and the outputs, for each trial and k."""
-    batching = {"trials": trial_range(trials), "memory": memory}
-    found = network_metrics(key, net, X, None, _checks.grid(ks), family, options, **batching)
-    return jnp.asarray(found["error"])
+    """The largest |net(x) − compress(net, S)(x)| over X and the outputs, for each trial and k.
+
+    With `sampling="law"`, Gaussian cells have the right law but no matrix: a trial costs one
+    forward pass, whatever k is. Cells with k > d are always drawn that way.
+    """
+    plan = Plan.checked(ks, trials, family, options, memory, sampling)
+    return jnp.asarray(network_metrics(key, net, X, None, plan)["error"])

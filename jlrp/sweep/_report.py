@@ -9,17 +9,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jlrp import _checks, network
+from jlrp import network
+from jlrp.base import Points, checks
 from jlrp.bounds import Rate, clopper_pearson
-from jlrp.network._models import OneLayerNet
+from jlrp.engine import MAX_K
+from jlrp.network import Network
 from jlrp.sweep._network import network_errors
-from jlrp.sweep._routes import MAX_K
 
 
 def failure_rate(
     key: Array,
-    net: OneLayerNet,
-    X: Any,
+    net: Network,
+    X: Points,
     eps: float,
     *,
     k: int,
@@ -28,7 +29,7 @@ def failure_rate(
     confidence: float = 0.95,
 ) -> Rate:
     """The measured share of draws for which some output at some row of X moves by over eps."""
-    eps = _checks.number("eps", eps, 0)
+    eps = checks.number("eps", eps, 0)
     errors = np.asarray(network_errors(key, net, X, ks=[k], trials=trials, family=family))
     return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
 
@@ -40,15 +41,19 @@ def crossing(ks: np.ndarray, errors: np.ndarray, eps: float) -> float:
 
 
 def measured_dim(
-    key: Array, net: OneLayerNet, X: Any, eps: float, delta: float = 0.05, *, trials: int = 200
+    key: Array, net: Network, X: Points, eps: float, delta: float = 0.05, *, trials: int = 200
 ) -> int:
     """A measurement of the least k at which a Gaussian map fails with probability delta.
 
     A coarse sweep finds the scale. Then a line through the 1 − delta quantiles of the largest
     error at five ks around it, on log axes, is solved for eps.
     """
-    top = min(network.min_dim(net, X, eps, delta), MAX_K // 4)
-    trials = _checks.size("trials (at least 2/delta)", trials, low=math.ceil(2 / delta))
+    network.check_unprojected(net)
+    if network.is_provable(net):
+        top = min(network.min_dim(net, X, eps, delta), MAX_K // 4)
+    else:  # a prediction can be far too low
+        top = min(max(10**4 * network.predicted_dim(net, X, eps, delta), 10**8), MAX_K // 4)
+    trials = checks.size("trials (at least 2/delta)", trials, low=math.ceil(2 / delta))
 
     def quantiles(key: Array, ks: np.ndarray, trials: int) -> np.ndarray:
         errors = network_errors(key, net, X, ks=ks, trials=trials)
@@ -77,9 +82,9 @@ class Report:
     d: int
     hidden: int
     paper: int | None
-    lipschitz: int
+    lipschitz: int | None
     second_order: int | None
-    best: int
+    best: int | None
     predicted: int
     measured: int | None
 
@@ -104,30 +109,30 @@ class Report:
                     f"{name:<14}{status.get(name, 'proved'):<14}{k:>16,}{self.work(k):>14,.2f}  "
                     + ("yes" if k <= self.break_even else "no")
                 )
+        if self.best is None:
+            lines.append("Nothing is proved here; jlrp.network.min_dim says why.")
         sizes = f"d = {self.d} and M = {self.hidden}"
         return "\n".join(
             [*lines, f"With {sizes}, the layer saves work up to k = {self.break_even}."]
         )
 
 
-def theory(net: OneLayerNet, X: Any, eps: float, delta: float) -> dict[str, int | None]:
+def theory(net: Network, X: Points, eps: float, delta: float) -> dict[str, int | None]:
     """The k of each formula, or None where it does not apply."""
-    dims: dict[str, int | None] = {}
+    dims: dict[str, int | None] = {"predicted": network.predicted_dim(net, X, eps, delta)}
     for method in ("paper", "lipschitz", "second_order", "best"):
         with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
             try:
                 dims[method] = network.min_dim(net, X, eps, delta, method=method)
-            except ValueError:
-                if method in ("lipschitz", "best"):  # these always apply: an argument is bad
-                    raise
+            except ValueError:  # the prediction has already checked the arguments
                 dims[method] = None
-    return dims | {"predicted": network.predicted_dim(net, X, eps, delta)}
+    return dims
 
 
 def report(
     key: Array,
-    net: network.SigmoidNet,
-    X: Any,
+    net: Network,
+    X: Points,
     eps: float,
     delta: float = 0.05,
     *,

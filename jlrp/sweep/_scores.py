@@ -1,50 +1,85 @@
 """Held-out accuracy against k, for each way of compressing a network."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jax import Array
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+from scipy.sparse import sparray
 
-from jlrp import _checks
-from jlrp._machine import each
-from jlrp._trials import join, redraw, run_trials, trial_range
-from jlrp.network import SigmoidNet, compress, score, train_behind
-from jlrp.projections._families import specify
+from jlrp import hardware
+from jlrp.base import (
+    HostMatrix,
+    Points,
+    Static,
+    checks,
+    dense,
+    dtypes,
+    is_sparse,
+    on_device,
+    on_host,
+)
+from jlrp.engine import Maps, Plan, in_order, join, run_grid
+from jlrp.network import (
+    Network,
+    RadialNet,
+    Training,
+    check_unprojected,
+    compress,
+    fit_behind,
+    prepared,
+    score,
+    training_of,
+)
 from jlrp.sweep._network import network_metrics
 
 METHODS = ("projected", "least_squares", "trained")
-Labelled = tuple[Any, Any]
+Labelled = tuple[Points, ArrayLike]
 
 
-def _kernel(keys: Array, data: Any, static: tuple[str, Any]) -> Float[Array, "trials 1"]:
-    (net, spec, (X, y), (X_test, y_test)), (method, training) = data, static
+class _Refit(NamedTuple):
+    net: Network
+    X: PyTree
+    y: Array
+    test: tuple[Array, Array]
+    training: Static[Training] | None  # None is least squares
+
+
+def _kernel(keys: Array, maps: Maps, work: _Refit) -> Float[Array, "trials 1"]:
+    net, X, y, (X_test, y_test), training = work
 
     def trial(key: Array) -> Array:
-        if method == "least_squares":
-            small = compress(net, redraw(key, spec), fit_to=X)
+        if training is None:
+            small = compress(net, maps.draw(key), fit_to=X)
         else:
-            shape = {"hidden": net.hidden, "outputs": net.v.shape[1] if net.v.ndim > 1 else None}
-            units = {"activation": net.activation, "bias": net.b is not None}
-            small = train_behind(
-                key, X, y, k=spec.k, family=spec.family, **shape, **units, **dict(training)
-            )
+            small = fit_behind(key, maps.draw(key), net._fresh, X, y, training.value)
         return score(small(X_test), y_test)[None]
 
-    return each(trial, keys)
+    return hardware.each(trial, keys)
 
 
-def _labelled(net: SigmoidNet, data: Labelled) -> Labelled:
-    X, y = jnp.asarray(_checks.points(data[0], net.d)), jnp.asarray(data[1])
-    score(net(X), y)  # labels are checked here, before they are traced
+def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
+    X, y = checks.points(data[0], net.d), jnp.asarray(data[1])
+    one = jax.eval_shape(lambda: nnx.clone(net)(jnp.zeros((1, net.d))))
+    score(jnp.zeros((X.shape[0], *one.shape[1:])), y)  # labels are checked before they are traced
     return X, y
+
+
+@jax.jit
+def _triangle(X: Array) -> Array:
+    """The same least-squares problem in at most d rows."""
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.qr(X.astype(jnp.promote_types(X.dtype, jnp.float32)), mode="r")
 
 
 def scores(
     key: Array,
-    net: SigmoidNet,
+    net: Network,
     train: Labelled,
     test: Labelled,
     *,
@@ -61,30 +96,61 @@ def scores(
     "trained" (a new network of the same shape, with `training` passed to `network.train`). All
     three use the same maps. The last two compile once for each k.
     """
-    _checks.choice("method", method, METHODS)
-    ks, (X, y), test = _checks.grid(ks), _labelled(net, train), _labelled(net, test)
-    batching: dict[str, Any] = {"trials": trial_range(trials), "memory": memory}
+    checks.choice("method", method, METHODS)
+    check_unprojected(net)
+    plan, how = Plan.checked(ks, trials, family, {}, memory), training_of(training)
+    (X, y), (X_test, y_test) = _labelled(net, train), _labelled(net, test)
     if method == "projected":
-        return jnp.asarray(network_metrics(key, net, *test, ks, family, {}, **batching)["score"])
-    if method == "least_squares":
-        X = jnp.linalg.qr(X, mode="r")  # the same least-squares problem in at most d rows
-    static = method, tuple(sorted(training.items()))
+        return jnp.asarray(network_metrics(key, net, X_test, y_test, plan)["score"])
+    held_out, fitted = (on_device(X_test), y_test), method == "least_squares"
+    rows = on_device(X)
+    if fitted and not is_sparse(X) and len(rows) > net.d:
+        rows = _triangle(rows)
 
-    def column(k: int) -> Any:
-        data = net, specify(family, net.d, k, {}), (X, y), test
-        needed = 16 * k * (net.d + len(X) + len(test[0]))
-        return run_trials(_kernel, static, key, data, trial_bytes=needed, **batching)
+    def column(k: int) -> np.ndarray:
+        data = rows if fitted or not is_sparse(X) else prepared(X, plan.spec(net.d, k), how)
+        work = _Refit(net, data, y, held_out, None if fitted else Static(how))
+        held = data.shape[0] if hasattr(data, "dtype") else how.batch_size  # rows of images
+        row_bytes = 8 * (held + X_test.shape[0] + 4 * net.hidden)
+        return run_grid(_kernel, key, work, plan.at([k]), d=net.d, row_bytes=row_bytes)
 
-    return jnp.asarray(join([column(k) for k in ks], 1))
+    return jnp.asarray(in_order(plan, lambda plan: join([column(k) for k in plan.ks], 1)))
+
+
+def _sparse_components(X: sparray, *others: HostMatrix) -> list[np.ndarray]:
+    """Rows of each of `others` on the principal axes of X, from its smaller Gram matrix."""
+    (n, d), mean = X.shape, X.mean(axis=0)
+    hardware.require_memory(32 * min(n, d) ** 2, f"PCA of {n:,} rows of {d:,} numbers")
+    if d <= n:
+        axes = np.linalg.eigh((X.T @ X).toarray() - n * np.outer(mean, mean))[1]
+        return [(rows @ axes)[:, ::-1] for rows in others]
+
+    def products(rows: HostMatrix) -> np.ndarray:
+        found = dense(rows @ X.T)
+        return found - found.mean(axis=1, keepdims=True)
+
+    gram = products(X)
+    values, vectors = np.linalg.eigh(gram - gram.mean(axis=0))
+    kept = values > 1e-12 * values[-1]
+    weights = (vectors[:, kept] / np.sqrt(values[kept]))[:, ::-1]
+    return [products(rows) @ weights for rows in others]
 
 
 def pca_scores(
-    net: SigmoidNet, train: Labelled, test: Labelled, *, ks: Iterable[int]
+    net: Network, train: Labelled, test: Labelled, *, ks: Iterable[int]
 ) -> Float[Array, " ks"]:
     """The deterministic baseline: `net` sees only k principal components of its input."""
-    X, (X_test, y_test) = np.asarray(_labelled(net, train)[0], float), _labelled(net, test)
-    mean = X.mean(axis=0)
+    X, (X_test, y_test) = on_host(_labelled(net, train)[0]).astype(float), _labelled(net, test)
+    X_test, mean, grid = on_host(X_test), X.mean(axis=0), checks.grid(ks)
+    if is_sparse(X) and not isinstance(net, RadialNet):  # rebuild only what the units see
+        w = np.asarray(net._first, float)
+        points, centre, weights = _sparse_components(X, X_test, mean[None], w)
+        seen = ((points - centre)[:, :k] @ weights[:, :k].T + w @ mean for k in grid)
+        return jnp.stack([score(net._outputs(jnp.asarray(z)), y_test) for z in seen])
+    hardware.require_memory(24 * X.shape[0] * X.shape[1], "PCA of dense rows")
     axes = np.linalg.svd(X - mean, full_matrices=False)[2]
-    components = (np.asarray(X_test) - mean) @ axes.T
-    kept = (components[:, :k] @ axes[:k] + mean for k in _checks.grid(ks))
-    return jnp.stack([score(net(X.astype(X_test.dtype)), y_test) for X in kept])
+    components = (X_test - mean) @ axes.T
+    kept = (components[:, :k] @ axes[:k] + mean for k in grid)
+    return jnp.stack(
+        [score(net(rows.astype(dtypes("X", X_test.dtype)[0])), y_test) for rows in kept]
+    )

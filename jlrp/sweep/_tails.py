@@ -1,7 +1,6 @@
 """The error of one inner product, or of one norm, over many draws."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jlrp import _checks
-from jlrp._trials import redraw, run_grid, run_trials, trial_range
-from jlrp.projections import Projection, draw, project, to_matrix
-from jlrp.projections._blocks import chunk_size
-from jlrp.sweep._routes import route, without_isometries
+from jlrp.base import Option, Points, checks, is_sparse, on_host
+from jlrp.engine import Maps, Plan, route, run_grid, run_trials, without_isometries
+from jlrp.hardware import chunk_size
+from jlrp.projections import draw, project, to_matrix
 from jlrp.sweep._wishart import Cells, cell_keys, cells, log_chi_square
 
 
@@ -24,12 +22,13 @@ def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], total: in
     return (aa - 1)[:, None] * rs[None, :] + ab[:, None] * jnp.sqrt(1 - rs**2)[None, :]
 
 
-def _direct_kernel(keys: Array, data: tuple[Any, Projection], ks: tuple[int, ...]) -> Array:
-    (plane, rs), spec = data
+def _direct_kernel(keys: Array, maps: Maps, data: tuple[Array, Array]) -> Array:
+    plane, rs = data
+    spec, ks = maps.spec, maps.ks
 
     def trial(key: Array) -> Array:
         if spec.family != "orthogonal":
-            return _errors(project(redraw(key, spec), plane), rs, ks, spec.k)
+            return _errors(project(maps.draw(key), plane), rs, ks, spec.k)
         # A Haar rotation takes the plane to a Haar plane, so only that plane is drawn.
         frame = to_matrix(draw(key, "orthogonal", d=spec.d, k=2))
         return _errors(frame, rs, ks, 2)
@@ -37,21 +36,22 @@ def _direct_kernel(keys: Array, data: tuple[Any, Projection], ks: tuple[int, ...
     return lax.map(trial, keys, batch_size=chunk_size(spec.k * spec.d))
 
 
-def _gaussian_kernel(keys: Array, data: tuple[Array, Cells], _: None) -> Array:
+def _gaussian_kernel(keys: Array, data: tuple[Array, Cells]) -> Array:
     rs, grid = data
 
     def cell(key: Array, k: Array) -> Array:
         U = jnp.expm1(log_chi_square(key, jnp.full(2, k)))
         return ((1 + rs) * U[0] - (1 - rs) * U[1]) / 2
 
-    return jax.vmap(lambda key: jax.vmap(cell)(cell_keys(key, grid), grid[2]))(keys)
+    return jax.vmap(lambda key: jax.vmap(cell)(cell_keys(key, grid), grid.k))(keys)
 
 
-def _plane(X: Any) -> np.ndarray:
+def _plane(X: Points) -> np.ndarray:
     """The first non-zero row, normalised, and the unit normal to it in the next independent row."""
     basis: list[np.ndarray] = []
-    for row in _checks.points(X, least=2):
-        row = row.astype(float)
+    rows = on_host(checks.points(X, least=2))
+    for at in range(rows.shape[0]):
+        row = (rows[[at]].toarray()[0] if is_sparse(rows) else rows[at]).astype(float)
         rest = row - sum((row @ b) * b for b in basis)
         if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(row):
             basis.append(rest / np.linalg.norm(rest))
@@ -62,14 +62,14 @@ def _plane(X: Any) -> np.ndarray:
 
 def pair_errors(
     key: Array,
-    X: Any,
+    X: Points,
     *,
     ks: Iterable[int],
     trials: int | range,
     rs: Iterable[float] = (1.0,),
     family: str = "gaussian",
     memory: int | None = None,
-    **options: Any,
+    **options: Option,
 ) -> Float[Array, "trials ks rs"]:
     """Su·Sv − r for unit vectors with u·v = r. At r = 1 it is the error of a squared norm.
 
@@ -77,24 +77,18 @@ def pair_errors(
     The laws of the gaussian and orthogonal families do not depend on that plane, so they are drawn
     directly, with no matrix: their trials have the right law but are not those of `draw`.
     """
-    plane, ks, cosines = _plane(X), _checks.grid(ks), np.array(list(rs), np.float32)
-    _checks.within("r", cosines, -1, 1, "[]")
+    plan = Plan.checked(
+        ks, trials, family, options, memory, "law" if family == "gaussian" else "matrix"
+    )
+    plane, cosines = _plane(X), np.array(list(rs), np.float32)
+    checks.within("r", cosines, -1, 1, "[]")
     d = plane.shape[1]
-    batching: dict[str, Any] = {"trials": trial_range(trials), "memory": memory}
 
-    def gaussian(ks: tuple[int, ...]) -> Any:
-        data, needed = (cosines, cells(ks)), 64 * len(ks) * (len(cosines) + 4)
-        return run_trials(_gaussian_kernel, None, key, data, trial_bytes=needed, **batching)
+    def matrix(plan: Plan) -> np.ndarray:
+        return run_grid(_direct_kernel, key, (plane, cosines), plan, d=d, row_bytes=32)
 
-    def direct(ks: tuple[int, ...]) -> Any:
-        grid: dict[str, Any] = {
-            "family": family,
-            "d": d,
-            "ks": ks,
-            "options": options,
-            "row_bytes": 32,
-        }
-        return run_grid(_direct_kernel, key, (plane, cosines), **grid, **batching)
+    def law(plan: Plan) -> np.ndarray:
+        needed = 64 * len(plan.ks) * (len(cosines) + 4)
+        return run_trials(_gaussian_kernel, key, (cosines, cells(plan.ks)), plan, needed)
 
-    errors = route(ks, family, d, options, gaussian if family == "gaussian" else direct, gaussian)
-    return jnp.asarray(without_isometries(errors, ks, family, d))
+    return jnp.asarray(without_isometries(route(plan, d, matrix, law), plan, d))

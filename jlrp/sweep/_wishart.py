@@ -1,22 +1,30 @@
-"""SᵀS for a Gaussian map with k > d, in O(d²) numbers, by Bartlett's decomposition.
+"""SᵀS for a Gaussian map of any k, in O(d²) numbers, by Bartlett's decomposition.
 
 At k = 10⁸, SᵀS is within 10⁻⁴ of the identity. So we work with the difference throughout, and
 float32 keeps its digits.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from jlrp._machine import each
-from jlrp.projections import _bits
+from jlrp.base import inner, times
+from jlrp.projections import normals
 
-Cells = tuple[Any, Any, Any]  # the two words of each k, and k as a float
+
+class Cells(NamedTuple):
+    """The ks as data, so that another grid of the same length compiles nothing."""
+
+    high: Array  # the two words of each k
+    low: Array
+    k: Array  # as a float
+
+
 _LARGE = 2e4  # degrees of freedom
 
 
@@ -34,38 +42,43 @@ def log_chi_square(key: Array, dof: Array) -> Array:
 
 
 def bartlett(key: Array, d: int, k: Array) -> Float[Array, "d d"]:
-    """A lower triangular F such that (I + F)(I + F)ᵀ has the law of SᵀS."""
+    """A lower triangular F such that (I + F)(I + F)ᵀ has the law of SᵀS.
+
+    Below k = d, the columns of I + F from the k-th on are 0.
+    """
     diagonal_key, lower_key = jax.random.split(key)
-    i = jnp.arange(d, dtype=jnp.float32)
+    i = jnp.minimum(jnp.arange(d, dtype=jnp.float32), k - 1)
     diagonal = jnp.expm1((jnp.log1p(-i / k) + log_chi_square(diagonal_key, k - i)) / 2)
     row, column = jnp.arange(d)[:, None], jnp.arange(d)[None, :]
-    lower = _bits.gaussian(_bits.words(_bits.seed_of(lower_key), row, column)) * lax.rsqrt(k)
-    return jnp.where(row > column, lower, jnp.where(row == column, diagonal[:, None], 0))
+    lower = normals(lower_key, d, d) * lax.rsqrt(k)
+    kept = column.astype(k.dtype) < k
+    lower, diagonal = jnp.where(kept, lower, 0), jnp.where(kept, diagonal[None, :], -1)
+    return jnp.where(row > column, lower, jnp.where(row == column, diagonal, 0))
 
 
 def excess(F: Array, V: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """V(SᵀS − I)."""
     F = F.astype(V.dtype)
-    VF = jnp.matmul(V, F, precision="highest")
-    return VF + jnp.matmul(V + VF, F.T, precision="highest")
+    VF = times(V, F)
+    return VF + inner(V + VF, F)
 
 
 def cells(ks: tuple[int, ...]) -> Cells:
-    """The ks as data, so that another grid of the same length compiles nothing."""
     high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
-    return high, low, np.array(ks, np.float32)
+    return Cells(*jax.device_put((high, low, np.array(ks, np.float32))))
 
 
 def cell_keys(key: Array, grid: Cells) -> Array:
     """A key for each k that does not depend on the rest of the grid."""
     fold = jax.random.fold_in
-    return jax.vmap(lambda high, low: fold(fold(key, high), low))(*grid[:2])
+    return jax.vmap(lambda high, low: fold(fold(key, high), low))(grid.high, grid.low)
 
 
-def over_cells(f: Callable[[Array], Any], keys: Array, d: int, grid: Cells) -> Any:
-    """f(F) for each trial and k."""
+def over_cells(f: Callable[[Array, Array], PyTree], key: Array, d: int, grid: Cells) -> PyTree:
+    """f(F, k) for each k of one trial."""
 
-    def trial(key: Array) -> Any:
-        return lax.map(lambda c: f(bartlett(c[0], d, c[1])), (cell_keys(key, grid), grid[2]))
+    def cell(item: tuple[Array, Array]) -> PyTree:
+        own, k = item
+        return f(bartlett(own, d, k), k)
 
-    return each(trial, keys)
+    return lax.map(cell, (cell_keys(key, grid), grid.k))

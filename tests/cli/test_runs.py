@@ -3,14 +3,13 @@
 import os
 import shutil
 import signal
-import socket
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FOUR_DEVICES, finish, start
+from helpers import FOUR_DEVICES, finish, free_address, start
 
 import jlrp
 
@@ -115,16 +114,22 @@ def test_a_damaged_folder_gets_a_message(jlrp_command, points):
     for old, new, message in [
         ('"families"', '"kinds"', "damaged"),
         ("}", "", "damaged"),
-        ('"format_version": 1', '"format_version": 2', "upgrade jlrp"),
+        (
+            '"d": 16',
+            '"d": "16"',
+            'config.json is damaged, or is not jlrp\'s: data.d cannot be "16"',
+        ),
+        ('"delta": 0.05', '"delta": null', "settings.delta cannot be null"),
+        ('"families": [', '"families": null, "old": [', "settings.families cannot be null"),
+        ('"delta": 0.05', '"delta": 7', "delta must lie in"),
+        ('"format_version": 1', '"format_version": 99', "upgrade jlrp"),
     ]:
         Path("r/config.json").write_text(config.replace(old, new))
         assert message in jlrp_command("plot r", status=1).err
 
 
 def pair(line):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     cluster = f"--coordinator {address} --bind {address} --processes 2"
     return [launch(f"{line} {cluster} --process-id {at}") for at in (0, 1)]
 
@@ -143,11 +148,11 @@ def test_devices_and_processes_agree(jlrp_command, points):
 
 DIVIDED = """
 import jax, numpy as np, jlrp
-from jlrp import _trials
-def kernel(keys, data, static):
+from jlrp import engine
+def kernel(keys, data):
     return jax.numpy.full(len(keys), jax.lax.axis_index("trial"))
 key = jax.random.key(0)
-print(_trials.run_trials(kernel, None, key, None, trials=range(7), trial_bytes=1).tolist())
+print(engine.run_trials(kernel, key, None, engine.Plan((1,), range(7), "gaussian"), 1).tolist())
 np.save("four.npy", jlrp.sweep.distortions(key, np.load("X.npy"), ks=[4, 99], trials=7))
 """
 
@@ -172,8 +177,9 @@ def test_when_a_process_dies_the_other_says_so(jlrp_command, points, victim):
     assert results("r") == results("whole")
 
 
-def test_the_second_start_finds_its_programs_compiled(jlrp_command, points):
-    env = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(Path("cache").resolve())}
+def test_the_second_start_finds_its_programs_compiled(jlrp_command, points, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    env = {"XDG_CACHE_HOME": str(Path("cache").resolve())}
     env |= {"HOME": env["XDG_CACHE_HOME"], "JAX_LOG_COMPILES": "1"}
     line = "sweep distances --data X.npy --ks 4 --trials 2 --out"
     first, second = (finish(launch(f"{line} {out}", **env)) for out in "ab")

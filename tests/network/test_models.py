@@ -117,7 +117,7 @@ def test_bad_shapes_and_labels(key, X, S):
     for call, message in [
         (lambda: network.SigmoidNet.from_weights(np.ones((3, 2)), np.ones(2)), "w must have shape"),
         (lambda: network.SigmoidNet.from_weights([[np.nan]], [1.0]), "w holds NaN"),
-        (lambda: network.SigmoidNet(2, 2, activation="relu", rngs=nnx.Rngs(0)), "unknown activ"),
+        (lambda: network.SigmoidNet(2, 2, activation="relux", rngs=nnx.Rngs(0)), "unknown activ"),
         (lambda: net(X[:, :3]), r"shape \(..., 10\)"),
         (lambda: network.compress(net, jlrp.draw(key, "gaussian", d=3, k=2)), "d = 10"),
         (lambda: network.min_dim(network.compress(net, S), X, 0.1), "not been projected"),

@@ -1,1 +1,0 @@
-"""Sweeps as runs on disk: saved in blocks, resumable, and shared between hosts."""

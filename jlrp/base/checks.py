@@ -1,0 +1,142 @@
+"""Argument checks. Known values raise with the allowed range; traced values pass through."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any, TypeGuard
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PyTree
+
+from jlrp import hardware
+from jlrp.base._types import Matrix, Points
+
+
+def is_sparse(x: object) -> TypeGuard[scipy.sparse.sparray]:
+    # Duck typing spares `import jlrp` the import of jax.experimental.sparse.
+    return scipy.sparse.issparse(x) or hasattr(x, "nse")
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def size(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """`value` as a Python int in [low, high]. A whole float such as 1e6 counts."""
+    number = value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
+    whole = isinstance(number, numbers.Integral) or (
+        isinstance(number, float) and number.is_integer()
+    )
+    if isinstance(number, bool) or not whole or not low <= int(number) <= high:
+        allowed = f"at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise ValueError(f"{name} must be a whole number {allowed}, got {number!r}")
+    return int(number)
+
+
+def grid(ks: Iterable[int]) -> tuple[int, ...]:
+    """A non-empty grid of target dimensions, in the order given."""
+    sizes = tuple(size("k", k) for k in ks) if np.iterable(ks) else ()
+    if not sizes:
+        raise ValueError(f"ks must list at least one k, got {ks!r}")
+    return sizes
+
+
+def within(name: str, value: object, low: float, high: float = math.inf, ends: str = "()") -> None:
+    """Check every entry against an interval whose `ends` are written as in mathematics."""
+    if is_traced(value):
+        return
+    try:
+        values = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a real number, got {value!r}") from None
+    above = values >= low if ends[0] == "[" else values > low
+    below = values <= high if ends[1] == "]" else values < high
+    if not np.all(above & below):
+        bad = values[~(above & below)].flat[0]
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {bad:g}")
+
+
+def number(
+    name: str, value: ArrayLike, low: float, high: float = math.inf, ends: str = "()"
+) -> float:
+    """One known number of the interval, as a Python float."""
+    if is_traced(value) or np.size(value) != 1:
+        raise ValueError(f"{name} must be one number, known outside jit; got {value!r}")
+    within(name, value, low, high, ends)
+    return np.asarray(value, float).item()
+
+
+def choice(name: str, value: object, allowed: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(allowed)}")
+
+
+def key(value: jax.Array) -> None:
+    dtype = getattr(value, "dtype", float)
+    typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (value.ndim == 0 if typed else dtype == np.uint32 and value.ndim == 1):
+        raise ValueError(
+            f"key must be one PRNG key, such as jax.random.key(0), got {value!r}; vmap over many"
+        )
+
+
+def real(name: str, dtype: DTypeLike) -> None:
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} must hold real numbers, got dtype {dtype}")
+
+
+def finite(name: str, X: Any, first_row: int = 0) -> None:
+    """Name the first NaN or infinity of a dense or SciPy sparse array."""
+    if is_traced(X):
+        return
+    if isinstance(X, jax.Array) and not hardware.current().is_host and jnp.isfinite(X).all():
+        return  # only a flag leaves the device
+    sparse = scipy.sparse.issparse(X)
+    X = X.tocoo() if sparse else np.asarray(X)
+    values = X.data if sparse else X
+    good = np.isfinite(values)
+    if good.all():
+        return
+    at = int(np.argmin(good))
+    row, *rest = [c[at] for c in X.coords] if sparse else np.unravel_index(at, X.shape or (1,))
+    place = f"row {row + first_row}" + (f", column {rest[-1]}" if rest else "")
+    kind = "NaN" if np.isnan(values.flat[at]) else "an infinite value"
+    raise ValueError(f"{name} holds {kind} at {place} (counting from 0)")
+
+
+def _compressed(X: Matrix) -> Matrix:
+    """Sparse rows as CSR without repeated entries. The user's own array is never changed."""
+    if not scipy.sparse.issparse(X):
+        coo: Any = X
+        coo = (coo.to_bcoo() if hasattr(coo, "to_bcoo") else coo).update_layout(
+            n_batch=0, n_dense=0
+        )
+        at, values = np.asarray(coo.indices), np.asarray(coo.data)
+        present = np.all(at < X.shape, axis=1)  # BCOO pads out of range
+        values = values[present].astype(np.promote_types(values.dtype, np.float32))
+        return scipy.sparse.csr_array((values, at[present].T), shape=X.shape)
+    rows = scipy.sparse.csr_array(X)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
+def points(X: Points, d: int | None = None, *, name: str = "X", least: int = 1) -> Any:
+    """Finite real rows of shape (n, d), in their own precision.
+
+    They come back as a SciPy CSR array if they are sparse, and else as a NumPy or JAX array.
+    """
+    rows: Any = X if is_sparse(X) or isinstance(X, jax.Array) or is_traced(X) else np.asarray(X)
+    real(name, rows.dtype)
+    shape = rows.shape
+    if len(shape) != 2 or shape[0] < least or shape[1] < 1 or d not in (None, shape[1]):
+        raise ValueError(f"{name} must have shape (n, {d or 'd'}) with n ≥ {least}, got {shape}")
+    if is_sparse(rows) and not is_traced(rows):
+        rows = _compressed(rows)
+    finite(name, rows)
+    return rows

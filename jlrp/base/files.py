@@ -1,0 +1,91 @@
+"""Writing a file whole or not at all, and reading NumPy archives without trusting them."""
+
+import contextlib
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jlrp import hardware
+
+PathLike = str | os.PathLike[str]
+PARTIAL = ".partial"
+# What zipfile, zlib and NumPy raise when bytes are missing or altered.
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, SyntaxError)
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` only once it is complete and on disk."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name[:64]}.{secrets.token_hex(4)}{PARTIAL}")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+def check_claim(name: str, shape: tuple[int, ...], dtype: Any, held: float) -> int:
+    """The bytes that a header claims, if the file can hold them."""
+    claimed = math.prod(shape) * np.dtype(dtype).itemsize
+    if not 0 <= claimed <= held:
+        raise ValueError(
+            f"{name} is cut short or damaged: its header claims shape {shape}, which needs "
+            f"{hardware.format_bytes(claimed)}, but it holds at most {hardware.format_bytes(held)}"
+        )
+    return claimed
+
+
+def npy_bytes(name: str, file: IO[bytes], size: int) -> int:
+    """The size of the array in a .npy stream of `size` bytes, from its checked header."""
+    readers = {1: np.lib.format.read_array_header_1_0}
+    try:
+        major, _ = np.lib.format.read_magic(file)
+        shape, _, dtype = readers.get(major, np.lib.format.read_array_header_2_0)(file)
+    except Exception as error:  # NumPy evaluates the header as a literal: anything can go wrong
+        raise ValueError(f"{name} is not a readable .npy array: {error}") from None
+    if dtype.hasobject:
+        raise ValueError(f"{name} holds pickled objects, which are never loaded; save numbers")
+    return check_claim(name, shape, dtype, size - file.tell())
+
+
+def read_archive(source: PathLike | IO[bytes], name: str) -> dict[str, np.ndarray]:
+    """Every array of a .npz archive, checked against its size and its checksum."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, str | os.PathLike):
+            source = stack.enter_context(open(source, "rb"))
+        try:
+            archive = stack.enter_context(zipfile.ZipFile(source))
+            total = 0
+            for member in archive.infolist():
+                with archive.open(member) as file:
+                    total += npy_bytes(f"{member.filename} in {name}", file, member.file_size)
+            hardware.require_memory(total, f"reading {name}")
+            arrays = {}
+            for member in archive.infolist():
+                with archive.open(member) as file:
+                    arrays[member.filename.removesuffix(".npy")] = np.lib.format.read_array(file)
+                    file.read()  # the checksum is verified at the end of a member
+            return arrays
+        except (*DAMAGE, OSError, UnicodeError) as error:
+            raise ValueError(f"{name} is damaged, or is no .npz archive: {error}") from None

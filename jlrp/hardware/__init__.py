@@ -1,0 +1,15 @@
+"""All that depends on the hardware: block sizes, memory, and how work is shared. Not public."""
+
+from jlrp.hardware._kinds import CPU, GPU, TPU, Hardware, assuming, chunk_size, current, each
+from jlrp.hardware._memory import (
+    aligned_empty,
+    budget,
+    device_memory,
+    format_bytes,
+    host_memory,
+    require_memory,
+    to_device,
+)
+from jlrp.hardware._threads import lanes, side_by_side
+
+__all__: list[str] = []
