@@ -1,4 +1,4 @@
-"""Figure 4: the worst distortion, and each family's over the Gaussian's, on digits and on sparse data."""
+"""Figure 4: each family's worst distortion over the Gaussian's, on digits and on sparse data."""
 
 from pathlib import Path
 

@@ -10,7 +10,7 @@ import pandas as pd
 import jlrp
 from experiments.harness import KEY, main, sized, trained
 from jlrp import data, figures, network
-from jlrp.projections import TABLE, specify
+from jlrp.projections import cost_of, specify
 
 KS, DRAWS, HIDDEN = sized([256, 1024, 4096, 16_384, 65_536], [256, 1024]), sized(3, 1), 32
 TRAINING = {"steps": sized(1000, 10), "weight_decay": 1e-5}
@@ -38,7 +38,7 @@ def on_columns(task: data.Task, kept: np.ndarray, method: str, seeds: int) -> It
 def behind(task: data.Task, family: str, k: int) -> Iterator[Row]:
     """The map's own cost, and then only the non-zeros of an image meet the weights."""
     X, y = task.test
-    own = TABLE[family].cost(specify(family, X.shape[1], k, {})).nonzero * nonzeros(X)
+    own = cost_of(specify(family, X.shape[1], k, {})).nonzero * nonzeros(X)
     for t in range(DRAWS):
         how = {"k": k, "hidden": HIDDEN, "family": family, **TRAINING}
         net = network.train_behind(jax.random.fold_in(KEY, t), *task.train, **how)

@@ -11,8 +11,8 @@ import importlib
 from types import ModuleType
 
 from jlrp import bounds, neighbors
-from jlrp.bounds import best_scale, min_dim, min_eps
-from jlrp.measure import CertificationError, Distortion, certify, distortion
+from jlrp.bounds import best_scale, draw_for, min_dim, min_eps
+from jlrp.measure import CertificationError, Distortion, certify, distortion, pair_failure_rate
 from jlrp.projections import (
     FAMILIES,
     Projection,
@@ -40,11 +40,13 @@ __all__ = [
     "certify",
     "distortion",
     "draw",
+    "draw_for",
     "hadamard_transform",
     "load",
     "min_dim",
     "min_eps",
     "neighbors",
+    "pair_failure_rate",
     "project",
     "project_tree",
     "randomized_svd",

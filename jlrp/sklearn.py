@@ -6,13 +6,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jlrp.base import extras
-from jlrp.bounds import min_dim, min_eps, round_up
-from jlrp.projections import draw, project, reconstruct, to_matrix
+from jlrp.base import checks, dense, extras, is_sparse
+from jlrp.bounds import choose, min_eps, round_up
+from jlrp.projections import Projection, draw, is_worth_storing, project, reconstruct, to_matrix
 
 extras.require("sklearn", "sklearn", "jlrp.sklearn")
 
-from sklearn import base  # noqa: E402
+from sklearn import base, exceptions  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
 
 __all__ = ["RandomProjection"]
@@ -26,7 +26,8 @@ class RandomProjection(
     """Project dense or sparse samples with a random map. The output is dense.
 
     `n_components="auto"` is `jlrp.min_dim` for the samples given to `fit`, at `eps` and `delta`.
-    If that is no reduction, the orthogonal family is used instead, with a warning: it keeps the
+    With it, `family="auto"` chooses a fast map as `jlrp.draw_for` does, dense or sparse.
+    If k is no reduction, the orthogonal family is used instead, with a warning: it keeps the
     guarantee and never needs more than the input dimension. `options` is a dictionary of further
     arguments for `jlrp.draw`. An integer `random_state` s means `jax.random.key(s)`.
 
@@ -53,18 +54,23 @@ class RandomProjection(
         self.options = options
         self.random_state = random_state
 
-    def _automatic(self, n: int, d: int) -> tuple[str, int, dict[str, Any]]:
-        k = min_dim(n, self.eps, self.delta, family=self.family, d=d)
-        if k < d or self.family == "orthogonal":
-            return self.family, k, self.options or {}
-        least = min_dim(n, self.eps, self.delta, family="orthogonal", d=d)
-        reach = min_eps(n, d, self.delta, family=self.family)
+    def _automatic(self, n: int, d: int, sparse: bool, options: dict[str, Any]) -> Projection:
+        own = {name: value for name, value in options.items() if name != "stored"}
+        if own.pop("scale", 1) != 1:
+            raise ValueError("n_components='auto' is proved for a map of scale 1; give a number")
+        spec = choose(n, d, self.eps, self.delta, self.family, sparse, own)
+        if spec.k < d or spec.family == "orthogonal":
+            return spec
+        least = choose(n, d, self.eps, self.delta, "orthogonal", sparse, {})
+        own = {name: min(value, d) for name, value in spec.options}
+        reach = min_eps(n, d, self.delta, family=spec.family, d=d, **own)
         warnings.warn(
-            f"a {self.family} map needs k = {k} for eps = {self.eps}, and at k = d = {d} proves "
-            f"only eps = {round_up(reach, 2):g}; using an orthogonal map, which needs k = {least}",
+            f"a {spec.family} map needs k = {spec.k} for eps = {self.eps}, and at k = d = {d} "
+            f"proves only eps = {round_up(reach, 2):g}; using an orthogonal map, which needs "
+            f"k = {least.k}",
             stacklevel=3,
         )
-        return "orthogonal", least, {}
+        return least
 
     def _key(self) -> jax.Array:
         state = validation.check_random_state(self.random_state)  # also refuses a bad seed
@@ -73,9 +79,19 @@ class RandomProjection(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the map. Only the shape of X matters."""
-        n, d = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES).shape
-        plan: Any = self.family, self.n_components, self.options or {}
-        family, k, options = self._automatic(max(n, 2), d) if plan[1] == "auto" else plan
+        X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
+        (n, d), options = X.shape, self.options or {}
+        if self.n_components == "auto":
+            spec = self._automatic(max(n, 2), d, is_sparse(X), options)
+            stored = options.get("stored", is_worth_storing(spec)) or spec.family == "orthogonal"
+            options, family, k = dict(spec.options, stored=stored), spec.family, spec.k
+        elif self.family == "auto":
+            raise ValueError("family='auto' chooses k too; leave n_components at 'auto'")
+        else:
+            family, k = self.family, checks.size("n_components", self.n_components)
+        if k > d:
+            message = f"n_components = {k} exceeds the {d} features, so nothing is reduced"
+            warnings.warn(message, exceptions.DataDimensionalityWarning, stacklevel=2)
         self.projection_ = draw(self._key(), family, d=d, k=k, **options)
         self.n_components_ = self._n_features_out = self.projection_.k
         return self
@@ -94,7 +110,7 @@ class RandomProjection(
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples of least norm that project to X."""
         validation.check_is_fitted(self)
-        X = validation.check_array(X, dtype=_DTYPES)
+        X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))
         with jax.enable_x64(X.dtype == np.float64):
             return np.array(reconstruct(self.projection_, X))
 

@@ -1,6 +1,7 @@
 """`save` and `load`: a .npz archive of named arrays and a JSON header. See docs/formats.md."""
 
 import dataclasses
+import functools
 import json
 from typing import IO, Any
 
@@ -8,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jlrp.base import files
-from jlrp.projections import Projection, outline, padded, specify
+from jlrp.base import Option, checks, files
+from jlrp.projections import FITTED, TABLE, Projection, fitted, outline, padded, specify
 
 __all__ = ["load", "save"]
 
@@ -42,17 +43,24 @@ def _check_arrays(template: Projection, arrays: dict[str, Any]) -> None:
             raise ValueError(f"its {name} must lie in [0, {limit})")
 
 
+def _template(family: str, d: int, k: int, options: dict[str, Option], stored: bool) -> Projection:
+    """The map with shapes and dtypes in place of its arrays."""
+    if family in FITTED:
+        shape = checks.size("d", d), checks.size("k", k)
+        return jax.eval_shape(functools.partial(fitted, family), jax.ShapeDtypeStruct(shape, "f4"))
+    return outline(specify(family, d, k, options), stored)
+
+
 def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
     arrays = {name: np.asarray(array) for name, array in _arrays_of(S).items()}
     stored = "seed" not in arrays
-    _check_arrays(outline(Projection(*S._header), stored), arrays)
+    _check_arrays(_template(S.family, S.d, S.k, dict(S.options), stored), arrays)
     header = {"family": S.family, "d": S.d, "k": S.k, "options": dict(S.options), "stored": stored}
     return header, arrays | {"fingerprint": _fingerprint(S)}
 
 
 def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
-    spec = specify(header["family"], header["d"], header["k"], header["options"])
-    template = outline(spec, header["stored"])
+    template = _template(*(header[name] for name in ("family", "d", "k", "options", "stored")))
     _check_arrays(template, arrays)
     leaves: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in _arrays_of(template)}
     S = dataclasses.replace(template, **leaves)
@@ -73,6 +81,8 @@ def write(file: IO[bytes], obj: Any) -> None:
             header["version"] = 2
     if obj is not None:
         parts["projection"] = _pack_projection(obj)
+        since = 2 if obj.family in FITTED else TABLE[obj.family].version
+        header["version"] = max(header["version"], since)
     header |= {part: description for part, (description, _) in parts.items()}
     arrays: dict[str, Any] = {
         f"{part}.{name}": array for part in parts for name, array in parts[part][1].items()

@@ -156,7 +156,9 @@ def test_svd_of_sparse_matrices(key):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:a gaussian map needs", "ignore::sklearn.exceptions.SkipTestWarning"
+    "ignore:a gaussian map needs",
+    "ignore:n_components = 2 exceeds",
+    "ignore::sklearn.exceptions.SkipTestWarning",
 )
 @pytest.mark.parametrize("n_components", ["auto", 2])
 def test_the_transformer_passes_scikit_learns_checks(n_components):

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import matrix, ratios, trial_matrix
 from scipy.spatial.distance import pdist
 
@@ -95,3 +96,35 @@ def test_certify_says_what_it_could_reach(key, rng):
         jlrp.certify(key, X, 0.05)
     worst = np.abs(ratios(matrix(caught.value.projection), X) - 1).max()
     assert caught.value.best_eps == pytest.approx(worst, rel=1e-5)
+
+
+@pytest.mark.parametrize(("method", "most"), [("principal", 65), ("descent", 25)])
+def test_fitted_maps_on_digits(key, tmp_path, method, most):
+    X, steps = jlrp.data.mnist().dense(300), []
+    S, found = jlrp.certify(
+        key, X[:150], 0.3, method=method, draws=8, progress=lambda *s: steps.append(s)
+    )
+    own, new = ratios(matrix(S), X[:150]), np.abs(ratios(matrix(S), X[150:]) - 1)
+    assert (S.family, S.k <= most) == (method, True)
+    assert found.worst == pytest.approx(np.abs(own - 1).max(), rel=1e-5)
+    assert 1 - own.min() == pytest.approx(own.max() - 1, abs=1e-4)
+    assert found.worst <= 0.3 < new.max()
+    assert steps[-1] == (len(steps), len(steps))
+    jlrp.save(tmp_path / "map", S)
+    np.testing.assert_array_equal(jlrp.project(jlrp.load(tmp_path / "map"), X), jlrp.project(S, X))
+    rate = jlrp.pair_failure_rate(key, S, X[150:], 0.2, pairs=20_000, confidence=1 - 1e-5)
+    assert 0 < rate.low < np.mean(new > 0.2) < rate.high
+    assert rate.trials == 20_000
+
+
+def test_descent_on_sparse_rows_with_close_pairs(jlrp_command, key, rng):
+    X = np.where(rng.random((30, 200)) < 0.1, rng.standard_normal((30, 200)), 0)
+    X = np.vstack([X, X[:1], X[:5] * (1 + 1e-6 * rng.standard_normal((5, 200)))])
+    scipy.sparse.save_npz("X.npz", scipy.sparse.csr_array(X))
+    shown = jlrp_command("certify X.npz --eps 0.4 --method descent --save map")
+    S, printed = jlrp.load("map"), float(shown.out.split("eps = ")[1].split(".\n")[0])
+    assert np.abs(ratios(matrix(S), X) - 1).max() <= printed <= 0.4
+    assert S.k < 20
+    assert "steps of the search" in shown.err
+    rate = jlrp.pair_failure_rate(key, S, scipy.sparse.csr_array(X[[0, 1, 30]]), 0.4, pairs=300)
+    assert rate.failures == 0 < 150 < rate.trials < 250  # two of the three rows are equal

@@ -12,47 +12,70 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import jlrp
 from experiments.benchmarks import compare
 from experiments.harness import KEY, race
+from jlrp import hardware
 
 N, D, K = 4096, 16_384, 1024
 rng = np.random.default_rng(0)
+project, read = jax.jit(jlrp.project), jax.jit(lambda X: X.sum(axis=1))
 
 
-def ours(family: str, X: object, d: int = D) -> partial:
-    return partial(jlrp.project, jlrp.draw(KEY, family, d=d, k=K), X)
+def ours(family: str, X: object) -> partial:
+    """Inside jit, but for SciPy input, which cannot be an argument there."""
+    S = jlrp.draw(KEY, family, d=X.shape[1], k=K)
+    return partial(jlrp.project if scipy.sparse.issparse(X) else project, S, X)
 
 
-def against_peers() -> None:
+def hadamard(n: int, d: int, gaussian: bool = False) -> None:
+    X = rng.standard_normal((n, d), np.float32)
+    signs, picks = rng.choice(np.float32([-1, 1]), (2, d)), rng.permutation(d)[:K]
+
+    def fht(rounds: int, rows: int) -> np.ndarray:
+        images = []
+        for first in range(0, n, rows):
+            block = X[first : first + rows]
+            for own in signs[:rounds]:
+                block = fht_cpu.fht(block * own)
+            images.append(block[:, picks])
+        return np.vstack(images)
+
+    # The peer gets whichever block suits it best.
+    blocks = {
+        str(rows): partial(fht, 1, rows) for rows in {max(1, 2**p // d) for p in (17, 19, 21)}
+    }
+    warm, on_device = race(2, **blocks)[0], jax.device_put(X)
+    rows = int(min(warm, key=warm.get))
+    peers = {"fht_cpu_in_blocks": partial(fht, 1, rows), "reading_X_once": partial(read, on_device)}
+    if gaussian:
+        peers["sklearn"] = partial(GaussianRandomProjection(K, random_state=0).fit(X).transform, X)
+    compare(f"srht, {n:,} x {d:,}", ours("srht", on_device), **peers)
+    compare(f"srht2, {n:,} x {d:,}", ours("srht2", on_device), fht_cpu_twice=partial(fht, 2, rows))
+
+
+def others() -> None:
     X = rng.standard_normal((N, D), np.float32)
     on_device, columns = jax.device_put(X), np.ascontiguousarray(X.T)
-    signs, rows = rng.choice(np.float32([-1, 1]), D), rng.permutation(D)[:K]
     gaussian = partial(GaussianRandomProjection(K, random_state=0).fit(X).transform, X)
-
-    def fht(block: np.ndarray) -> np.ndarray:
-        return fht_cpu.fht(block * signs)[:, rows]
-
-    compare(
-        "srht",
-        ours("srht", on_device),
-        sklearn_gaussian=gaussian,
-        fht_cpu=partial(fht, X),
-        fht_cpu_in_blocks=lambda: np.vstack([fht(X[i : i + 32]) for i in range(0, N, 32)]),
-        reading_X_once=partial(jax.jit(lambda X: X.sum(axis=1)), on_device),
-    )
-    compare("srht, from a NumPy array", ours("srht", X), fht_cpu=partial(fht, X))
     sketch = partial(scipy.linalg.clarkson_woodruff_transform, columns, K, 0)
     compare("countsketch", ours("countsketch", on_device), scipy=sketch)
-    compare("gaussian", ours("gaussian", on_device), sklearn=gaussian)
-    for family in ("sparse_jl", "fjlt"):
+    for family in ("gaussian", "sparse_jl", "fjlt"):
         compare(family, ours(family, on_device), 3, sklearn_gaussian=gaussian)
     peers = {
         name: SparseRandomProjection(K, dense_output=dense, random_state=0).fit(X).transform
         for name, dense in [("sklearn", False), ("sklearn_dense_output", True)]
     }
-    compare("very_sparse", ours("very_sparse", on_device), sklearn=partial(peers["sklearn"], X))
+    compare("very_sparse", ours("very_sparse", on_device), 3, sklearn=partial(peers["sklearn"], X))
     for density in (0.001, 0.01):
         csr = scipy.sparse.random_array((N, D), density=density, format="csr", dtype="f4", rng=0)
         entrants = {name: partial(transform, csr) for name, transform in peers.items()}
         compare(f"very_sparse on CSR at {density:.1%}", ours("very_sparse", csr), 9, **entrants)
+
+
+def reviews() -> None:
+    X = jlrp.data.reviews().rows()
+    run = ours("sparse_jl", X)
+    S = run.args[0]
+    columns = scipy.sparse.csr_array((S.values, S.rows, S.starts), shape=(S.d, S.k))
+    compare("sparse_jl on the reviews", run, 3, scipy_product=lambda: X @ columns)
 
 
 def growth() -> None:
@@ -63,12 +86,18 @@ def growth() -> None:
     }
     print(f"\ntime at ten times the n and the d, over the time at {n:,} x {d:,}")
     for family in ("gaussian", "very_sparse", "sparse_jl", "countsketch", "srht", "fjlt"):
-        warm, _ = race(3, **{name: ours(family, X, X.shape[1]) for name, X in inputs.items()})
+        warm, _ = race(3, **{name: ours(family, X) for name, X in inputs.items()})
         print(
             f"  {family:<12} n: {warm['n'] / warm['base']:5.1f}  d: {warm['d'] / warm['base']:5.1f}"
         )
 
 
 if __name__ == "__main__":
-    against_peers()
-    growth()
+    print(f"\non {jax.devices()[0].device_kind}; kernels: {hardware.kernels.status().detail}")
+    hadamard(N, D, gaussian=True)
+    hadamard(32_768, 2048)
+    hadamard(64, 2**20)
+    others()
+    reviews()
+    if hardware.kernels.status().usable:
+        growth()

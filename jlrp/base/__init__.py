@@ -3,6 +3,7 @@
 from jlrp.base import cells, checks, extras, files
 from jlrp.base._arrays import check_width, dtypes, inner, on_rows, take, times
 from jlrp.base._sparse import (
+    Pattern,
     coordinates,
     dense,
     entries_times,
@@ -11,6 +12,7 @@ from jlrp.base._sparse import (
     on_dense_rows,
     on_device,
     on_host,
+    pattern_of,
     row_norms,
     rows_times,
 )

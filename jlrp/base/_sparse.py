@@ -10,36 +10,68 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy.sparse import sparray
 
 from jlrp import hardware
 from jlrp.base._arrays import dtypes, take, times
+from jlrp.base._trees import pytree, static
 from jlrp.base._types import HostMatrix, Matrix
 from jlrp.base.checks import is_sparse
 
 Entries = tuple[Array, Array, Array]
 
 
-def _scipy_coordinates(x: sparray) -> Entries:
-    coo = x.reshape(-1, x.shape[-1]).tocoo()
-    # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
-    padding = -coo.nnz % (1 << max(coo.nnz.bit_length() - 4, 0))
-    i, j = (np.pad(index.astype(np.int32, copy=False), (0, padding)) for index in coo.coords)
-    values = np.pad(coo.data.astype(dtypes("x", x.dtype)[0], copy=False), (0, padding))
-    return jnp.asarray(i), jnp.asarray(j), jnp.asarray(values)
+@pytree
+class Pattern:
+    """Where n sparse rows have their entries."""
+
+    n: int = static()
+    compressed: bool = static()  # whether `lines` has where each row starts, or each entry's row
+    lines: Array
+    columns: Array
+
+    def rows(self) -> Array:
+        if not self.compressed:
+            return self.lines
+        passed = jnp.zeros_like(self.columns).at[self.lines[1:-1]].add(1, mode="drop")
+        return jnp.cumsum(passed, dtype=jnp.int32)
 
 
-def coordinates(x: sparray) -> Entries:
-    """Row, column and value of each stored entry, with all leading axes merged into rows."""
-    if math.prod(x.shape[:-1]) >= 2**31:
-        raise ValueError(f"sparse input may have at most 2³¹ − 1 rows, got shape {x.shape}")
+def _padded(part: np.ndarray, length: int, dtype: DTypeLike) -> Array:
+    copy = hardware.aligned_empty((length,), dtype)
+    copy[: len(part)], copy[len(part) :] = part, 0
+    return jax.device_put(copy)
+
+
+def pattern_of(x: sparray) -> tuple[Pattern, Array]:
+    """The places and values of the stored entries, with all leading axes merged into rows."""
+    if (n := math.prod(x.shape[:-1])) >= 2**31 or getattr(x, "nnz", 0) >= 2**31 - 2**28:
+        raise ValueError(f"sparse input of shape {x.shape} is too large to index; split its rows")
     if scipy.sparse.issparse(x):
-        return _scipy_coordinates(x)
+        csr = x.reshape((n, x.shape[-1])).tocsr()
+        # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
+        length = csr.nnz + -csr.nnz % (1 << max(csr.nnz.bit_length() - 4, 0))
+        lines, columns = (
+            _padded(csr.indptr, n + 1, np.int32),
+            _padded(csr.indices[: csr.nnz], length, np.int32),
+        )
+        return Pattern(n, True, lines, columns), _padded(
+            csr.data[: csr.nnz], length, dtypes("x", x.dtype)[0]
+        )
     x = (x.to_bcoo() if hasattr(x, "to_bcoo") else x).update_layout(n_batch=0, n_dense=0)
     present = jnp.all(x.indices < jnp.array([x.shape]), axis=1)  # BCOO pads out of range
     *leading, j = jnp.where(present[:, None], x.indices, 0).astype(jnp.int32).T
     i = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else 0 * j
-    return i, j, jnp.where(present, x.data, jnp.zeros_like(x.data))
+    return Pattern(n, False, i.astype(jnp.int32), j), jnp.where(
+        present, x.data, jnp.zeros_like(x.data)
+    )
+
+
+def coordinates(x: sparray) -> Entries:
+    """Row, column and value of each stored entry."""
+    pattern, values = pattern_of(x)
+    return jax.jit(Pattern.rows)(pattern), pattern.columns, values
 
 
 def fold_entries(f: Callable[..., Array], y: Array, entries: tuple[Array, ...], size: int) -> Array:

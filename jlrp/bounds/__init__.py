@@ -6,6 +6,7 @@ achlioptas and uniform families. The bounds for them also hold for the orthogona
 """
 
 from jlrp.bounds import inequalities, rates, subgaussian
+from jlrp.bounds._choice import choose, dense_family, draw_for, good_options
 from jlrp.bounds._dimensions import METHODS, Guarantee, best_scale, guarantee, min_dim, min_eps
 from jlrp.bounds._exact import exact_inner_product_tail, exact_norm_tail, log_mean_excess
 from jlrp.bounds._intervals import Rate, clopper_pearson

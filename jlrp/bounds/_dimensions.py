@@ -1,16 +1,17 @@
 """How small k can be, for all pairs of n points."""
 
 import math
+from collections.abc import Mapping
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from jlrp.base import checks
+from jlrp.base import Option, checks
 from jlrp.bounds import rates, subgaussian
 from jlrp.bounds._exact import exact_dimension
-from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
+from jlrp.bounds._proofs import PROOFS, STEEP, Case
 from jlrp.bounds._rounding import ROUNDING, complement
-from jlrp.bounds._search import least_integer, least_positive
-from jlrp.projections import FAMILIES
+from jlrp.bounds._search import first_integer, least_integer, least_positive
+from jlrp.projections import FAMILIES, MAX_SIZE, TABLE, padded, specify
 
 METHODS = ("best", "chernoff", "cubic", "dasgupta_gupta", "subgaussian", "chebyshev")
 _MARGIN = 1e-10  # in log probability, above the quadrature's error, so that it never lowers k
@@ -26,21 +27,53 @@ class Guarantee(NamedTuple):
     assumes: str
 
 
-def _proof(family: str, d: int | None) -> tuple[Proof, int | None]:
-    """A family's row, and the d that its law depends on. One without constants is refused."""
-    checks.choice("family", family, FAMILIES)
-    if family not in PROOFS:
-        raise ValueError(
-            f"no constants are proved for {family}: check a draw on your own points with "
-            f"jlrp.certify, or choose from {', '.join(PROOFS)}"
+class Law(NamedTuple):
+    """A family with a proof, its options, and the d that its law depends on."""
+
+    family: str
+    d: int | None
+    options: Mapping[str, Option]
+
+    @classmethod
+    def checked(cls, family: str, d: int | None, options: Mapping[str, Option]) -> Self:
+        checks.choice("family", family, FAMILIES)
+        if family not in PROOFS:
+            raise ValueError(
+                f"no constants are proved for {family}: check a draw on your own points with "
+                f"jlrp.certify, or choose from {', '.join(PROOFS)}"
+            )
+        if d is None and PROOFS[family].needs_d:
+            raise ValueError(f"the {family} family needs d, the input dimension")
+        d = None if d is None else checks.size("d", d)
+        specify(family, 1, MAX_SIZE, options)
+        return cls(family, d if PROOFS[family].needs_d else None, options)
+
+    def log_failure(self, k: int, eps: float, scale: float = 1.0) -> float:
+        proof = PROOFS[self.family]
+        options = (
+            specify(self.family, self.d or 1, k, self.options).options if proof.drawable else ()
         )
-    if d is None and PROOFS[family].needs_d:
-        raise ValueError(f"the {family} family needs d, the input dimension")
-    d = None if d is None else checks.size("d", d)
-    return PROOFS[family], d if PROOFS[family].needs_d else None
+        return proof.log_failure(Case(k, eps, self.d, scale, options))
+
+    def isometric_k(self) -> int | None:
+        """The least k at which the map keeps every distance."""
+        ks = [] if self.d is None else [self.d, padded(self.d)]
+        return next((k for k in ks if TABLE[self.family].is_isometry(ks[0], k)), None)
+
+    def least_k(self, eps: float, budget: float) -> int:
+        """For a bound that is worked out for a real map. It is evaluated at the k that it gives."""
+        most = self.isometric_k() or MAX_SIZE
+        start = min(int(self.options.get("nonzeros", 1)), most)
+        k = first_integer(lambda k: self.log_failure(k, eps) <= budget, start, most, 8)
+        if k is None:
+            more = "".join(f"raise {name}, or " for name in TABLE[self.family].defaults(1, 1))
+            raise ValueError(
+                f"no k up to {most:,} is proved for {self.family}; {more}let draw_for choose"
+            )
+        return k
 
 
-def _log_pair_budget(n: int, delta: float) -> float:
+def log_pair_budget(n: int, delta: float) -> float:
     return math.log(checks.number("delta", delta, 0, 1)) - math.log(n * (n - 1) // 2) - _MARGIN
 
 
@@ -67,41 +100,46 @@ def guarantee(
     d: int | None = None,
     method: str = "best",
     rescale: bool = False,
+    **options: Option,
 ) -> Guarantee:
     """`min_dim`, with the probability that it delivers and what it assumes.
 
     >>> guarantee(1000, 0.2, method="dasgupta_gupta")[:2]
     (1595, 0.001)
     """
-    n, (proof, d) = checks.size("n", n, low=2), _proof(family, d)
+    n, law = checks.size("n", n, low=2), Law.checked(family, d, options)
     eps, delta = checks.number("eps", eps, 1e-30, 1), checks.number("delta", delta, 0, 1)
     checks.choice("method", method, METHODS)
-    budget = _log_pair_budget(n, delta)
-    if d is not None and eps <= ROUNDING:
+    proof, budget = PROOFS[family], log_pair_budget(n, delta)
+    if law.isometric_k() and eps <= ROUNDING:
         raise ValueError(f"eps must exceed {ROUNDING:g}, which float32 adds even to an isometry")
-    if not proof.strict and method not in ("best", "chebyshev"):
-        raise ValueError(f"only Chebyshev's bound is proved for {family}; see jlrp.certify")
+    if not proof.strict and method != "best" and not (method == "chebyshev" and proof.chebyshev):
+        proved = "Chebyshev's bound" if proof.chebyshev else "method='best'"
+        raise ValueError(f"only {proved} is proved for {family}; see jlrp.certify")
     if rescale and (method != "best" or not proof.exact):
         raise ValueError("rescale=True needs method='best' and family gaussian or orthogonal")
 
     def scale(k: int) -> float:
-        return _best_scale(k, eps, d) if rescale else 1.0
+        return _best_scale(k, eps, law.d) if rescale else 1.0
 
-    if method == "best" and proof.strict:
-        k = least_integer(lambda k: proof.log_failure(Case(k, eps, d, scale(k))) <= budget)
+    if proof.drawable:
+        k, basis = law.least_k(eps, budget), proof.basis
+    elif method == "best" and proof.strict:
+        k = least_integer(lambda k: law.log_failure(k, eps, scale(k)) <= budget)
         if not proof.exact:  # this is in rational numbers, so it needs no margin
             k = min(k, _closed_form("chebyshev", n, eps, delta)[0])
         basis = proof.basis
     else:
         k, basis = _closed_form("chebyshev" if method == "best" else method, n, eps, delta)
     return Guarantee(
-        k=min(k, d or k),  # an orthogonal map is an isometry at k = d
+        k=min(k, law.isometric_k() or k),
         probability=1 / n if method == "dasgupta_gupta" else complement(delta),
         scale=scale(k),
         basis=basis,
         assumes=(
-            f"points fixed before the {family} map is drawn, at this scale; a union bound over the "
-            "pairs; images in float32 or wider, of points not far closer to each other than to 0"
+            f"points fixed before the {family} map is drawn, at this scale and with these options; "
+            "a union bound over the pairs; images in float32 or wider, of points not far closer "
+            "to each other than to 0"
         ),
     )
 
@@ -115,6 +153,7 @@ def min_dim(
     d: int | None = None,
     method: str = "best",
     rescale: bool = False,
+    **options: Option,
 ) -> int:
     """A k at which all squared distances among n fixed points keep within a factor 1 ± eps.
 
@@ -128,7 +167,10 @@ def min_dim(
     - "subgaussian": 100·log(n/√delta)/eps²
     - "chebyshev": n(n − 1)/(delta·eps²), the only one for countsketch
 
-    Only the orthogonal family gains from d, and needs it; any other answer may exceed d.
+    The orthogonal and Hadamard families need d. Only an orthogonal answer never exceeds it. The
+    `options` are those of `draw`, with the same defaults: sparse_jl needs more `nonzeros` than
+    its 8, which `draw_for` chooses. The fast families have only "best", and their bound holds at
+    the k that is returned: for another k, ask `min_eps`.
 
     The points must be fixed before the map is drawn, with `scale=1`, or with
     `scale=best_scale(k, eps, ...)` if `rescale`. The promise is about the map. Computed images add
@@ -137,19 +179,25 @@ def min_dim(
     >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
     (11511, 1409)
     """
-    return guarantee(n, eps, delta, family=family, d=d, method=method, rescale=rescale).k
+    return guarantee(n, eps, delta, family=family, d=d, method=method, rescale=rescale, **options).k
 
 
 def min_eps(
-    n: int, k: int, delta: float = 0.05, *, family: str = "gaussian", d: int | None = None
+    n: int,
+    k: int,
+    delta: float = 0.05,
+    *,
+    family: str = "gaussian",
+    d: int | None = None,
+    **options: Option,
 ) -> float:
     """The least eps that `min_dim` can prove at k, on the same assumptions and at scale 1.
 
     From 1 up, it only limits stretching. For an isometry it is the rounding of float32.
     """
-    n, k, (proof, d) = checks.size("n", n, low=2), checks.size("k", k), _proof(family, d)
-    budget = _log_pair_budget(n, delta)
-    return least_positive(lambda eps: proof.log_failure(Case(k, eps, d)) <= budget)
+    n, k, law = checks.size("n", n, low=2), checks.size("k", k), Law.checked(family, d, options)
+    budget = log_pair_budget(n, delta)
+    return least_positive(lambda eps: law.log_failure(k, eps) <= budget)
 
 
 def _best_scale(k: int, eps: float, d: int | None) -> float:

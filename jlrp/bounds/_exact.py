@@ -26,7 +26,7 @@ _WEIGHTS = _NODES * (1 + np.exp(-_T)) / 12
 _LEGENDRE = np.polynomial.legendre.leggauss(12)
 
 
-def _stirling(a: Any) -> Any:
+def stirling(a: Any) -> Any:
     """log Γ(a) minus Stirling's approximation of it."""
     series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * a * a)) / (a * a)) / (a * a)) / a
     direct = gammaln(a) - (a - 0.5) * np.log(a) + a - math.log(2 * math.pi) / 2
@@ -46,12 +46,12 @@ def _log_mix(p: Any, q: Any, y: Floats) -> Floats:
 
 
 def _log_gamma_density(y: Floats, a: Any) -> Floats:
-    return np.log(a / (2 * math.pi)) / 2 - _stirling(a) - a * _excess(y)
+    return np.log(a / (2 * math.pi)) / 2 - stirling(a) - a * _excess(y)
 
 
 def _log_beta_density(y: Floats, a: Any, b: Any) -> Floats:
     p, q = a / (a + b), b / (a + b)
-    peak = np.log(a * q / (2 * math.pi)) / 2 + _stirling(a + b) - _stirling(a) - _stirling(b)
+    peak = np.log(a * q / (2 * math.pi)) / 2 + stirling(a + b) - stirling(a) - stirling(b)
     return peak - a * _excess(-_log_mix(q, p, -y)) - b * _excess(-_log_mix(p, q, y))
 
 
@@ -93,17 +93,18 @@ def log_norm_tail(k: Any, eps: Any, d: Any, scale: Any = 1.0, side: str = "both"
     return np.minimum(pick_side(side, upper, lower, np.logaddexp), 0.0)
 
 
+def log_partial_moment(k: float, t: Floats, sign: int, p: int) -> Floats:
+    """log E(sign·(U − t))₊ᵖ for U = χ²ₖ/k − 1, where t is on that side of 0."""
+    y, step = np.log1p(t), sign / (k / 2 * np.abs(t) + math.sqrt(k / 2))
+    rise = np.abs(np.expm1(np.minimum(step[..., None] * _NODES, 600)))
+    gap = y[..., None] + np.log(rise)
+    return _log_integral(lambda y: _log_gamma_density(y, k / 2) + p * gap, y, step)
+
+
 def log_mean_excess(k: float, a: Floats) -> Floats:
     """log E(|χ²ₖ/k − 1| − a)₊ for a ≥ 0."""
-
-    def side(t: Floats, sign: int) -> Floats:
-        y, step = np.log1p(t), sign / (k / 2 * np.abs(t) + math.sqrt(k / 2))
-        rise = np.abs(np.expm1(np.minimum(step[..., None] * _NODES, 600)))
-        gap = y[..., None] + np.log(rise)
-        return _log_integral(lambda y: _log_gamma_density(y, k / 2) + gap, y, step)
-
-    lower = np.where(a < 1, side(-np.where(a < 1, a, 0), -1), -np.inf)
-    return np.logaddexp(side(a, 1), lower)
+    lower = np.where(a < 1, log_partial_moment(k, -np.where(a < 1, a, 0), -1, 1), -np.inf)
+    return np.logaddexp(log_partial_moment(k, a, 1, 1), lower)
 
 
 def exact_dimension(family: str, d: Any) -> Any:
@@ -149,7 +150,7 @@ def _log_inner_upper(k: float, eps: float, r: float) -> float:
     peak = math.log((1 + r) / 2 / (1 - s * (1 + r)) + (1 - r) / 2 / (1 + s * (1 - r)))
     # Panels grow away from the integrand's peak, and from the cliff that forms as |r| → 1.
     offsets = math.sqrt(2 / k) * 2.0 ** np.arange(-30, 7.5, 0.5)
-    centres = [peak, math.log1p(eps / r)] if r * (r + eps) > 0 else [peak]
+    centres = [peak, math.log1p(eps / r)] if r * (r + eps) > 1e-100 else [peak]
     edges = np.unique([c + sign * offsets for c in centres for sign in (-1, 1)]).clip(-600, 600)
     edges = np.unique(edges)
     half = np.diff(edges)[:, None] / 2

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from jlrp.bounds import rates
 from jlrp.bounds._exact import log_norm_tail
+from jlrp.bounds._hadamard import log_fjlt_tail, log_srht_tail
 from jlrp.bounds._rounding import ROUNDING
+from jlrp.bounds._sparse import log_sparse_tail
+from jlrp.bounds._strict import log_strict_tail
+from jlrp.projections import Options
 
 # An orthogonal map that drops fewer dimensions has a cliff at its largest ratio, scale²·d/k.
 STEEP = 100
@@ -21,6 +22,7 @@ class Case(NamedTuple):
     eps: float
     d: int | None = None
     scale: float = 1.0
+    options: Options = ()
 
 
 class Proof(NamedTuple):
@@ -28,31 +30,50 @@ class Proof(NamedTuple):
     log_failure: Callable[[Case], float]  # the best bound on the chance of distorting one pair
     exact: bool = False  # that bound is the law itself
     strict: bool = False  # the bounds from the normal's mgf hold, and so those for networks
+    chebyshev: bool = True  # the variance is at most 2/k
     needs_d: bool = False
+    drawable: bool = False  # the bound is worked out for a real map, so k is at most 2³⁰
 
 
 def _exact(case: Case) -> float:
-    k, eps, d, scale = case
+    k, eps, d = case.k, case.eps, case.d
     if d is not None and d - k < STEEP and (eps := eps - ROUNDING) <= 0:
         return 0.0
-    return float(log_norm_tail(k, eps, d, scale))
+    return float(log_norm_tail(k, eps, d, case.scale))
 
 
 def _chebyshev(case: Case) -> float:
     return math.log(2 / (case.k * case.eps**2))
 
 
-def _strict(case: Case) -> float:
-    lower = -case.k * case.eps**2 / 4 if case.eps <= 1 else -math.inf
-    return min(_chebyshev(case), float(np.logaddexp(-case.k * rates.h(case.eps), lower)))
+def _strict(p: int) -> Proof:
+    def log_failure(case: Case) -> float:
+        return min(_chebyshev(case), log_strict_tail(case.k, case.eps, p))
+
+    return Proof("comparison with chi-square", log_failure, strict=True)
+
+
+def _hadamard(tail: Callable[..., float], **fixed: int) -> Proof:
+    def log_failure(case: Case) -> float:
+        return tail(case.k, case.eps, case.d, **fixed, **dict(case.options))
+
+    return Proof("moments", log_failure, chebyshev=False, needs_d=True, drawable=True)
+
+
+def _sparse(case: Case) -> float:
+    return log_sparse_tail(case.k, case.eps, **dict(case.options))
 
 
 PROOFS = {
     "gaussian": Proof("exact chi-square tail", _exact, exact=True, strict=True),
     "orthogonal": Proof("exact Beta tail", _exact, exact=True, strict=True, needs_d=True),
-    "rademacher": Proof("Chernoff or Chebyshev", _strict, strict=True),
-    "achlioptas": Proof("Chernoff or Chebyshev", _strict, strict=True),
-    "uniform": Proof("Chernoff or Chebyshev", _strict, strict=True),
+    "rademacher": _strict(3),
+    "achlioptas": _strict(5),
+    "uniform": _strict(3),
+    "srht2": _hadamard(log_srht_tail, rounds=2),
+    "srht": _hadamard(log_srht_tail, rounds=1),
+    "fjlt": _hadamard(log_fjlt_tail),
+    "sparse_jl": Proof("mgf of a row", _sparse, chebyshev=False, drawable=True),
     "countsketch": Proof("Chebyshev's inequality", _chebyshev),
 }
 EXACT = tuple(family for family, proof in PROOFS.items() if proof.exact)

@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, Context, Decimal
 # What float32 may add to a squared ratio, or to an inner product in units of ‖u‖‖v‖. It is an
 # allowance, not a theorem: twice the worst that we have measured for an orthogonal map.
 ROUNDING = 4e-6
+FLOOR = 1e-100  # a numerical bound stops here, so that underflow cannot lower it
 
 
 def round_up(bound: float, digits: int = 3) -> float:

@@ -10,13 +10,14 @@ from collections.abc import Sequence
 import jax
 import tyro
 
-from jlrp import __version__
+from jlrp import __version__, hardware
 from jlrp.base.terminal import say
 
 # Each command is a dataclass of options with a `run` method, imported only when it is used.
 _COMMANDS = {
     "dim": ("_dim", "Dim", "how small k can be, by every method"),
     "project": ("_project", "Project", "project the rows of a file"),
+    "certify": ("_certify", "Certify", "find a small map that is checked on your own points"),
     "sweep network": ("_sweep", "Network", "train a network; measure its error against k"),
     "sweep distances": ("_sweep", "Distances", "measure the worst distortion against k"),
     "sweep tails": ("_sweep", "Tails", "measure failure rates beside the laws and bounds"),
@@ -45,7 +46,9 @@ def _dispatch(args: list[str]) -> int:
             tyro.cli(options, prog=f"jlrp {name}", args=args[len(words) :], config=_NO_NONE).run()
             return 0
     if args == ["--version"]:
-        print(f"jlrp {__version__}")
+        usable, detail = hardware.kernels.status()
+        path = f"compiled CPU kernels ({detail})" if usable else f"JAX alone, no kernels: {detail}"
+        print(f"jlrp {__version__}\n{path}")
     elif args[-1:] in ([], ["-h"], ["--help"]):
         print(_usage())
     else:

@@ -94,7 +94,7 @@ def _rates(config: Config, table: pd.DataFrame) -> None:
     ]
     show(f"failure rates on {_name(config)}, beside the exact law and the bounds:\n")
     show_table(("family", "of", "eps", "k ", "measured", "95% interval", *laws), rows, left=2)
-    show("* k >= d: no reduction. -: nothing is proved for this family.")
+    show("* k >= d: no reduction. -: that bound is not proved for this family.")
 
 
 def _quantiles(table: pd.DataFrame) -> None:

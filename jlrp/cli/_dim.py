@@ -4,19 +4,15 @@ import dataclasses
 import json
 from typing import Any
 
-from jlrp import bounds
+import tyro
+
+from jlrp import bounds, hardware
 from jlrp.base.terminal import show, show_table
-from jlrp.bounds import METHODS, round_up, success
-from jlrp.cli._options import Count, Flag
+from jlrp.bounds import METHODS, PROOFS, round_up, success
+from jlrp.cli._options import Count, Flag, MapOptions
+from jlrp.projections import MAX_SIZE, TABLE, Projection, cost_of, options_for, specify
 
-_WORTH_IT = 0.95  # an orthogonal map costs a QR factorisation, so it must save 5% of k
-
-
-def recommended_family(n: int, eps: float, delta: float, d: int | None) -> str:
-    if d is None:
-        return "gaussian"
-    k = {f: bounds.min_dim(n, eps, delta, family=f, d=d) for f in ("gaussian", "orthogonal")}
-    return "orthogonal" if k["orthogonal"] <= min(_WORTH_IT * k["gaussian"], d) else "gaussian"
+Row = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,66 +26,104 @@ class Dim:
     delta: float = 0.05
     """The probability of failure allowed."""
     d: Count | None = None
-    """The dimension of the data. With it, an orthogonal map can need a far smaller k."""
+    """The dimension of the data. It gives the orthogonal and Hadamard families, and the costs."""
     json: Flag = False
     """Print JSON for scripts."""
+    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
 
-    def _row(self, family: str, method: str, rescale: bool = False) -> dict[str, Any]:
-        choice: dict[str, Any] = {"family": family, "method": method, "rescale": rescale}
-        found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice)
-        return choice | found._asdict() | {"reduces": None if self.d is None else found.k < self.d}
+    def _row(self, family: str, method: str = "best", rescale: bool = False) -> Row:
+        choice: Row = {"family": family, "method": method, "rescale": rescale}
+        options: Row = options_for(family, self.options.given)
+        options = options or bounds.good_options(family, self.n, self.eps, self.delta)
+        found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice, **options)
+        options = TABLE[family].defaults(self.d or 1, found.k) | options
+        cost = cost_of(Projection(family, self.d or 1, found.k, tuple(options.items())))
+        sizes = {"dense_row": round(cost.dense), "bytes": round(4 * cost.memory)} if self.d else {}
+        reduces = None if self.d is None else found.k < self.d
+        more = {"options": options, "cost": {"nonzero": round(cost.nonzero), **sizes}}
+        return choice | found._asdict() | {"reduces": reduces} | more
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> tuple[list[Row], list[str]]:
+        """The rows, and why some are missing."""
         exact = ["orthogonal"] * (self.d is not None) + ["gaussian"]
-        return [
-            *(self._row(family, "best", rescale) for family in exact for rescale in (False, True)),
-            *(self._row(f, "best") for f in bounds.PROOFS if f not in bounds.EXACT),
-            *(self._row("gaussian", method) for method in METHODS[1:]),
-        ]
+        rows, remarks = (
+            [self._row(f, "best", rescale) for f in exact for rescale in (False, True)],
+            [],
+        )
+        for family, proof in PROOFS.items():
+            specify(family, 1, MAX_SIZE, options_for(family, self.options.given))
+            if not proof.exact and (self.d or not proof.needs_d):
+                try:
+                    rows.append(self._row(family))
+                except ValueError as error:
+                    remarks.append(f"{family} is left out: {error}.")
+        return [*rows, *(self._row("gaussian", method) for method in METHODS[1:])], remarks
 
-    def _remarks(self, best: dict[str, Any]) -> list[str]:
+    def _remarks(self, best: Row) -> list[str]:
+        unproved = ", ".join(family for family in TABLE if family not in PROOFS)
         remarks = [
-            "Each k needs the points to be fixed first, and scale=1 unless another is shown.",
-            "The closed forms hold for every family above but countsketch.",
+            "Each k needs the points to be fixed first, the options shown, and else scale=1.",
+            f"The closed forms hold for {', '.join(bounds.STRICT)}.",
             "dasgupta_gupta is scikit-learn's formula, rounded up; it proves success only with "
             "probability 1/n.",
-            "very_sparse, sparse_jl, srht and fjlt have no proved constants; use jlrp.certify.",
+            f"{unproved} has no proved constants; use jlrp certify.",
         ]
         if self.d is None:
-            return [*remarks, "Give --d: if k is not far below d, an orthogonal map needs less."]
+            return [*remarks, "Give --d for the orthogonal and Hadamard families, and for costs."]
         remarks.append(f"k >= d = {self.d:,} is no reduction.")
         if best["k"] > self.d // 2 > 0:
             half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
             remarks.append(
                 f"Halving d is proved for eps = {round_up(half):g}. On your own points, "
-                "jlrp.certify usually finds a smaller k than any bound."
+                "jlrp certify usually finds a smaller k than any bound."
             )
         return remarks
 
+    def _cells(self, row: Row) -> tuple[str, ...]:
+        options = row["options"].items()
+        shown = [
+            f"{name}={value!r}"
+            for name, value in options
+            if name != "density" or self.options.density
+        ]
+        cost = row["cost"]
+        return (
+            row["family"],
+            ", ".join(
+                [row["method"], *shown, *([f"scale={row['scale']:.12g}"] if row["rescale"] else [])]
+            ),
+            row["basis"],
+            "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
+            f"{cost['dense_row']:.2g}" if self.d else "-",
+            f"{cost['nonzero']:.6g}",
+            hardware.format_bytes(cost["bytes"]) if self.d else "-",
+            f"{row['k']:,}",
+            "k >= d" if row["reduces"] is False else "",
+        )
+
     def run(self) -> None:
-        rows = self._rows()
-        best = self._row(recommended_family(self.n, self.eps, self.delta, self.d), "best")
+        rows, missing = self._rows()
+        best = self._row(bounds.dense_family(self.n, self.eps, self.delta, self.d))
+        remarks = [*self._remarks(best), *missing]
         if self.json:
             inputs = {"n": self.n, "eps": self.eps, "delta": self.delta, "d": self.d}
-            answer = {"recommendation": best, "rows": rows, "remarks": self._remarks(best)}
+            answer = {"recommendation": best, "rows": rows, "remarks": remarks}
             print(json.dumps({"format_version": 1, **inputs, **answer}, indent=2))
             return
         show(f"All squared distances among {self.n:,} fixed points, within eps = {self.eps}:\n")
-        cells = [
-            (
-                row["family"],
-                row["method"] + f", scale={row['scale']:.12g}" * row["rescale"],
-                row["basis"],
-                "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
-                f"{row['k']:,}",
-                "k >= d" * (row["reduces"] is False),
-            )
-            for row in rows
-        ]
-        show_table(("family", "method", "proved by", "success", "k", ""), cells, left=3)
-        verdict = " That is no reduction." * (best["reduces"] is False)
+        header = (
+            "family",
+            "method",
+            "proved by",
+            "success",
+            "ops for a\ndense row",
+            "ops for a\nnon-zero",
+        )
+        show_table((*header, "memory", "k", ""), map(self._cells, rows), left=3)
+        verdict = " That is no reduction." if best["reduces"] is False else ""
         show(
             f"\nRecommended: the {best['family']} family with k = {best['k']:,}, which succeeds "
             f"with probability at least {success(self.delta)}.{verdict}\n"
+            "For speed, jlrp project --family auto takes srht2 or sparse_jl where they pay.\n"
         )
-        show("\n".join(self._remarks(best)))
+        show("\n".join(remarks))

@@ -17,14 +17,17 @@ import jlrp
 from jlrp import hardware
 from jlrp.base import cells, checks, files
 from jlrp.base.terminal import progress, say
-from jlrp.bounds import success
+from jlrp.bounds import choose, dense_family, success
 from jlrp.cli import _process
-from jlrp.cli._dim import recommended_family
-from jlrp.cli._options import Flag
+from jlrp.cli._options import FAMILY_NAMES, Flag, MapOptions, check_outputs, key_of
 from jlrp.data import Dataset, ReadOptions
 from jlrp.projections import realise, specify
 
 _BLOCK_BYTES = 2**25
+_FAMILY_HELP = (
+    f"One of {FAMILY_NAMES}. With --eps, auto takes a fast one that is proved. The default is "
+    "gaussian, or with --eps orthogonal if that needs clearly less."
+)
 
 
 def _as_text(value: object) -> str:
@@ -69,9 +72,7 @@ class Project:
     """Choose the least k that is proved to keep all squared distances within 1 ± eps."""
     delta: float = 0.05
     """The probability of failure allowed with --eps."""
-    family: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
-    """gaussian (the default; with --eps, orthogonal if that needs clearly less), rademacher,
-    achlioptas, uniform, orthogonal, very_sparse, sparse_jl, countsketch, srht or fjlt."""
+    family: Annotated[str | None, tyro.conf.arg(metavar="NAME", help=_FAMILY_HELP)] = None
     seed: int | None = None
     """The map is drawn from jax.random.key(seed); 0 by default."""
     save: Path | None = None
@@ -80,33 +81,29 @@ class Project:
     """Apply this saved projection."""
     overwrite: Flag = False
     """Replace OUT and the --save file if they exist."""
+    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
 
     def _check(self) -> None:
         if [self.k, self.eps, self.load].count(None) != 2:
             raise ValueError("give exactly one of --k, --eps and --load")
-        if self.load and (self.family or self.seed is not None):
+        if self.load and (self.family or self.seed is not None or self.options.given):
             raise ValueError("a saved projection has its own family and seed; drop those options")
         checks.choice("output type", self.output.suffix.lower(), (".npy", ".csv", ".tsv"))
-        taken = [Path(p).resolve() for p in (self.input, self.load, self.reading.label_file) if p]
-        for path in filter(None, (self.output, self.save)):
-            if path.resolve() in taken:
-                raise ValueError(f"{path} is named twice; writing it would destroy the other file")
-            if path.is_dir() or not path.parent.is_dir():
-                raise ValueError(f"{path} must be a file in a folder that exists")
-            if path.exists() and not self.overwrite:
-                raise ValueError(f"{path} exists; give --overwrite to replace it")
-            taken.append(path.resolve())
+        if self.family == "auto" and self.eps is None:
+            raise ValueError("--family auto chooses k too; give --eps")
+        inputs = self.input, self.load, self.reading.label_file
+        check_outputs((self.output, self.save), inputs, self.overwrite)
 
-    def _draw(self, n: int, d: int) -> jlrp.Projection:
-        family, k = self.family or "gaussian", self.k
-        if self.eps is not None:
-            family = self.family or recommended_family(n, self.eps, self.delta, d)
-            k = jlrp.min_dim(n, self.eps, self.delta, family=family, d=d)
-            say(f"k = {k:,} keeps eps = {self.eps} with probability {success(self.delta)}")
-        spec = specify(family, d, checks.size("k", k), {})
-        seed = np.uint32(checks.size("seed", self.seed or 0, 0, 2**32 - 1))
-        return realise(jax.random.key(seed), spec)
+    def _draw(self, dataset: Dataset) -> jlrp.Projection:
+        n, d, options = dataset.n, dataset.d, self.options.given
+        if self.eps is None:
+            spec = specify(self.family or "gaussian", d, checks.size("k", self.k), options)
+        else:
+            family = self.family or dense_family(n, self.eps, self.delta, d)
+            spec = choose(n, d, self.eps, self.delta, family, dataset.is_sparse, options)
+            say(f"{spec} keeps eps = {self.eps} with probability {success(self.delta)}")
+        return realise(key_of(self.seed or 0), spec)
 
     def _blocks(self, S: jlrp.Projection, dataset: Dataset) -> Iterator[np.ndarray]:
         sparse = scipy.sparse.issparse(dataset.samples)
@@ -129,7 +126,7 @@ class Project:
         if S and reading.features is None:
             reading = dataclasses.replace(reading, features=S.d)
         dataset = _process.read(self.input, reading)
-        S = S or self._draw(dataset.n, dataset.d)
+        S = S or self._draw(dataset)
         if S.d != dataset.d:
             raise ValueError(f"{self.load} takes d = {S.d}, but {dataset.name} has d = {dataset.d}")
         if S.k >= S.d:

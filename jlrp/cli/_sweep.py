@@ -8,11 +8,11 @@ import jax
 import tyro
 
 from jlrp import hardware, runs
-from jlrp.base import checks, is_sparse
+from jlrp.base import checks
 from jlrp.base.terminal import say
 from jlrp.cli import _process
 from jlrp.cli._closing import close
-from jlrp.cli._options import FAMILY_NAMES, Count, Flag
+from jlrp.cli._options import FAMILY_NAMES, Count, Flag, MapOptions
 from jlrp.data import Dataset, DenseView, ReadOptions
 
 Settings = TypeVar("Settings", bound=runs.Settings)
@@ -72,6 +72,7 @@ class _Sweep:
     """Trial t draws from jax.random.fold_in(jax.random.key(seed), t)."""
     block: int | None = None
     """Trials between two saves."""
+    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()
 
@@ -79,11 +80,12 @@ class _Sweep:
         raise NotImplementedError
 
     def _settings(self, kind: type[Settings]) -> Settings:
-        return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
+        given = vars(self) | vars(self.options)
+        return kind(**{field.name: given[field.name] for field in dataclasses.fields(kind)})
 
     def _dataset(self, team: runs.Hosts) -> Dataset:
         dataset = _process.read(self.data, self.reading)
-        if team.from_first(lambda: bytes(runs.made_dense(self.out))) and is_sparse(dataset.samples):
+        if team.from_first(lambda: bytes(runs.made_dense(self.out))) and dataset.is_sparse:
             say("this run began with its data dense, and goes on that way")
             return dataclasses.replace(dataset, samples=DenseView(dataset.samples))
         return dataset

@@ -92,6 +92,10 @@ class Dataset:
         return math.prod(self.samples.shape[1:])
 
     @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.samples)
+
+    @property
     def dtype(self) -> np.dtype:
         """The file's own float, or one that holds its integers."""
         own = self.samples.dtype

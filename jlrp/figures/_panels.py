@@ -15,9 +15,10 @@ K_LABEL = "target dimension $k$"
 _BAND = "5th to 95th percentile over draws"
 
 
-def _measured(ax: Axes, family: str, statistic: str) -> str:
+def _measured(ax: Axes, family: str, statistic: str, bounded: bool) -> str:
     """A legend entry that keeps a reader from applying a bound to the wrong family."""
-    caveat = "" if family in STRICT else " (Chebyshev only)" if family in PROOFS else " (no bound)"
+    weak = family in PROOFS and PROOFS[family].chebyshev and family not in STRICT
+    caveat = " (no bound shown)" if not bounded else " (Chebyshev only)" if weak else ""
     return f"measured{statistic}, {look(ax, family).label}{caveat}"
 
 
@@ -48,7 +49,12 @@ def error_panel(
     """
     ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for family, rows in measured.groupby("family", sort=False):
-        spread(ax, rows, family, label=_measured(ax, family, " median"))
+        spread(
+            ax,
+            rows,
+            family,
+            label=_measured(ax, family, " median", family in set(curves["family"])),
+        )
     several = measured["family"].nunique() > 1
     for (curve, family), rows in curves.groupby(["curve", "family"], sort=False):
         own = look(ax, family)
@@ -82,7 +88,14 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
     for family, rows in table.groupby("family", sort=False):
         seen, unseen = rows[rows["rate"] > 0], rows[rows["rate"] == 0]
         style = look(ax, family)
-        line(ax, seen[x], seen["rate"], family, linestyle="", label=_measured(ax, family, ""))
+        line(
+            ax,
+            seen[x],
+            seen["rate"],
+            family,
+            linestyle="",
+            label=_measured(ax, family, "", family in PROOFS and PROOFS[family].chebyshev),
+        )
         ax.vlines(seen[x], seen["low"], seen["high"], color=style.color, linewidth=0.8)
         if len(unseen):
             hollow: dict[str, Any] = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}

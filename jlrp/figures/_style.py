@@ -34,6 +34,7 @@ STYLES = {
     "sparse_jl": Style("sparse JL", "#AA4499", marker="P"),
     "countsketch": Style("CountSketch", "#882255", marker="<"),
     "srht": Style("SRHT", "#DDCC77", marker=">"),
+    "srht2": Style("SRHT, two rounds", "#EE7733", marker="p"),
     "fjlt": Style("FJLT", "#661100", marker="*"),
     "pca": Style("PCA", "black", marker="d"),
     "full": Style("full network", _GREY, _LONG),

@@ -1,5 +1,7 @@
-"""All that depends on the hardware: block sizes, memory, and how work is shared. Not public."""
+"""All that depends on the hardware: block sizes, memory and the compiled kernels. Not public."""
 
+from jlrp.hardware import kernels
+from jlrp.hardware._either import either
 from jlrp.hardware._kinds import CPU, GPU, TPU, Hardware, assuming, chunk_size, current, each
 from jlrp.hardware._memory import (
     aligned_empty,

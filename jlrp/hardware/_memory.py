@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jlrp.hardware._kinds import current
 
@@ -22,7 +22,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def to_device(x: ArrayLike) -> jax.Array:
+def to_device(x: object) -> jax.Array:
     """Numbers as a JAX array. NumPy makes any large copy: its huge pages fill far faster."""
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "fiu":
         return jnp.asarray(x)

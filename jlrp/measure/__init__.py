@@ -7,5 +7,6 @@ from jlrp.measure._nested import worst_distortions
 from jlrp.measure._pairs import Pairs, squared_distances
 from jlrp.measure._points import centred, distinct_rows
 from jlrp.measure._prepare import prepare
+from jlrp.measure._sample import pair_failure_rate
 
-__all__ = ["CertificationError", "Distortion", "certify", "distortion"]
+__all__ = ["CertificationError", "Distortion", "certify", "distortion", "pair_failure_rate"]

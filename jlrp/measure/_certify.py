@@ -1,24 +1,32 @@
 """Searching for a small map that is known to work on given points."""
 
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jlrp.base import Option, Points, checks, dtypes
+from jlrp.base import Option, Points, checks, dtypes, on_host
 from jlrp.bounds import ROUNDING, min_dim, round_up
 from jlrp.engine import Plan
 from jlrp.measure._distortion import Distortion, measure
+from jlrp.measure._fitted import fitted_maps
 from jlrp.measure._nested import worst_distortions
+from jlrp.measure._pairs import Pairs
 from jlrp.measure._prepare import prepare
-from jlrp.projections import TABLE, Projection, realise, specify
+from jlrp.projections import FITTED, TABLE, Projection, realise
+
+METHODS = ("random", *FITTED)
 
 
 class CertificationError(ValueError):
     """No map below d was found. `projection` is the best one tried, and `best_eps` its eps."""
 
-    def __init__(self, message: str, projection: Any = None, best_eps: float = np.inf) -> None:
+    def __init__(
+        self, message: str, projection: Projection | None = None, best_eps: float = np.inf
+    ) -> None:
         super().__init__(message)
         self.projection, self.best_eps = projection, best_eps
 
@@ -28,34 +36,21 @@ def _grid(low: int, high: int, count: int) -> tuple[int, ...]:
     return tuple(range(high, low, -max(1, -(-(high - low) // count))))[::-1]
 
 
-def certify(
-    key: Array,
-    X: Points,
-    eps: float,
-    *,
-    family: str = "orthogonal",
-    draws: int = 24,
-    **options: Option,
-) -> tuple[Projection, Distortion]:
-    """A map with k < d that keeps every squared distance among the rows of X within 1 ± eps.
-
-    The search tries `draws` maps on finer and finer grids of k, and the winner is checked on every
-    pair in float64. This is a fact about these points: it promises nothing for others. Raises
-    `CertificationError`, with the best eps found, if no map below d passes.
-    """
-    rows, draws = checks.points(X, least=2), checks.size("draws", draws)
-    eps = checks.number("eps", eps, 0, 1)
-    checks.choice("family", family, TABLE)
-    n, d = rows.shape[0], checks.size("d, the number of columns of X,", rows.shape[1], low=2)
-    pairs, seen = prepare(rows), {}
+def _random_maps(
+    key: Array, pairs: Pairs, n: int, eps: float, plan: Plan, report: Callable[[], None]
+) -> Iterator[Projection]:
+    """The draws that passed on finer and finer grids of k, smallest first; then the best one."""
+    d, family, options = pairs.d, plan.family, plan.options
+    seen: dict[tuple[int, int], float] = {}
     floor = int(options.get("nonzeros", 1)) - 1
     count = 20 if TABLE[family].nests(d, d - 1) else 3  # other families pay for each k separately
 
     def least_passing(low: int, high: int) -> int | None:
         ks = _grid(max(low, floor), high, count)
         with pairs.precision():
-            worst = worst_distortions(key, pairs, Plan(ks, range(draws), family, options))
-        seen.update({(k, t): worst[t, at] for at, k in enumerate(ks) for t in range(draws)})
+            worst = worst_distortions(key, pairs, plan.at(ks))
+        report()
+        seen.update({(k, t): worst[t, at] for at, k in enumerate(ks) for t in plan.trials})
         return min((k for (k, _), value in seen.items() if value <= eps), default=None)
 
     # Start where a Gaussian map works half of the time: with a huge d, there is no need to go on.
@@ -67,16 +62,61 @@ def certify(
         span = (2 if count > 3 else 1) * spacing
         best, spacing = least_passing(best - span - 1, best - 1), span // count
 
-    dtype, exact = dtypes("X", rows.dtype)[1], prepare(rows, wide=True)
     passing = sorted(cell for cell, value in seen.items() if value <= eps)
     for k, t in [*passing, min(seen, key=seen.__getitem__)]:
-        S = realise(jax.random.fold_in(key, t), specify(family, d, k, options))
+        yield realise(jax.random.fold_in(key, t), plan.spec(d, k))
+
+
+def certify(
+    key: Array,
+    X: Points,
+    eps: float,
+    *,
+    family: str = "orthogonal",
+    draws: int = 24,
+    method: str = "random",
+    progress: Callable[[int, int], None] | None = None,
+    **options: Option,
+) -> tuple[Projection, Distortion]:
+    """A map with k < d that keeps every squared distance among the rows of X within 1 ± eps.
+
+    - "random" tries `draws` maps of the family, on finer and finer grids of k.
+    - "principal" keeps the leading principal directions, projects the rest at random, and rescales.
+    - "descent" starts there, and moves every entry to bring the worst pairs in. It is the slowest,
+      and gives the least k.
+
+    The winner is checked on every pair in float64. This is a fact about these points: it promises
+    nothing for others, and the more a map is fitted, the worse it does on them. Measure that with
+    `pair_failure_rate`. `progress` is called with the steps done, and an estimate of their total.
+    Raises `CertificationError`, with the best eps found, if no map below d passes.
+    """
+    rows, draws = on_host(checks.points(X, least=2)), checks.size("draws", draws)
+    eps, plan = checks.number("eps", eps, 0, 1), Plan.checked([1], draws, family, options, None)
+    checks.choice("method", method, METHODS)
+    n, d = rows.shape[0], checks.size("d, the number of columns of X,", rows.shape[1], low=2)
+    steps, expected = itertools.count(1), {"random": 3, "principal": 9, "descent": 11}[method]
+
+    def report(last: bool = False) -> None:
+        if progress:
+            done = next(steps)
+            progress(done, done if last else max(expected, done + 1))
+
+    if method == "random":
+        maps = _random_maps(key, prepare(rows), n, eps, plan, report)
+    elif family == "orthogonal" and not options:
+        maps = fitted_maps(key, rows, prepare(rows), eps, method, draws, report)
+    else:
+        raise ValueError(f"method {method!r} makes a dense map of its own, so it takes no family")
+    exact = prepare(rows, wide=True)
+    for S in maps:
         with exact.precision():
-            found = measure(S, exact)
-            if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
-                return S, Distortion(*(value.astype(dtype) for value in found))
+            found = jax.device_get(measure(S, exact))
+        if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
+            report(last=True)
+            return S, Distortion(*(jnp.asarray(x, dtypes("X", rows.dtype)[1]) for x in found))
+    tried = f"none of {draws} {family} maps" if method == "random" else f"no {method} map"
     raise CertificationError(
-        f"none of {draws} {family} maps with k < d = {d} keeps these points within eps = {eps}; "
+        f"{tried} with k < d = {d} keeps these points within eps = {eps}; "
         f"the best eps found is {round_up(worst + ROUNDING):g}, at k = {S.k}",
         S,
         worst,

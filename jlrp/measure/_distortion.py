@@ -21,7 +21,7 @@ class Distortion(NamedTuple):
 
 
 @jax.jit
-def measure(S: Projection, pairs: Pairs) -> Distortion:
+def measure(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distortion:
     Y = pairs.images(S)
     norms = jnp.sum(Y * Y, axis=-1)
 
@@ -35,7 +35,7 @@ def measure(S: Projection, pairs: Pairs) -> Distortion:
     def on_close(directions: Array, real: Array) -> Array:
         return extremes(jnp.sum(project(S, directions) ** 2, axis=1), real)
 
-    found = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype))
+    found = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype), weights)
     low, high = jnp.where(jnp.isneginf(found), 1, jnp.abs(found))  # 1 when all points are equal
     return Distortion(low, high, jnp.maximum(1 - low, high - 1))
 

@@ -85,27 +85,55 @@ class Pairs:
                 return None
         return np.concatenate(found)
 
+    def _weights(self, tiles: tuple[Array, Array]) -> Array:
+        D, pair, far = self._tile(*tiles, 1.0)
+        return jnp.where(pair & far, 1 / jnp.where(far, D, 1), 0)
+
+    def _tile_pairs(self) -> tuple[Array, Array]:
+        i, j = np.triu_indices(len(self.real))
+        return jnp.asarray(i, jnp.int32), jnp.asarray(j, jnp.int32)
+
+    @jax.jit
+    def all_weights(self) -> Float[Array, "pairs size size"]:
+        """For a caller of `fold` that visits the pairs often, and has room for n²/2 numbers."""
+        return lax.map(self._weights, self._tile_pairs())
+
+    def fold(
+        self,
+        on_tile: Callable[[PyTree, Array, Array, Array], PyTree],
+        on_close: Callable[[PyTree, Array, Array], PyTree],
+        state: PyTree,
+        weights: Array | None = None,
+    ) -> PyTree:
+        """Carry a state through all pairs.
+
+        on_tile(state, i, j, weights) gets two tile numbers and the reciprocal squared distances, 0
+        for entries to ignore. on_close(state, directions, real) gets unit differences, and which
+        of them to count.
+        """
+
+        def tile_step(state: PyTree, item: PyTree) -> tuple[PyTree, None]:
+            (i, j), known = item
+            return on_tile(state, i, j, self._weights((i, j)) if known is None else known), None
+
+        def close_step(state: PyTree, chunk: PyTree) -> tuple[PyTree, None]:
+            return on_close(state, *self._directions(chunk)), None
+
+        if len(self.real):
+            state = lax.scan(tile_step, state, (self._tile_pairs(), weights))[0]
+        return state if self.close is None else lax.scan(close_step, state, self.close)[0]
+
     def largest(
         self,
         on_tile: Callable[[Array, Array, Array], Array],
         on_close: Callable[[Array, Array], Array],
         start: Array,
+        weights: Array | None = None,
     ) -> Array:
-        """The elementwise maximum of `start` and of two functions over all pairs.
-
-        on_tile(i, j, weights) gets two tile numbers and the reciprocal squared distances, 0 for
-        entries to ignore. on_close(directions, real) gets unit differences, and which to count.
-        """
-
-        def tile_step(best: Array, tiles: tuple[Array, Array]) -> tuple[Array, None]:
-            D, pair, far = self._tile(*tiles, 1.0)
-            weights = jnp.where(pair & far, 1 / jnp.where(far, D, 1), 0)
-            return jnp.maximum(best, on_tile(*tiles, weights)), None
-
-        def close_step(best: Array, chunk: PyTree) -> tuple[Array, None]:
-            return jnp.maximum(best, on_close(*self._directions(chunk))), None
-
-        if len(self.real):
-            i, j = (jnp.asarray(at, jnp.int32) for at in np.triu_indices(len(self.real)))
-            start = lax.scan(tile_step, start, (i, j))[0]
-        return start if self.close is None else lax.scan(close_step, start, self.close)[0]
+        """The elementwise maximum of `start` and of `fold`'s two functions, which take no state."""
+        return self.fold(
+            lambda best, *tile: jnp.maximum(best, on_tile(*tile)),
+            lambda best, *chunk: jnp.maximum(best, on_close(*chunk)),
+            start,
+            weights,
+        )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jlrp import hardware
-from jlrp.base import HostMatrix, is_sparse
+from jlrp.base import HostMatrix, dense, is_sparse, row_norms
 
 
 def unit_of(X: HostMatrix) -> float:
@@ -43,6 +43,22 @@ def centred(X: HostMatrix) -> tuple[Any, float]:
         X -= mean
     X /= (second := unit_of(X))
     return X, first * second
+
+
+def unit_differences(X: HostMatrix, i: np.ndarray, j: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Rows i less rows j in float64, each of length 1; and which of them are not 0."""
+
+    def divided(rows: Any, lengths: np.ndarray) -> Any:
+        lengths = np.where(lengths > 0, lengths, 1)
+        if not is_sparse(rows):
+            return rows / lengths[:, None]
+        rows.data /= np.repeat(lengths, np.diff(rows.indptr))
+        return rows
+
+    halves = X[i].astype(np.float64) / 2 - X[j].astype(np.float64) / 2
+    peaks = dense(abs(halves).max(axis=1))
+    scaled = divided(halves, peaks)  # so that no square overflows
+    return divided(scaled, row_norms(scaled)), peaks > 0
 
 
 def tile_mask(n: int) -> np.ndarray:

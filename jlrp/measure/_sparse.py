@@ -12,7 +12,7 @@ from scipy.sparse import sparray
 
 from jlrp.base import entries_times, from_entries, pytree, row_norms, static, take
 from jlrp.measure._pairs import Pairs
-from jlrp.measure._points import centred, tile_mask, unit_of
+from jlrp.measure._points import centred, tile_mask, unit_differences
 from jlrp.projections import Projection, project
 
 
@@ -56,13 +56,7 @@ class SparsePairs(Pairs):
     def with_close(self, points: sparray, close: np.ndarray) -> Self:
         if not len(close):
             return self
-        rows = points.astype(np.float64) / unit_of(points)
-        directions = rows[close[:, 0]] - rows[close[:, 1]]
-        for length in (
-            lambda: abs(directions).max(axis=1).toarray(),
-            lambda: row_norms(directions),
-        ):
-            directions.data /= np.repeat(length(), np.diff(directions.indptr))
+        directions = unit_differences(points, close[:, 0], close[:, 1])[0]
         size = min(len(close), 256)
         real = np.arange(len(close) + -len(close) % size).reshape(-1, size) < len(close)
         chunks = _blocks(directions, size, self.dtype), real

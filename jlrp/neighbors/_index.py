@@ -142,5 +142,5 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
     """
     S, pairs = index.projection, len(index.images) * checks.size("queries", queries)
     n = math.isqrt(2 * pairs) + 2  # so many points have at least that many pairs
-    eps = min_eps(n, S.k, delta, family=S.family, d=S.d) + ROUNDING
+    eps = min_eps(n, S.k, delta, family=S.family, d=S.d, **dict(S.options)) + ROUNDING
     return math.sqrt((1 + eps) / (1 - eps)) if eps < 1 else math.inf

@@ -20,7 +20,7 @@ from jlrp.network._base import Network
 from jlrp.network._batches import SparseRows, batchable
 from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import new_network
-from jlrp.projections import TABLE, Projection, realise, specify
+from jlrp.projections import Projection, cost_of, realise, specify
 
 Model = TypeVar("Model", bound=nnx.Module)
 
@@ -130,7 +130,7 @@ def _descend(
 
 def holds_images(X: Matrix, S: Projection) -> bool:
     """Whether training projects X once. Sparse rows meet a sparse map batch by batch instead."""
-    return not is_sparse(X) or 16 * TABLE[S.family].cost(S).nonzero > S.k
+    return not is_sparse(X) or 16 * cost_of(S).nonzero > S.k
 
 
 def prepared(X: Matrix, S: Projection | None, how: Training) -> Matrix | SparseRows:

@@ -1,14 +1,18 @@
 """Drawing random projections and applying them."""
 
 from jlrp.projections._apply import adjoint, project, project_tree, reconstruct, to_matrix
-from jlrp.projections._base import Projection, check_projection
+from jlrp.projections._base import Options, Projection, check_projection
 from jlrp.projections._bits import normals
+from jlrp.projections._dense import fitted
 from jlrp.projections._families import (
     FAMILIES,
+    FITTED,
     MAX_SIZE,
     TABLE,
+    cost_of,
     draw,
     is_worth_storing,
+    options_for,
     outline,
     realise,
     specify,

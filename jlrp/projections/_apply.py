@@ -1,22 +1,31 @@
 """Applying a projection: to rows, to sparse rows, to a pytree, and backwards."""
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jlrp import hardware
-from jlrp.base import check_width, checks, coordinates, dtypes, fold_entries, is_sparse, on_rows
-from jlrp.hardware import chunk_size
+from jlrp.base import (
+    Pattern,
+    Points,
+    Static,
+    check_width,
+    checks,
+    dtypes,
+    fold_entries,
+    is_sparse,
+    on_rows,
+    pattern_of,
+)
+from jlrp.hardware import chunk_size, either
 from jlrp.projections._base import Projection, check_projection
-from jlrp.projections._blocks import block_rows, map_rows
+from jlrp.projections._blocks import map_rows
 from jlrp.projections._dense import Dense
 from jlrp.projections._sparse import Sparse
 
@@ -26,7 +35,9 @@ _SMALL = 2**22  # entries up to which `reconstruct` may form a structured map's 
 _jit = functools.partial(jax.jit, static_argnames="precision")
 
 
-def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array, "... k"]:
+def project(
+    S: Projection, x: Points | ArrayLike, *, precision: str = "highest"
+) -> Float[Array, "... k"]:
     """Sx along the last axis of a dense, SciPy sparse or BCOO array. The result is dense.
 
     Floats keep their dtype and are accumulated in at least float32. On a GPU or TPU, a
@@ -39,57 +50,79 @@ def project(S: Projection, x: Any, *, precision: str = "highest") -> Float[Array
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
-    if not is_sparse(x):
-        return _project_dense(S, x if isinstance(x, np.ndarray) else jnp.asarray(x), precision)
+    x = x if is_sparse(x) else hardware.to_device(x)
     check_width("x", x.shape, S.d)
-    result, working = dtypes("x", x.dtype)
-    if isinstance(S, Sparse) and scipy.sparse.issparse(x) and not checks.is_traced(S):
-        y = S._apply_scipy(x.reshape(-1, S.d).tocsr(), working)
-        return jax.device_put(y.astype(result, copy=False).reshape(*x.shape[:-1], S.k))
-    return _project_entries(S, *coordinates(x), x.shape[:-1])
+    if is_sparse(x):
+        return _project_sparse(S, *pattern_of(x), x.shape[:-1])
+    return _project(S, x, precision)
 
 
-def _project_dense(S: Projection, x: Any, precision: str) -> Array:
-    """On a CPU, a structured map gives each core its own share of a large batch."""
-    check_width("x", x.shape, S.d)
-    large = S._row_cost and x.ndim == 2 and len(x) >= 64 * block_rows(S._row_cost)
-    if not large or checks.is_traced(S, x) or (lanes := hardware.lanes()) == 1:
-        return _project(S, hardware.to_device(x), precision)
-    x, y = np.asarray(x), hardware.aligned_empty((len(x), S.k), dtypes("x", x.dtype)[0])
-    rows = -(-len(x) // lanes)
+def _in_blocks(fixed: tuple[Projection, Static[str]], rows: Array) -> Array:
+    S, precision = fixed
+    return map_rows(lambda S, block: S._apply(block, 0, precision.value), S, rows, S._row_cost)
 
-    def fill(first: int) -> None:
-        share = slice(first, first + rows)
-        y[share] = _project(S, hardware.to_device(x[share]), precision)
 
-    hardware.side_by_side(fill, [*range(0, len(x) - rows, rows), len(x) - rows], lanes)
-    return jax.device_put(y)
+def _by_entries(fixed: tuple[Projection, Pattern], values: Array) -> Array:
+    S, pattern = fixed
+    y, entries = (
+        jnp.zeros((pattern.n, S.k), values.dtype),
+        (pattern.rows(), pattern.columns, values),
+    )
+    return fold_entries(S._add_entries, y, entries, chunk_size(S._column_cost))
+
+
+def _dense_kernel(fixed: tuple[Projection, Static[str]], rows: Array) -> Array:
+    return fixed[0]._compiled(rows)
+
+
+def _sparse_kernel(fixed: tuple[Sparse, Pattern], values: Array) -> Array:
+    return fixed[0]._compiled(values, fixed[1])
+
+
+def _suits_kernel(S: Projection, x: Array) -> bool:
+    """A user may have cast the map's arrays, as a cast of a whole model does."""
+    return x.dtype.name in S._kernel_dtypes and all(
+        a.dtype.itemsize == 4 for a in jax.tree.leaves(S)
+    )
 
 
 @_jit
 def _project(S: Projection, x: Array, precision: str) -> Array:
-    def block(S: Projection, rows: Array) -> Array:
-        return S._apply(rows, 0, precision)
+    def image(S: Projection, rows: Array) -> Array:
+        fixed = S, Static(precision)
+        if _suits_kernel(S, rows):
+            return either(_dense_kernel, _in_blocks, fixed, rows)
+        return _in_blocks(fixed, rows)
 
-    return on_rows(lambda rows: map_rows(block, S, rows, S._row_cost), x, S.d, "x")
+    return on_rows(functools.partial(image, S), x, S.d, "x")
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _project_entries(S: Projection, i: Array, j: Array, x: Array, shape: tuple[int, ...]) -> Array:
-    result, working = dtypes("x", x.dtype)
-    y = jnp.zeros((math.prod(shape), S.k), working)
-    y = fold_entries(S._add_entries, y, (i, j, x.astype(working)), chunk_size(S._column_cost))
+def _project_sparse(
+    S: Projection, pattern: Pattern, values: Array, shape: tuple[int, ...]
+) -> Array:
+    result, working = dtypes("x", values.dtype)
+    values = values.astype(working)
+    if isinstance(S, Sparse) and _suits_kernel(S, values):
+        y = either(_sparse_kernel, _by_entries, (S, pattern), values)
+    else:
+        y = _by_entries((S, pattern), values)
     return y.astype(result).reshape(*shape, S.k)
 
 
 @_jit
-def project_tree(S: Projection, tree: Any, *, precision: str = "highest") -> Float[Array, " k"]:
-    """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf."""
+def project_tree(S: Projection, tree: PyTree, *, precision: str = "highest") -> Float[Array, " k"]:
+    """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf.
+
+    Only srht2 joins the leaves, since its second round mixes them all.
+    """
     checks.choice("precision", precision, PRECISIONS)
     leaves = jax.tree.leaves(tree)
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
     result, working = dtypes("the tree", jnp.result_type(*leaves))
+    if not S._takes_parts:
+        leaves = [jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])]
     sizes = np.array([leaf.size for leaf in leaves])
     starts, y = (np.cumsum(sizes) - sizes).astype(np.int32), jnp.zeros(S.k, working)
     for size in np.unique(sizes[sizes > 0]):

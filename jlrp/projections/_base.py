@@ -1,9 +1,10 @@
 """What every projection is: an immutable pytree that can be applied and read column by column."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from jlrp.base import pytree, static
@@ -13,10 +14,9 @@ Options = tuple[tuple[str, Any], ...]
 
 
 class Cost(NamedTuple):
-    """Multiplications and additions to apply a map, counting a pair of them once."""
-
-    dense: float  # for a dense row
-    nonzero: float  # for each non-zero of a sparse row
+    dense: float  # multiplications, or additions if they are more, for a dense row
+    nonzero: float  # the same for each non-zero of a sparse row
+    memory: float  # numbers of 4 bytes, when the map is stored
 
 
 @pytree
@@ -30,6 +30,8 @@ class Projection:
     d: int = static()
     k: int = static()
     options: Options = static()
+
+    _kernel_dtypes: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self.options)
@@ -49,11 +51,18 @@ class Projection:
         """Numbers handled for one row of input, or 0 if rows are best taken all at once."""
         return 0
 
-    def _columns(self, j: Int[Array, " m"], dtype: Any) -> Float[Array, "m k"]:
+    @property
+    def _takes_parts(self) -> bool:
+        """Whether a part of a vector costs only its share of the whole."""
+        return True
+
+    def _columns(self, j: Int[Array, " m"], dtype: DTypeLike) -> Float[Array, "m k"]:
         """Columns j of the matrix. A subclass must give this; the rest is for speed."""
         raise NotImplementedError
 
-    def _apply(self, x: Float[Array, "n m"], start: Any, precision: Any) -> Float[Array, "n k"]:
+    def _apply(
+        self, x: Float[Array, "n m"], start: int | Array, precision: str
+    ) -> Float[Array, "n k"]:
         """The image of rows that are x from coordinate `start` on, and zero elsewhere.
 
         `start` may be traced.
@@ -65,6 +74,10 @@ class Projection:
             return jnp.matmul(block, columns, precision=precision)
 
         return sum_over_columns(part, (self, start), x, max(128, 2**19 // self._column_cost))
+
+    def _compiled(self, x: Float[Array, "n d"]) -> Float[Array, "n k"]:
+        """The image of whole rows by a kernel, if `_kernel_dtypes` has their dtype."""
+        raise NotImplementedError
 
     def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
         """y plus the image of the sparse rows that hold x at positions (i, j)."""

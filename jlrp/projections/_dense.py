@@ -1,10 +1,10 @@
 """Dense maps: independent entries, stored or regenerated, and Haar orthogonal rows."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jlrp.base import pytree, take
@@ -23,10 +23,10 @@ _LAWS = {
 class Dense(Projection):
     transpose: Float[Array, "d k"]  # sparse input reads columns of S, so they are contiguous
 
-    def _columns(self, j: Array, dtype: Any) -> Array:
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         return take(self.transpose, j).astype(dtype)
 
-    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
+    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         columns = lax.dynamic_slice_in_dim(self.transpose, start, x.shape[1]).astype(x.dtype)
         return jnp.matmul(x, columns, precision=precision)
 
@@ -36,7 +36,7 @@ class RegeneratedDense(Projection):
     seed: Array
     gain: Array
 
-    def _columns(self, j: Array, dtype: Any) -> Array:
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         words = _bits.words(self.seed, jnp.arange(self.k)[None, :], j[:, None])
         return (self.gain * _LAWS[self.family](words)).astype(dtype)
 
@@ -57,5 +57,11 @@ def orthogonal(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pro
     return Dense(*spec._header, scale * math.sqrt(d / k) * Q if k <= d else scale * Q.T)
 
 
+def fitted(family: str, transpose: Array) -> Projection:
+    """The map of a (d, k) matrix that was fitted to points."""
+    d, k = transpose.shape
+    return Dense(family, d, k, (), transpose.astype(jnp.float32))
+
+
 def cost(spec: Projection) -> Cost:
-    return Cost(spec.k * spec.d, spec.k)
+    return Cost(spec.k * spec.d, spec.k, spec.k * spec.d)

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jlrp import hardware
 from jlrp.base import Option, checks
-from jlrp.projections import _bits, _dense, _hadamard, _sparse
-from jlrp.projections._base import Cost, Options, Projection
+from jlrp.projections import _bits, _dense, _hadamard, _hadamard_twice, _sparse
+from jlrp.projections._base import Cost, Projection
 
 MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
 _STORED_BYTES = 2**28  # a larger map is regenerated, when the choice is ours
@@ -32,6 +32,7 @@ class Family(NamedTuple):
     is_isometry: Callable[[int, int], bool] = lambda d, k: False
     # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
     shorten: Callable[[Projection, Array, Array], Projection] | None = None
+    version: int = 1  # of the first file formats that can name it
 
 
 def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
@@ -62,8 +63,26 @@ TABLE = {
         _hadamard.srht, _hadamard.cost, regenerates=False, is_isometry=_hadamard.whole_passes
     ),
     "fjlt": Family(_hadamard.fjlt, _hadamard.cost, regenerates=False, defaults=_fjlt_defaults),
+    "srht2": Family(
+        _hadamard_twice.srht2,
+        _hadamard_twice.cost,
+        regenerates=False,
+        is_isometry=_hadamard.whole_passes,
+        version=2,
+    ),
 }
 FAMILIES = tuple(TABLE)
+FITTED = ("principal", "descent")  # dense maps that `certify` makes, and that no key can draw
+
+
+def cost_of(spec: Projection) -> Cost:
+    return _dense.cost(spec) if spec.family in FITTED else TABLE[spec.family].cost(spec)
+
+
+def options_for(family: str, options: Mapping[str, Option | None]) -> dict[str, Option]:
+    """Those of the options that are set, and that this family takes."""
+    takes = TABLE[family].defaults(1, 1)
+    return {name: value for name, value in options.items() if name in takes and value is not None}
 
 
 def specify(family: str, d: int, k: int, options: Mapping[str, Option]) -> Projection:
@@ -93,16 +112,8 @@ def outline(spec: Projection, stored: bool = True) -> Projection:
     return _build.eval_shape(key, spec, scale, stored)
 
 
-@functools.lru_cache(maxsize=1024)
-def _stored_bytes(family: str, d: int, k: int, options: Options) -> int:
-    spec = Projection(family, d, k, options)
-    # Tracing a sparse map at a hopeless size would itself build a table of k numbers.
-    hardware.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")
-    return sum(4 * leaf.size for leaf in jax.tree.leaves(outline(spec)))
-
-
 def stored_bytes(spec: Projection) -> int:
-    return _stored_bytes(*spec._header)
+    return math.ceil(4 * cost_of(spec).memory)
 
 
 def is_worth_storing(spec: Projection) -> bool:
@@ -146,7 +157,10 @@ def draw(
     if not stored and not TABLE[family].regenerates:
         able = ", ".join(name for name, row in TABLE.items() if row.regenerates)
         raise ValueError(f"{family} must be stored; stored=False is for {able}")
+    hardware.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
     if stored:
+        if TABLE[family].cost is _sparse.cost and cost_of(spec).dense >= 2**31 - 2**20:
+            raise ValueError(f"{spec} has too many non-zeros to index; draw it with stored=False")
         hint = " (see stored=False)" if TABLE[family].regenerates else ""
         hardware.require_memory(stored_bytes(spec), f"storing {spec}{hint}", device=True)
     return _build(key, spec, jnp.asarray(scale, jnp.float32).reshape(()), bool(stored))

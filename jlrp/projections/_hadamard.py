@@ -2,16 +2,16 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
 from jlrp.base import on_rows, pytree, take
+from jlrp.hardware import kernels
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, Projection
 from jlrp.projections._blocks import map_rows, sum_over_columns
@@ -27,13 +27,13 @@ def padded(d: int) -> int:
     return 1 << (d - 1).bit_length()
 
 
-def _entry(i: Array, j: Array, dtype: Any) -> Array:
+def _entry(i: Array, j: Array, dtype: DTypeLike) -> Array:
     """H[i, j] in Sylvester's order."""
     parity = lax.population_count(i.astype(jnp.int32) & j.astype(jnp.int32)) & 1
     return (1 - 2 * parity).astype(dtype)
 
 
-def _transform(z: Float[Array, "length n"], precision: Any) -> Float[Array, "length n"]:
+def transform(z: Float[Array, "length n"], precision: str) -> Float[Array, "length n"]:
     """Hz, as Kronecker factors of at most 16: small products beat butterflies under XLA."""
     shape, bits, done = z.shape, len(z).bit_length() - 1, 1
     stages = -(-bits // 4)
@@ -45,11 +45,11 @@ def _transform(z: Float[Array, "length n"], precision: Any) -> Float[Array, "len
     return z.reshape(shape)
 
 
-def _sample(z: Float[Array, "length n"], picks: Array, precision: Any) -> Float[Array, "picks n"]:
+def sample(z: Float[Array, "length n"], picks: Array, precision: str) -> Float[Array, "picks n"]:
     """(Hz)[picks]."""
     if len(picks) * _PRUNED > len(z):
-        return take(_transform(z, precision), picks)
-    groups = _transform(z.reshape(len(z) // _PRUNED, -1), precision)
+        return take(transform(z, precision), picks)
+    groups = transform(z.reshape(len(z) // _PRUNED, -1), precision)
     groups = take(groups.reshape(-1, _PRUNED, z.shape[1]), picks // _PRUNED)
     last = _entry(picks[:, None], jnp.arange(_PRUNED)[None, :], z.dtype)
     return jnp.einsum("pgn,pg->pn", groups, last, precision=precision)
@@ -70,7 +70,7 @@ def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
         raise ValueError(f"the last axis must have a power of two as its length, got {x.shape}")
 
     def block(_: None, rows: Array) -> Array:
-        return _transform(rows.T, precision).T / math.sqrt(d)
+        return transform(rows.T, precision).T / math.sqrt(d)
 
     return on_rows(lambda rows: map_rows(block, None, rows, d), x, d, "x")
 
@@ -81,6 +81,10 @@ class SampledHadamard(Projection):
 
     signs: Float[Array, " d"]  # times the scale
     picks: Int[Array, " picks"]
+    _kernel_dtypes = ("float32",)
+
+    def _compiled(self, x: Array) -> Array:
+        return kernels.hadamard(x, self.k, self.signs, self.picks)
 
     @property
     def _column_cost(self) -> int:
@@ -93,16 +97,16 @@ class SampledHadamard(Projection):
     def _mix(self, sampled: Float[Array, "picks n"]) -> Float[Array, "k n"]:
         return sampled
 
-    def _columns(self, j: Array, dtype: Any) -> Array:
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         sampled = _entry(self.picks[:, None], j[None, :], dtype)
         return self._mix(sampled).T * take(self.signs, j).astype(dtype)[:, None]
 
-    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
+    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         m = x.shape[1]
         signed = x * lax.dynamic_slice_in_dim(self.signs, start, m).astype(x.dtype)[None, :]
         if m == self.d:
             z = jnp.pad(signed, ((0, 0), (0, padded(m) - m))).T
-            return self._mix(_sample(z, self.picks, precision)).T
+            return self._mix(sample(z, self.picks, precision)).T
         # H is a Kronecker product, so an aligned piece needs only its own short transform.
         length = min(padded(m), _SEGMENT)
         lead = start % length
@@ -111,7 +115,7 @@ class SampledHadamard(Projection):
 
         def part(place: tuple[Array, Array], piece: Array, at: Array) -> Array:
             picks, first = place
-            sampled = _sample(piece.T, picks % length, precision)
+            sampled = sample(piece.T, picks % length, precision)
             return sampled * _entry(picks, first + at, x.dtype)[:, None]
 
         return self._mix(sum_over_columns(part, (self.picks, start - lead), aligned, length)).T
@@ -124,6 +128,9 @@ class MixedHadamard(SampledHadamard):
     rows: Int[Array, " picks"]
     weights: Float[Array, " picks"]
 
+    def _compiled(self, x: Array) -> Array:
+        return kernels.hadamard(x, self.k, self.signs, self.picks, mix=(self.rows, self.weights))
+
     def _mix(self, sampled: Array) -> Array:
         terms = sampled * self.weights.astype(sampled.dtype)[:, None]
         return scatter_rows(self.rows, terms, self.k)
@@ -133,7 +140,7 @@ def _signs(seed: Array, d: int) -> Array:
     return _bits.rademacher(_bits.words(_bits.stream(seed, 0), 0, jnp.arange(d)))
 
 
-def srht(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+def srht(spec: Projection, seed: Array, scale: Array, stored: bool) -> SampledHadamard:
     """k of all the padded outputs, without replacement until they run out."""
     D = padded(spec.d)
     # Thirty random bits, read as a normal positive float, for which top_k is fast.
@@ -159,4 +166,4 @@ def whole_passes(d: int, k: int) -> bool:
 def cost(spec: Projection) -> Cost:
     D, density = padded(spec.d), dict(spec.options).get("density")
     picks = spec.k if density is None else density * spec.k * D
-    return Cost(D * math.log2(D) + picks, picks)
+    return Cost(D * math.log2(D) + picks, picks, spec.d + picks * (1 if density is None else 3))

@@ -6,13 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
-from jlrp import hardware
-from jlrp.base import fold_entries, pytree, static, take
-from jlrp.hardware import chunk_size
+from jlrp.base import Pattern, fold_entries, pytree, static, take
+from jlrp.hardware import chunk_size, kernels
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, Projection
 
@@ -97,7 +96,7 @@ class _SparseColumns(Projection):
     def _entries(self, j: Array) -> Entries:
         raise NotImplementedError
 
-    def _columns(self, j: Array, dtype: Any) -> Array:
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         zeros = jnp.zeros((len(j), self.k), dtype)
         return self._add_entries(zeros, jnp.arange(len(j)), j, jnp.ones(len(j), dtype))
 
@@ -106,7 +105,7 @@ class _SparseColumns(Projection):
         terms = x[:, None] * values.astype(y.dtype)
         return y.at[i[:, None], rows].add(terms, wrap_negative_indices=False)
 
-    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
+    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         def add(y: Array, j: Array, present: Array) -> Array:
             rows, values = self._entries(start + j)
             values = jnp.where(present[:, None], values, 0).astype(x.dtype)
@@ -138,6 +137,7 @@ class Sparse(_SparseColumns):
     columns: Int[Array, " total"]
     values: Float[Array, " total"]
     starts: Int[Array, " d+1"]
+    _kernel_dtypes = ("float32", "float64")
 
     def _entries(self, j: Array) -> Entries:
         at = take(self.starts, j)[:, None] + jnp.arange(self.slots, dtype=jnp.int32)[None, :]
@@ -149,31 +149,20 @@ class Sparse(_SparseColumns):
     def _row_cost(self) -> int:
         return max(self.d, len(self.rows))
 
-    def _apply(self, x: Array, start: Any, precision: Any) -> Array:
+    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         if x.shape[1] < self.d:
             return super()._apply(x, start, precision)
         terms = take(x.T, self.columns) * self.values.astype(x.dtype)[:, None]
         return scatter_rows(self.rows, terms, self.k).T
 
-    def _apply_scipy(self, x: Any, dtype: Any) -> np.ndarray:
-        """The image of CSR rows, on the host where they are.
-
-        XLA's shapes are static, so it must treat every column as the fullest possible. Indexing
-        with SciPy touches only the non-zeros, which is several times faster.
-        """
-        parts = np.asarray(self.values, dtype), np.asarray(self.rows), np.asarray(self.starts)
-        columns = scipy.sparse.csr_array(parts, shape=(self.d, self.k))
-        y = hardware.aligned_empty((x.shape[0], self.k), dtype)
-        rows = max(1, 2**20 * len(y) * self.d // max(x.nnz * columns.nnz, 1))
-        for first in range(0, len(y), rows):
-            starts = x.indptr[first : first + rows + 1]
-            terms = columns[x.indices[starts[0] : starts[-1]]]
-            terms.data *= np.repeat(x.data[starts[0] : starts[-1]], np.diff(terms.indptr))
-            # The terms of each row of x, as one sparse row. `toarray` adds up the repeats.
-            merged = terms.data, terms.indices, terms.indptr[starts - starts[0]]
-            out = y[first : first + rows]
-            scipy.sparse.csr_array(merged, shape=out.shape).toarray(out=out)
-        return y
+    def _compiled(self, x: Array, rows: Pattern | None = None) -> Array:
+        """With `rows`, x holds their values."""
+        columns = self.starts, self.rows, self.columns, self.values
+        if rows is None:
+            return kernels.sparse(x, (len(x), self.k), columns)
+        return kernels.sparse(
+            x, (rows.n, self.k), columns, (rows.lines, rows.columns), rows.compressed
+        )
 
 
 def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
@@ -210,4 +199,4 @@ def shortened(spec: Projection, seed: Array, k: Array) -> Projection:
 
 def cost(spec: Projection) -> Cost:
     column = dict(spec.options).get("density", 0) * spec.k or _slots(spec)
-    return Cost(column * spec.d, column)
+    return Cost(column * spec.d, column, (3 * column + 1) * spec.d)

@@ -33,6 +33,7 @@ def grid(settings: ErrorSettings, data: Data, beyond: Sequence[int] = ()) -> tup
     near = [
         k for k in (*(k for k in ladder if k < 0.8 * d), d) if k <= _SPARSE_TOP or not data.sparse
     ]
+    near = [k for k in near if k >= (settings.nonzeros or 1)]
     return settings.ks or (*near, *(k for k in beyond if k > 1.5 * d))
 
 
@@ -59,7 +60,19 @@ def distances(
     def curves() -> Iterator[Curve]:
         for family in (family for family in settings.families if family in PROOFS):
             for k in thinned(ks):
-                yield family, k, "best", min_eps(data.n, k, settings.delta, family=family, d=data.d)
+                yield (
+                    family,
+                    k,
+                    "best",
+                    min_eps(
+                        data.n,
+                        k,
+                        settings.delta,
+                        family=family,
+                        d=data.d,
+                        **settings.options(family),
+                    ),
+                )
 
     def measure(family: str, trials: range) -> dict:
         found = worst(settings.key, settings.plan(family, ks, trials))
@@ -76,12 +89,18 @@ def tails(dataset: Dataset, given: TailSettings, trials: int) -> Experiment:
     checks.within("r", given.rs, -1, 1, "[]")
     X, cosines = dataset.rows(1000), tuple(sorted({float(r) + 0.0 for r in given.rs}))
     settings = dataclasses.replace(given.tidied(), eps=tuple(sorted(set(given.eps))), rs=cosines)
-    ks = settings.ks or (4, 8, 16, 32, 64, 128, 256)
+    ks = settings.ks or tuple(max(4, settings.nonzeros or 1) * 2**j for j in range(7))
     metrics = ["norm_error", *(f"inner_error_r={r!r}" for r in cosines)]
 
     def measure(family: str, trials: range) -> dict:
         found = sweep.pair_errors(
-            settings.key, X, ks=ks, trials=trials, rs=[1.0, *cosines], family=family
+            settings.key,
+            X,
+            ks=ks,
+            trials=trials,
+            rs=[1.0, *cosines],
+            family=family,
+            **settings.options(family),
         )
         return {
             name: (ks, np.asarray(found, np.float32)[..., at]) for at, name in enumerate(metrics)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jlrp.base import Json, checks
 from jlrp.engine import Plan
-from jlrp.projections import FAMILIES
+from jlrp.projections import FAMILIES, MAX_SIZE, TABLE, options_for, specify
 
 VERSION = 2
 Sampling = Literal["matrix", "law"]
@@ -26,15 +26,26 @@ class Settings:
     ks: tuple[int, ...] | None
     families: tuple[str, ...]
     seed: int
+    nonzeros: int | None = None
+    density: float | None = None
 
     @property
     def key(self) -> jax.Array:
         return jax.random.key(np.uint32(self.seed))
 
+    def options(self, family: str) -> dict[str, Any]:
+        return options_for(family, {"nonzeros": self.nonzeros, "density": self.density})
+
     def tidied(self) -> Self:
         """Checked, and in the one form that equal settings share."""
         for family in self.families or [""]:
             checks.choice("family", family, FAMILIES)
+            specify(family, 1, min([*(self.ks or ()), MAX_SIZE]), self.options(family))
+        for name in ("nonzeros", "density"):
+            if getattr(self, name) is not None and not any(
+                name in self.options(f) for f in self.families
+            ):
+                raise ValueError(f"none of these families takes --{name}")
         return self._in_order()
 
     def _in_order(self) -> Self:
@@ -59,7 +70,7 @@ class ErrorSettings(Settings):
 
     def plan(self, family: str, ks: tuple[int, ...], trials: range) -> Plan:
         sampling = self.sampling if family == "gaussian" else "matrix"
-        return Plan.checked(ks, trials, family, {}, None, sampling)
+        return Plan.checked(ks, trials, family, self.options(family), None, sampling)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,8 +186,10 @@ class Config:
     def _version(self) -> int:
         """The lowest that can hold this run."""
         deep = isinstance(self.settings, NetworkSettings) and len(self.settings.widths) > 1
-        newer = {"sampling", "fit_trials"} & _encoded(self.settings).keys()
-        return 2 if self.data is None or self.data.sparse or deep or newer else 1
+        newer = {"sampling", "fit_trials", "nonzeros", "density"} & _encoded(self.settings).keys()
+        if self.data is None or self.data.sparse or deep or newer:
+            return 2
+        return max(TABLE[family].version for family in self.settings.families)
 
     def to_json(self) -> dict[str, Any]:
         data = {} if self.data is None else {"data": _encoded(self.data)}

@@ -17,7 +17,7 @@ from jlrp.base.terminal import progress, say
 from jlrp.bounds import STRICT
 from jlrp.data import Dataset, Task, split
 from jlrp.network import Network
-from jlrp.projections import TABLE, specify
+from jlrp.projections import cost_of, specify
 from jlrp.runs import _folder as folder
 from jlrp.runs._built_in import Curve, about, curve_table, grid, thinned
 from jlrp.runs._config import Config, Data, Fit, NetworkSettings
@@ -46,12 +46,13 @@ class _Study:
 
     def _is_affordable(self, method: str, family: str, k: int) -> bool:
         X = self.task.train[0]
-        (n, d), cost = X.shape, TABLE[family].cost(specify(family, X.shape[1], k, {}))
+        spec = specify(family, self.data.d, k, self.settings.options(family))
+        (n, d), cost = X.shape, cost_of(spec)
         n = min(n, d) if method == "least_squares" and not is_sparse(X) else n
         products = _SCATTERED * X.nnz * cost.nonzero if is_sparse(X) else n * cost.dense
         if method == "least_squares":
             return 16 * n * k <= _MOST_BYTES and products + 4 * n * k * min(n, k) <= _MOST_PRODUCTS
-        held = network.holds_images(X, specify(family, d, k, {}))
+        held = network.holds_images(X, spec)
         return not held or (4 * n * k <= _MOST_BYTES and products <= 5 * _MOST_PRODUCTS)
 
     def fit_ks(self, method: str, family: str, known: Known) -> tuple[int, ...]:
@@ -126,6 +127,7 @@ class _Study:
             columns: dict[Fit, list[jax.Array]] = {}
             for done, (method, k) in enumerate(todo, 1):
                 how = {"method": method, "family": family, "trials": trials, **self.training}
+                how["options"] = own.options(family)
                 columns.setdefault(method, []).append(
                     sweep.scores(own.key, net, train, test, ks=[k], **how)
                 )

@@ -31,7 +31,9 @@ def _laws(family: str, ks: np.ndarray, eps: float, r: float | None, d: int) -> d
         laws["exact"] = bounds.exact_inner_product_tail(ks, eps, r)
     if r is not None and family in EXACT:
         laws["correlated"] = bounds.correlated_tail(ks, eps, r)
-    methods = ("chernoff", "cubic") * (family in STRICT) + ("chebyshev",) * (family in PROOFS)
+    methods = ("chernoff", "cubic") * (family in STRICT) + ("chebyshev",) * (
+        family in PROOFS and PROOFS[family].chebyshev
+    )
     tail = bounds.norm_tail if r is None else bounds.inner_product_tail
     laws |= {method: tail(ks, eps, method=method) for method in methods}
     return {name: np.asarray(law, float) for name, law in laws.items()}

@@ -1,6 +1,6 @@
 """Held-out accuracy against k, for each way of compressing a network."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from scipy.sparse import sparray
 from jlrp import hardware
 from jlrp.base import (
     HostMatrix,
+    Option,
     Points,
     Static,
     checks,
@@ -88,17 +89,18 @@ def scores(
     method: str = "projected",
     family: str = "gaussian",
     memory: int | None = None,
+    options: Mapping[str, Option] | None = None,
     **training: Any,
 ) -> Float[Array, "trials ks"]:
     """`network.score` on `test` after compressing `net`. `train` and `test` are pairs (X, y).
 
     The method is "projected" (equation (2)), "least_squares" (fitted to the training inputs) or
     "trained" (a new network of the same shape, with `training` passed to `network.train`). All
-    three use the same maps. The last two compile once for each k.
+    three use the same maps, with the family's `options`. The last two compile once for each k.
     """
     checks.choice("method", method, METHODS)
     check_unprojected(net)
-    plan, how = Plan.checked(ks, trials, family, {}, memory), training_of(training)
+    plan, how = Plan.checked(ks, trials, family, options or {}, memory), training_of(training)
     (X, y), (X_test, y_test) = _labelled(net, train), _labelled(net, test)
     if method == "projected":
         return jnp.asarray(network_metrics(key, net, X_test, y_test, plan)["score"])

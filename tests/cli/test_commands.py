@@ -34,7 +34,15 @@ def test_printed_guarantees_are_never_rounded_in_their_favour(jlrp_command):
 
 
 def test_help_names_every_command(jlrp_command, capsys):
-    for name in ("dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"):
+    for name in (
+        "dim",
+        "project",
+        "certify",
+        "sweep network",
+        "sweep distances",
+        "sweep tails",
+        "plot",
+    ):
         assert name in jlrp_command("--help").out
         with pytest.raises(SystemExit, match="0"):
             jlrp_command(f"{name} --help")
@@ -61,7 +69,12 @@ def test_help_names_every_command(jlrp_command, capsys):
         ("project X.npy Y.txt --k 2", "unknown output type"),
         ("project X.npy X.npy --k 2 --overwrite", "named twice"),
         ("project X.npy bad.npy --k 2", "--overwrite"),
-        ("project X.npy Y.npy --eps 0.5 --family srht", "certify"),
+        ("project X.npy Y.npy --eps 0.5 --family very_sparse", "certify"),
+        ("project X.npy Y.npy --k 2 --family auto", "give --eps"),
+        ("project X.npy Y.npy --k 2 --nonzeros 2", "unknown option"),
+        ("sweep distances --out r --density 0.5", "none of these families takes --density"),
+        ("certify X.npy --eps 0.01 --draws 2 --save S", "best eps found"),
+        ("certify X.npy --eps 0.5 --save X.npy", "named twice"),
         ("project X.npy Y.npy --load X.npy", "damaged"),
     ],
 )

@@ -51,7 +51,8 @@ def variance(family, x, k, options):
     d, fourth, padded = len(x), np.sum(x**4), 2 ** int(np.ceil(np.log2(len(x))))
     if family == "orthogonal":
         return 2 * max(d - k, 0) / (k * (d + 2))
-    if family == "srht":
+    if family in ("srht", "srht2"):
+        fourth = fourth if family == "srht" else (3 - 2 * fourth) / padded  # after a first round
         repeats = np.bincount(np.arange(k) % padded, minlength=padded)
         return 2 * (1 - fourth) * padded**2 * repeats.var() / (k * k * (padded - 1))
     if family == "fjlt":
@@ -132,7 +133,7 @@ def test_trees_adjoint_and_reconstruction(S, X):
 
 def test_nesting_is_as_the_table_says(key, S, family):
     small = matrix(jlrp.draw(key, family, d=D, k=9)) * np.sqrt(9 / K)
-    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == TABLE[family].nested
+    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == TABLE[family].nests(D, K)
 
 
 def test_regenerated_maps_are_the_same(key, family, rng):
@@ -176,6 +177,7 @@ GOLDEN = {
     "sparse_jl": [14.496, 10.96, 14.849],
     "countsketch": [-39.0, 30.0, 36.0],
     "srht": [-17.609, -7.794, -73.612],
+    "srht2": [54.271, 25.115, 6.495],
     "fjlt": [-24.959, 5.947, 62.066],
 }
 

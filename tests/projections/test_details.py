@@ -62,13 +62,15 @@ def test_hadamard_transform(rng, d):
     np.testing.assert_allclose(jlrp.hadamard_transform(X), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(("family", "d", "k"), [("srht", 784, 1024), ("orthogonal", 64, 300)])
+@pytest.mark.parametrize(
+    ("family", "d", "k"), [("srht", 784, 1024), ("srht2", 50, 128), ("orthogonal", 64, 300)]
+)
 def test_full_size_maps_lose_no_energy(key, family, d, k):
     M = matrix(jlrp.draw(key, family, d=d, k=k))
     np.testing.assert_allclose(M.T @ M, np.eye(d), atol=1e-5)
 
 
-@pytest.mark.parametrize("family", ["srht", "fjlt", "sparse_jl"])
+@pytest.mark.parametrize("family", ["srht", "srht2", "fjlt", "sparse_jl"])
 def test_long_vectors(key, rng, family):
     """Leaves that straddle the Hadamard pieces, and a reconstruction that forms no matrix."""
     S = jlrp.draw(key, family, d=150_001, k=32)
@@ -122,7 +124,9 @@ for family in jlrp.FAMILIES:
 
 
 def test_every_family_keeps_rows_sharded():
-    assert finish(start("-c", SHARDED, **FOUR_DEVICES)).split()[:10] == list(jlrp.FAMILIES)
+    assert finish(start("-c", SHARDED, **FOUR_DEVICES)).split()[: len(jlrp.FAMILIES)] == list(
+        jlrp.FAMILIES
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,96 @@
+"""From n, d and eps to a map that is proved and cheap."""
+
+import math
+from collections.abc import Mapping
+
+from jax import Array
+
+from jlrp import hardware
+from jlrp.base import Option, checks
+from jlrp.bounds._dimensions import Law, log_pair_budget, min_dim
+from jlrp.bounds._search import first_integer
+from jlrp.projections import FAMILIES, MAX_SIZE, Projection, cost_of, realise, specify
+
+_MOST = 1.35  # times the least dense k, for the sake of speed
+_SPARSE = 1.3  # the same for sparse_jl, whose non-zeros grow quickly below it
+_WORTH_A_QR = 0.95
+_SLOWER = 4  # a structured map's operation costs about so many of a dense product's
+
+
+def dense_family(n: int, eps: float, delta: float, d: int | None) -> str:
+    """Orthogonal if that saves 5% of k, for it costs a QR factorisation; and else Gaussian."""
+    if d is None:
+        return "gaussian"
+    k = {f: min_dim(n, eps, delta, family=f, d=d) for f in ("gaussian", "orthogonal")}
+    return "orthogonal" if k["orthogonal"] <= min(_WORTH_A_QR * k["gaussian"], d) else "gaussian"
+
+
+def good_options(family: str, n: int, eps: float, delta: float) -> dict[str, Option]:
+    """For sparse_jl, the fewest non-zeros that are proved at 1.3 times the Gaussian k."""
+    if family != "sparse_jl":
+        return {}
+    k, budget = min(int(_SPARSE * min_dim(n, eps, delta)), MAX_SIZE), log_pair_budget(n, delta)
+
+    def enough(nonzeros: int) -> bool:
+        return Law(family, None, {"nonzeros": nonzeros}).log_failure(k, eps) <= budget
+
+    found = first_integer(enough, 1, max(k // 3, 1), 2)
+    return {"nonzeros": found or math.ceil(-budget / eps)}
+
+
+def choose(
+    n: int,
+    d: int,
+    eps: float,
+    delta: float,
+    family: str,
+    sparse: bool,
+    options: Mapping[str, Option],
+) -> Projection:
+    """The family, k and options of `draw_for`. Options that are given are kept."""
+    checks.choice("family", family, ("auto", *FAMILIES))
+
+    def proved(family: str) -> Projection:
+        own = options or good_options(family, n, eps, delta)
+        return specify(
+            family,
+            d,
+            min_dim(n, eps, delta, family=family, d=d, method="best", rescale=False, **own),
+            own,
+        )
+
+    if family != "auto":
+        return proved(family)
+    if options:
+        raise ValueError(
+            f"family 'auto' chooses its own options; name a family to set {min(options)}"
+        )
+    dense, fast = proved(dense_family(n, eps, delta, d)), proved("sparse_jl" if sparse else "srht2")
+    if dense.family == "orthogonal" and 16 * cost_of(dense).memory > hardware.device_memory():
+        dense = proved("gaussian")  # which need not be stored
+    ours, theirs = (cost_of(S).nonzero if sparse else cost_of(S).dense for S in (fast, dense))
+    return fast if fast.k <= _MOST * dense.k and fast.k < d and _SLOWER * ours < theirs else dense
+
+
+def draw_for(
+    key: Array,
+    *,
+    n: int,
+    d: int,
+    eps: float,
+    delta: float = 0.05,
+    family: str = "auto",
+    sparse: bool = False,
+) -> Projection:
+    """A map that keeps all squared distances among n points within 1 ± eps, and is cheap.
+
+    That is proved, with probability 1 − delta and on the assumptions of `min_dim`. "auto" takes
+    srht2, or sparse_jl if the rows are `sparse`, unless that needs over 1.35 times the k of a dense
+    map or saves no work. Any other family gets its least k, and sparse_jl enough `nonzeros`.
+
+    >>> import jax
+    >>> draw_for(jax.random.key(0), n=1000, d=4096, eps=0.3)
+    Projection('srht2', d=4096, k=777)
+    """
+    checks.key(key)
+    return realise(key, choose(n, d, eps, delta, family, sparse, {}))

@@ -1,0 +1,87 @@
+"""Tails of the Hadamard families, by their moments. docs/fast-proofs.md derives them.
+
+Each bound is a moment generating function, as a series in t. It is that of 32·err/eps, whose
+p-th coefficient overflows late, and whose underflow is harmless because p!/32ᵖ < 1.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import roots_genlaguerre
+
+from jlrp.bounds import _series
+from jlrp.bounds._exact import stirling
+from jlrp.bounds._rounding import FLOOR, ROUNDING
+from jlrp.bounds._series import FACTORIALS, ORDER, POWERS
+from jlrp.projections import padded
+
+_UNIT = 32.0
+_MARGIN = 1e-6  # in the logarithm, far above the rounding of the series
+
+
+@functools.cache
+def _chi_square_3() -> tuple[np.ndarray, np.ndarray]:
+    """A column of values of w ~ χ²₃, and weights that make every polynomial here exact."""
+    nodes, weights = roots_genlaguerre(ORDER // 2 + 1, 0.5)
+    return 2 * nodes[:, None], weights / weights.sum()
+
+
+@functools.cache
+def _normal_moments() -> np.ndarray:
+    """E g²ⁱ(g² − 1)ʲ at [i, j] for i + j ≤ 80, from exact integers."""
+    row = [1, 0]
+    for j in range(1, ORDER):
+        row.append(2 * j * (row[j] + row[j - 1]))
+    table = np.zeros((ORDER + 1, ORDER + 1))
+    for i in POWERS:
+        table[i, : len(row)] = row
+        row = [a + b for a, b in zip(row, row[1:], strict=False)]  # g² = (g² − 1) + 1
+    return table
+
+
+def _markov(series: np.ndarray) -> float:
+    """The log of the least even moment of err/eps, from a series for each value of w."""
+    moments = (_chi_square_3()[1] @ series * FACTORIALS / _UNIT**POWERS)[2::2]
+    usable = np.cumprod(np.isfinite(moments) & (moments >= 0), dtype=bool)  # up to an overflow
+    return math.log(max(moments[usable].min(initial=1), FLOOR)) + _MARGIN
+
+
+def _sampling(k: int, D: int, eps: float) -> tuple[np.ndarray, float]:
+    """The coefficients D|κⱼ|/j! of K, and the factor of t in its argument."""
+    fewer = min(k, D - k)  # the same cumulants up to sign, and without cancellation
+    log_mode = (
+        stirling(D) - stirling(k) - stirling(D - k) - math.log(2 * math.pi * k * (1 - k / D)) / 2
+    )
+    cumulants = _series.log(np.where(POWERS > 0, fewer / D / FACTORIALS, 1))
+    return D * np.abs(cumulants) * (POWERS > 1), np.float64(
+        _UNIT / (-math.expm1(log_mode) * k * eps)
+    )
+
+
+@np.errstate(all="ignore")
+def log_srht_tail(k: int, eps: float, d: int, rounds: int) -> float:
+    D, w = padded(d), _chi_square_3()[0]
+    if (eps := eps - ROUNDING * (k >= D)) <= 0:
+        return 0.0
+    if not (rest := k % D):  # whole passes over the outputs have no error
+        return -math.inf
+    K, unit = _sampling(rest, D, eps * k / rest)
+    found = _markov(_series.exp(K * (unit * w) ** POWERS / w))
+    if rounds > 1:
+        given_y = _series.exp(w / D * K * unit**POWERS)
+        found = min(
+            found, _markov(_series.exp(_series.log(given_y * _normal_moments()[0]) * D / w))
+        )
+    return min(0.0, found + D / 2**30)  # ties among 30-bit priorities
+
+
+@np.errstate(all="ignore")
+def log_fjlt_tail(k: int, eps: float, d: int, density: float) -> float:
+    jump, unit = _chi_square_3()[0] / (padded(d) * density), np.float64(_UNIT / (k * eps))
+    # A row errs by (τ − 1)g² + (g² − 1), and τ has the cumulants jumpʲ⁻¹.
+    tau = _series.exp(np.where(POWERS > 1, (unit * jump) ** POWERS / (jump * FACTORIALS), 0))
+    terms, row = _normal_moments() * unit**POWERS / FACTORIALS, np.zeros_like(tau)
+    for i in POWERS:
+        row[:, i:] += tau[:, i, None] * terms[i, : ORDER + 1 - i]
+    return min(0.0, _markov(_series.exp(k * _series.log(row))))

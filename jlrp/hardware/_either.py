@@ -1,0 +1,102 @@
+"""One operation with two bodies: a compiled kernel where that can run, and JAX code elsewhere.
+
+Only lowering knows the platform, the number of devices, and whether the program is for export. So
+the choice is made there, by a primitive. Derivatives, and batches of maps, use the JAX code.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
+
+from jlrp.hardware import kernels
+from jlrp.hardware._kinds import current
+
+Body = Callable[[PyTree, Array], Array]  # linear in its second argument
+
+
+class _Bodies(NamedTuple):
+    kernel: Body
+    reference: Body
+    layout: Any  # of the first argument
+
+    def flat(self, body: Body) -> Callable[..., Array]:
+        return lambda x, *leaves: body(self.layout.unflatten(leaves), x)
+
+
+_either = Primitive("jlrp_either")
+
+
+def either(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
+    """reference(fixed, x), by the kernel if that can run. Rows of a matrix x are independent."""
+    leaves, layout = jax.tree.flatten(fixed)
+    meshed = any(jax.typeof(array).sharding.mesh.size > 1 for array in (x, *leaves))
+    if meshed or not current().is_host or not kernels.status().usable:
+        return reference(fixed, x)
+    return _either.bind(x, *leaves, bodies=_Bodies(kernel, reference, layout))
+
+
+def _shape(*arrays: jax.core.ShapedArray, bodies: _Bodies) -> jax.core.ShapedArray:
+    shapes = (jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+    found = jax.eval_shape(bodies.flat(bodies.kernel), *shapes)
+    return arrays[0].update(
+        shape=found.shape, dtype=found.dtype, weak_type=False, sharding=_like(arrays[0], found.ndim)
+    )
+
+
+def _like(x: jax.core.ShapedArray, ndim: int) -> Any:
+    return x.sharding.update(spec=jax.sharding.PartitionSpec(*[None] * ndim))
+
+
+def _lower(context: mlir.LoweringRuleContext, *arrays: Any, bodies: _Bodies) -> Sequence[Any]:
+    module = context.module_context
+    here = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    alone = getattr(module.axis_context, "num_devices", 0) == 1
+    body = bodies.flat(bodies.kernel if here and alone else bodies.reference)
+    return mlir.lower_fun(body, multiple_results=False)(context, *arrays)
+
+
+def _jvp(
+    arrays: Sequence[Array], tangents: Sequence[Array], bodies: _Bodies
+) -> tuple[Array, Array]:
+    moving = [at for at, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def partly(*moved: Array) -> Array:
+        given = dict(zip(moving, moved, strict=True))
+        return bodies.flat(bodies.reference)(*(given.get(at, a) for at, a in enumerate(arrays)))
+
+    slope = jax.jvp(partly, [arrays[at] for at in moving], [tangents[at] for at in moving])[1]
+    return _either.bind(*arrays, bodies=bodies), slope
+
+
+def _transpose(
+    y: Array, x: ad.UndefinedPrimal, *leaves: Array, bodies: _Bodies
+) -> list[Array | None]:
+    origin = jnp.zeros(x.aval.shape, x.aval.dtype)
+    pull = jax.vjp(lambda x: bodies.flat(bodies.reference)(x, *leaves), origin)[1]
+    return [*pull(ad.instantiate_zeros(y)), *[None] * len(leaves)]
+
+
+def _batch(
+    _: object, arrays: Sequence[Array], axes: Sequence[int | None], bodies: _Bodies
+) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _either.bind(*arrays, bodies=bodies), None
+    if axes[0] is None or arrays[0].ndim != 3 or any(axis is not None for axis in axes[1:]):
+        return jax.vmap(bodies.flat(bodies.reference), tuple(axes))(*arrays), 0
+    x = jnp.moveaxis(arrays[0], axes[0], 0)  # a batch of rows is only more rows
+    y = _either.bind(x.reshape(-1, x.shape[2]), *arrays[1:], bodies=bodies)
+    return y.reshape(*x.shape[:2], y.shape[1]), 0
+
+
+_either.def_impl(lambda *arrays, bodies: bodies.flat(bodies.reference)(*arrays))  # with jit off
+_either.def_abstract_eval(_shape)
+mlir.register_lowering(_either, _lower)
+ad.primitive_jvps[_either] = _jvp
+ad.primitive_transposes[_either] = _transpose
+batching.fancy_primitive_batchers[_either] = _batch

@@ -1,0 +1,91 @@
+"""The optional compiled kernels for a CPU: loading them, and calling them from JAX."""
+
+import ctypes
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jlrp.hardware.kernels.build import FOLDER, library_name
+
+SWITCH = "JLRP_KERNELS"
+
+
+class Status(NamedTuple):
+    usable: bool
+    detail: str  # their instructions, or why they are not in use
+
+
+def hadamard(
+    x: Array,
+    k: int,
+    signs: Array,
+    picks: Array,
+    second: Array | None = None,
+    mix: tuple[Array, Array] | None = None,
+) -> Array:
+    """(H·signs·x)[picks] for float32 rows; `second` signs make two rounds.
+
+    With `mix`, each pick is added to a target with a weight.
+    """
+    none = jnp.zeros(0, jnp.float32)
+    arrays = (
+        signs,
+        picks,
+        none if second is None else second,
+        *(mix or (none.astype(jnp.int32), none)),
+    )
+    return jax.ffi.ffi_call("jlrp_hadamard", jax.ShapeDtypeStruct((len(x), k), x.dtype))(x, *arrays)
+
+
+def sparse(
+    x: Array,
+    shape: tuple[int, int],
+    columns: tuple[Array, Array, Array, Array],
+    places: tuple[Array, Array] | None = None,
+    compressed: bool = False,
+) -> Array:
+    """The image, of this shape, under the map with these starts, rows, columns and values.
+
+    With `places`, x is the values of sparse rows, and those are their rows and columns; if
+    `compressed`, their rows are given as in CSR.
+    """
+    call = jax.ffi.ffi_call("jlrp_sparse", jax.ShapeDtypeStruct(shape, x.dtype))
+    return call(x, *(places or [jnp.zeros(0, jnp.int32)] * 2), *columns, compressed=compressed)
+
+
+def _probe(x: Array) -> tuple[Array, Array]:
+    one, at = jnp.ones(2, jnp.float32), jnp.arange(3, dtype=jnp.int32)
+    return hadamard(x, 2, one, at[:2]), sparse(x, (1, 2), (at, 1 - at[:2], at[:2], one))
+
+
+def _answers() -> list[list[list[float]]]:
+    return [y.tolist() for y in jax.jit(_probe)(np.array([[3, 1]], np.float32))]
+
+
+@functools.cache
+def status() -> Status:
+    """Load the kernels and try them, once. Whatever goes wrong, JAX does the work instead."""
+    if os.environ.get(SWITCH, "").lower() in ("0", "off", "no", "false"):
+        return Status(False, f"{SWITCH} turns them off")
+    if jax.default_backend() != "cpu":
+        return Status(False, "they are for a CPU")
+    if not (path := FOLDER / library_name()).exists():
+        return Status(False, "they were not built; install jlrp again with a C++ compiler at hand")
+    try:
+        library = ctypes.CDLL(str(path))
+        for name in ("jlrp_hadamard", "jlrp_sparse"):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
+        # A thread of its own is free of the caller's trace, mesh and settings.
+        with ThreadPoolExecutor(1) as pool:
+            if pool.submit(_answers).result() != [[[4, 2]], [[1, 3]]]:
+                return Status(False, "they gave a wrong answer")
+        library.jlrp_instructions.restype = ctypes.c_char_p
+        return Status(True, library.jlrp_instructions().decode())
+    except Exception as error:  # a loader, or another version of JAX, may raise anything
+        return Status(False, f"they cannot run here ({error!s:.200})")
