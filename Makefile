@@ -8,13 +8,16 @@ BENCHMARKS := sweeps projections applications memory
 KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
 export QUICK
 
-.PHONY: demo test lint figures notebooks bench clean
+.PHONY: demo test test-slow lint figures notebooks bench accelerators clean
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
 	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --out out/demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and real data
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,6 +36,24 @@ notebooks: $(VENV)/.dev
 
 bench: $(VENV)/.bench  ## one at a time, even under -j: they must have the machine to themselves
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
+
+# libtpu and the CUDA compiler stay apart from the tests. The main Python installs them, so that
+# this environment's own Python starts only in run.sh.
+CHIPS ?= .venv-chips
+TARGETS ?= v5e v5e-4 a100
+accelerators: $(CHIPS)/.ready  ## QUICK=1 compiles a few programs
+	bash experiments/accelerators/run.sh $(CHIPS) $(TARGETS)
+
+$(CHIPS)/.ready: pyproject.toml | $(VENV)/.data
+	$(PYTHON) -m venv --without-pip $(CHIPS)
+	set -e; site=$$(echo $(CHIPS)/lib/python*/site-packages); \
+	about() { $(BIN)/python -c "import importlib.metadata as m, sysconfig; print($$1)"; }; \
+	version=$$(about 'm.version("jax")'); \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $$site nvidia-cuda-nvcc-cu12 \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+		$$(about 'next(r.split(";")[0] for r in m.requires("jax") if r.startswith("libtpu"))'); \
+	about 'sysconfig.get_path("purelib")' > $$site/main.pth
+	touch $@
 
 clean:
 	rm -rf out

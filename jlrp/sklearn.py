@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jlrp import hardware
 from jlrp.base import checks, dense, extras, is_sparse
 from jlrp.bounds import choose, min_eps, round_up
 from jlrp.projections import Projection, draw, is_worth_storing, project, reconstruct, to_matrix
@@ -101,18 +102,18 @@ class RandomProjection(
         return np.array(to_matrix(self.projection_))
 
     def transform(self, X: Any) -> np.ndarray:
-        """The projected samples, in the precision of X."""
+        """The projected samples, in the dtype of X. An accelerator computes them in float32."""
         validation.check_is_fitted(self)
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
-        with jax.enable_x64(X.dtype == np.float64):
-            return np.array(project(self.projection_, X))
+        with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
+            return np.array(project(self.projection_, X), X.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples of least norm that project to X."""
         validation.check_is_fitted(self)
         X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))
-        with jax.enable_x64(X.dtype == np.float64):
-            return np.array(reconstruct(self.projection_, X))
+        with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
+            return np.array(reconstruct(self.projection_, X), X.dtype)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 
 from jlrp import hardware
@@ -61,8 +62,9 @@ def _noise(matrix: Array) -> float:
 @partial(jax.jit, static_argnums=1)
 def _basis(Y: Array, orthonormal: bool) -> Array:
     """A basis of Y's columns. LU's has entries of at most 1: as stable as QR here, and cheaper."""
-    if orthonormal:
-        return jnp.linalg.qr(Y)[0]
+    if orthonormal or not hardware.current().is_host:  # a TPU's LU needs the matrix on chip
+        with jax.default_matmul_precision("highest"):
+            return jnp.linalg.qr(Y)[0]
     lu, _, order = lax.linalg.lu(Y)
     lower = jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype)
     return jnp.zeros_like(Y).at[order].set(lower)
@@ -80,7 +82,8 @@ def _basis_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def _svd(B: Array) -> Triple:
     """V, s and W with B = V·diag(s)·Wᵀ, for a tall B."""
-    V, s, Wt = jnp.linalg.svd(B, full_matrices=False)
+    with jax.default_matmul_precision("highest"):
+        V, s, Wt = jnp.linalg.svd(B, full_matrices=False)
     return V, s, Wt.T
 
 
@@ -112,7 +115,7 @@ def _factors(Q: Array, Bt: Array, rank: int, dtype: DTypeLike) -> Triple:
     return jax.tree.map(lambda part: part.astype(dtype), parts)
 
 
-def _decompose(key: Array, A: Matrix, rank: int, width: int, iterations: int) -> tuple[Array, ...]:
+def _decompose(key: Array, A: Matrix, rank: int, width: int, iterations: int) -> Triple:
     result, working = dtypes("A", A.dtype)
     sketch = to_matrix(draw(key, "gaussian", d=A.shape[1], k=width), dtype=working).T
     forward, backward = _products(A, working, checks.is_traced(sketch))
@@ -145,7 +148,13 @@ def randomized_svd(
     iterations = checks.size("power_iterations", power_iterations, low=0)
 
     def decompose(A: Any) -> Triple:
-        U, s, Vt = _decompose(key, A, rank, width, iterations)
+        run: Callable[..., Triple] = partial(
+            _decompose, rank=rank, width=width, iterations=iterations
+        )
+        if isinstance(A, Array):
+            rows = PartitionSpec(*tuple(jax.typeof(A).sharding.spec)[:1])
+            run = hardware.automatic(run, A, (rows, PartitionSpec(), PartitionSpec()))
+        U, s, Vt = run(key, A)
         if not checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
             checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
             raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PyTree
 
+from jlrp import hardware
 from jlrp.base import checks
 
 
@@ -24,22 +26,20 @@ def check_width(name: str, shape: tuple[int, ...], width: int) -> None:
         raise ValueError(f"{name} must have shape (..., {width}), got {shape}")
 
 
-def on_rows(f: Callable[[Array], Array], x: Array, width: int, name: str) -> Array:
-    """Apply a function of an (n, width) float array along the last axis of x."""
+def on_rows(
+    f: Callable[[PyTree, Array], Array], S: PyTree, x: Array, width: int, name: str
+) -> Array:
+    """Apply f(S, an (n, width) float array) along the last axis of x. Rows stay where they lie."""
     check_width(name, x.shape, width)
     result, working = dtypes(name, x.dtype)
 
-    def apply(x: Array) -> Array:
+    def apply(S: PyTree, x: Array) -> Array:
         rows = x.reshape(-1, width).astype(working)
-        y = f(rows) if len(rows) else f(jnp.zeros((1, width), working))[:0]
+        y = f(S, rows) if len(rows) else f(S, jnp.zeros((1, width), working))[:0]
         return y.astype(result).reshape(*x.shape[:-1], y.shape[-1])
 
-    sharding = jax.typeof(x).sharding
-    if not any(sharding.spec):
-        return apply(x)
-    # On an explicit mesh every scatter and reshape would need its own sharding: let XLA choose.
-    out = sharding.update(spec=PartitionSpec(*tuple(sharding.spec)[: x.ndim - 1], None))
-    return jax.sharding.auto_axes(apply, out_sharding=out)(x)
+    leading = tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1]
+    return hardware.automatic(apply, x, PartitionSpec(*leading, None))(S, x)
 
 
 def take(table: Array, index: Array) -> Array:

@@ -30,6 +30,11 @@ _FAMILY_HELP = (
 )
 
 
+def _dtype(dataset: Dataset) -> np.dtype:
+    """An accelerator works in float32, unless JAX_ENABLE_X64 asks for more."""
+    return dataset.dtype if hardware.keeps_float64() else min(dataset.dtype, np.dtype("f4"))
+
+
 def _as_text(value: object) -> str:
     """A cell that no spreadsheet will run as a formula."""
     text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
@@ -37,7 +42,7 @@ def _as_text(value: object) -> str:
 
 
 def _write_npy(file: IO[bytes], blocks: Iterator[np.ndarray], dataset: Dataset, k: int) -> None:
-    header = {"descr": dataset.dtype.str, "fortran_order": False, "shape": (dataset.n, k)}
+    header = {"descr": _dtype(dataset).str, "fortran_order": False, "shape": (dataset.n, k)}
     np.lib.format.write_array_header_1_0(file, header)
     for block in blocks:
         file.write(block.tobytes())
@@ -109,10 +114,10 @@ class Project:
         sparse = scipy.sparse.issparse(dataset.samples)
         width = S.k + (dataset.samples.nnz // dataset.n if sparse else S.d)
         rows, done = max(1, _BLOCK_BYTES // (dataset.dtype.itemsize * width)), 0
-        with progress("rows") as advance, jax.enable_x64(dataset.dtype == np.float64):
+        with progress("rows") as advance, jax.enable_x64(_dtype(dataset) == np.float64):
             for block in dataset.blocks(rows):
                 projected = np.asarray(jlrp.project(S, block))
-                checks.finite(f"the result, which overflows {dataset.dtype},", projected, done)
+                checks.finite(f"the result, which overflows {_dtype(dataset)},", projected, done)
                 yield projected
                 advance(done := done + len(projected), dataset.n)
 

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from jlrp import hardware
 from jlrp.base import checks
 from jlrp.engine._plan import Plan
+from jlrp.projections import is_threefry
 
 # kernel(keys, data) gives a pytree of arrays of shape (len(keys), ...).
 Kernel = Callable[[Array, PyTree], PyTree]
@@ -22,7 +23,8 @@ _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("trial")
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _launch(kernel: Kernel, mesh: Mesh | None, key: Array, ids: Array, data: PyTree) -> PyTree:
     def local(key: Array, ids: Array, data: PyTree) -> PyTree:
-        return kernel(jax.vmap(jax.random.fold_in, (None, 0))(key, ids), data)
+        fold = functools.partial(jax.random.fold_in, key)
+        return kernel(jax.vmap(fold)(ids) if is_threefry(key) else lax.map(fold, ids), data)
 
     if mesh is not None:
         local = jax.shard_map(
@@ -66,15 +68,15 @@ def run_trials(kernel: Kernel, key: Array, data: PyTree, plan: Plan, trial_bytes
     hardware.require_memory(trial_bytes, "one trial", device=True)
     trials, memory = plan.trials, plan.memory or hardware.budget()
     fit = memory // max(trial_bytes, 1)
-    if checks.is_traced(key, data, jax.device_put(np.uint32(0))):  # under jit, even constants are
+    if checks.is_traced(key, data) or hardware.is_tracing():
         size = _even(len(trials), 1, fit)
         ids = np.arange(size, dtype=np.uint32)
         parts = [_launch(kernel, None, key, ids + first, data) for first in trials[::size]]
         return jax.tree.map(lambda cells: cells[: len(trials)], join(parts, 0))
-    devices, mesh = jax.local_devices()[: len(trials)], None
+    devices, mesh = hardware.local_devices()[: len(trials)], None
     if len(devices) > 1:
         mesh = Mesh(np.array(devices), ("trial",))
-        key, data = jax.device_put((key, data), NamedSharding(mesh, _WHOLE))
+        key, data = hardware.replicated((key, data), mesh)
 
     def arguments(first: int) -> tuple[PyTree, ...]:
         return kernel, mesh, key, np.arange(size * len(devices), dtype=np.uint32) + first, data

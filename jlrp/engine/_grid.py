@@ -13,7 +13,7 @@ from jlrp import hardware
 from jlrp.base import Static, pytree, static
 from jlrp.engine._batches import join, run_trials
 from jlrp.engine._plan import Plan
-from jlrp.projections import TABLE, Projection, is_worth_storing, realise, stored_bytes
+from jlrp.projections import TABLE, Projection, cost_of, is_worth_storing, realise, stored_bytes
 
 _MOST_NONZEROS = 2**16 - 1  # with a traced k, the square of this must fit 32 bits
 
@@ -65,6 +65,13 @@ def _over_grid(keys: Array, work: tuple[Static[GridKernel], Maps, PyTree]) -> Py
     return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), found)
 
 
+def _map_bytes(spec: Projection, rows: int) -> int:
+    """The map, the images and their copies, and a block of a structured map's work."""
+    cost = cost_of(spec)
+    block = 0 if cost.dense == spec.k * spec.d else min(rows * cost.dense, hardware.current().chunk)
+    return 2 * stored_bytes(spec) * is_worth_storing(spec) + 12 * int(rows * spec.k + block)
+
+
 def run_grid(
     kernel: GridKernel,
     key: Array,
@@ -72,22 +79,23 @@ def run_grid(
     plan: Plan,
     *,
     d: int,
-    row_bytes: int,
+    rows: int,
+    extra_bytes: int = 0,
     ratio: float = 4,
 ) -> PyTree:
     """The kernel's cells at increasing ks: all at once if the family is nested.
 
-    Otherwise ks that differ by less than `ratio` share a program. `row_bytes` is a first guess at
-    the memory that a trial needs for each row of its map.
+    Otherwise ks that differ by less than `ratio` share a program. A first guess at a trial's
+    memory comes from the `rows` that it projects, and the `extra_bytes` that it needs besides.
     """
     parts = []
     for ks in _groups(plan, d, ratio):
-        hardware.require_memory(row_bytes * ks[-1], f"{plan.family} at k = {ks[-1]:,}")
+        hardware.require_memory(12 * rows * ks[-1], f"{plan.family} at k = {ks[-1]:,}")
         spec = plan.spec(d, ks[-1])
         whole = len(ks) == 1 or TABLE[plan.family].nests(d, spec.k)
         maps = (
             Maps(spec, ks) if whole else Maps(spec, ks[-1:], jax.device_put(np.array(ks, np.int32)))
         )
-        needed = 2 * stored_bytes(spec) * is_worth_storing(spec) + row_bytes * spec.k
+        needed = _map_bytes(spec, rows) + extra_bytes
         parts.append(run_trials(_over_grid, key, (Static(kernel), maps, data), plan, needed))
     return join(parts, axis=1)

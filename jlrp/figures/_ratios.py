@@ -68,15 +68,15 @@ def account_panel(
 def _note(ax: Axes, x: float, ratio: float, name: str) -> None:
     """Write a ratio beside its curve, or at the edge that the curve is beyond."""
     arrow = " ↑" if ratio > _HIGH else " ↓" if ratio < _LOW else ""
-    below = ratio > _HIGH or name == "predicted"
+    below = ratio > _HIGH or name in ("predicted", "paper")
     ax.annotate(
         f"{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
         (x, np.clip(ratio, _LOW, _HIGH)),
-        (-2 if name == "second_order" else 2, -3 if below else 2),
+        (-2, -4 if below else 3),
         textcoords="offset points",
         color=STYLES[name].color,
         fontsize=7.5,
-        ha="right" if name == "second_order" else "left",
+        ha="right",
         va="top" if below else "bottom",
     )
 

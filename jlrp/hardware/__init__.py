@@ -2,7 +2,19 @@
 
 from jlrp.hardware import kernels
 from jlrp.hardware._either import either
-from jlrp.hardware._kinds import CPU, GPU, TPU, Hardware, assuming, chunk_size, current, each
+from jlrp.hardware._kinds import (
+    CPU,
+    GPU,
+    TPU,
+    Hardware,
+    assuming,
+    chunk_size,
+    current,
+    each,
+    in_float64,
+    keeps_float64,
+    local_devices,
+)
 from jlrp.hardware._memory import (
     aligned_empty,
     budget,
@@ -12,6 +24,7 @@ from jlrp.hardware._memory import (
     require_memory,
     to_device,
 )
+from jlrp.hardware._meshes import automatic, is_tracing, off_mesh, replicated, spread
 from jlrp.hardware._threads import lanes, side_by_side
 
 __all__: list[str] = []

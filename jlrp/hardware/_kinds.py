@@ -10,18 +10,19 @@ from jaxtyping import PyTree
 
 class Hardware(NamedTuple):
     name: str
-    is_host: bool  # its memory is NumPy's, so SciPy and threads can work on its arrays
+    is_host: bool  # its memory is NumPy's, and it has LAPACK, threads and fast float64
     vectorises: bool  # takes a batch of trials at once, not in turn
     chunk: int  # numbers in a block of elementwise work: a cache's worth on a CPU
     product: int  # numbers in the result of a block of matrix products
+    radix: int  # the largest factor of a Hadamard transform: what a matrix unit multiplies at once
     tile: int  # points on a side of a tile of pairs
     trials: int  # how many times more trials than a CPU it takes between two saves
-    batch_bytes: int | None  # for a batch of trials; None is a quarter of the device's memory
+    batch_bytes: int  # for a batch of trials, unless that is over a quarter of its memory
 
 
-CPU = Hardware("cpu", True, False, 2**17, 2**22, 200, 1, 2**29)
-GPU = Hardware("gpu", False, True, 2**26, 2**27, 2048, 8, None)
-TPU = GPU._replace(name="tpu")
+CPU = Hardware("cpu", True, False, 2**17, 2**22, 16, 200, 1, 2**29)
+GPU = Hardware("gpu", False, True, 2**26, 2**27, 64, 2048, 8, 2**62)
+TPU = GPU._replace(name="tpu", radix=128)
 _assumed: list[Hardware] = []
 
 
@@ -39,6 +40,33 @@ def assuming(kind: Hardware) -> Iterator[None]:
     finally:
         _assumed.pop()
         jax.clear_caches()
+
+
+def default_device() -> jax.Device | str | None:
+    return jax.config.values["jax_default_device"]
+
+
+def local_devices() -> list[jax.Device]:
+    chosen = default_device()
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For float64 that the user did not ask for. An accelerator hands that work to its host."""
+    with contextlib.ExitStack() as stack:
+        if not current().is_host and not jax.config.read("jax_enable_x64"):
+            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+                _assumed.append(CPU)
+                stack.callback(_assumed.pop)
+        stack.enter_context(jax.enable_x64(True))
+        yield
+
+
+def keeps_float64() -> bool:
+    """Whether data that happens to be in float64 is worked on in float64."""
+    return current().is_host or bool(jax.config.read("jax_enable_x64"))
 
 
 def chunk_size(cost: int) -> int:

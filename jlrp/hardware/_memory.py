@@ -1,8 +1,11 @@
 """How much memory there is, and moving arrays without needless copies."""
 
+import contextlib
 import functools
 import math
-from pathlib import Path
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePosixPath
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +13,7 @@ import numpy as np
 import psutil
 from jax.typing import DTypeLike
 
-from jlrp.hardware._kinds import current
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from jlrp.hardware._kinds import current, local_devices
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -37,19 +38,42 @@ def to_device(x: object) -> jax.Array:
     return jax.device_put(copy)
 
 
+def _group_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control groups and their ancestors, as Slurm and containers set."""
+    listing = root / "proc/self/cgroup"
+    for line in listing.read_text().splitlines() if listing.exists() else ["0::/", "1:memory:/"]:
+        _, controllers, own = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for group in (PurePosixPath(own), *PurePosixPath(own).parents):
+                with contextlib.suppress(OSError, ValueError):  # it may be hidden, or say "max"
+                    yield int(Path(f"{root}/sys/fs/cgroup/{controllers}{group}", name).read_text())
+
+
+def _job_limits(environment: Mapping[str, str]) -> Iterator[int]:
+    """Slurm's, for where it does not use control groups; and that of `ulimit -v`."""
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        values = [environment.get(name, "") for name in names]
+        if all(value.isdecimal() and int(value) for value in values):
+            yield 2**20 * math.prod(map(int, values))
+    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        yield max(limit - psutil.Process().memory_info().vms, limit // 16)
+
+
 @functools.cache
 def host_memory() -> int:
-    limits = [Path(path).read_text().strip() for path in _CONTAINER_LIMITS if Path(path).exists()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in limits if text.isdigit())])
+    return min(
+        psutil.virtual_memory().total, *_group_limits(Path("/")), *_job_limits(os.environ), 2**62
+    )
 
 
 def device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
+    return (local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
 
 
 def budget() -> int:
     """The bytes that a batch of trials may take on one device, unless the user says."""
-    return current().batch_bytes or device_memory() // 4
+    return min(current().batch_bytes, device_memory() // 4)
 
 
 def format_bytes(count: float) -> str:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import jax
 
-from jlrp.hardware._kinds import current
+from jlrp.hardware._kinds import current, default_device, local_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -16,17 +16,18 @@ Result = TypeVar("Result")
 def lanes() -> int:
     """How many programs to run side by side."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4) if current().is_host and jax.local_device_count() == 1 else 1
+    return min(cores or 1, 4) if current().is_host and len(local_devices()) == 1 else 1
 
 
 def side_by_side(f: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:
     """[f(item) ...] on `count` threads, each of which waits for its own result."""
     if count == 1:
         return [f(item) for item in items]
-    wide = bool(jax.config.read("jax_enable_x64"))  # a thread does not inherit the context
+    # A thread does not inherit these contexts.
+    wide, device = bool(jax.config.read("jax_enable_x64")), default_device()
 
     def run(item: Item) -> Result:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), jax.default_device(device):
             return jax.block_until_ready(f(item))
 
     with ThreadPoolExecutor(count) as pool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jlrp import hardware
 from jlrp.base import Option, Points, checks, dtypes, on_host
 from jlrp.bounds import ROUNDING, min_dim, round_up
 from jlrp.engine import Plan
@@ -67,6 +68,7 @@ def _random_maps(
         yield realise(jax.random.fold_in(key, t), plan.spec(d, k))
 
 
+@hardware.off_mesh
 def certify(
     key: Array,
     X: Points,

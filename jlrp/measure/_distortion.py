@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jlrp import hardware
 from jlrp.base import Points, checks, dtypes, inner
 from jlrp.measure._pairs import Pairs, squared_distances
 from jlrp.measure._prepare import prepare
@@ -40,6 +41,7 @@ def measure(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distor
     return Distortion(low, high, jnp.maximum(1 - low, high - 1))
 
 
+@hardware.off_mesh
 def distortion(S: Projection, X: Points) -> Distortion:
     """How far S moves the squared distances among the rows of X. Equal rows are not a pair.
 

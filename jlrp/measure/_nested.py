@@ -50,5 +50,5 @@ def _kernel(keys: Array, source: Maps, pairs: Pairs) -> Float[Array, "trials ks"
 
 def worst_distortions(key: Array, pairs: Pairs, plan: Plan) -> np.ndarray:
     """The worst distortion for each trial and increasing k."""
-    row_bytes = pairs.dtype.itemsize * (3 * pairs.real.size + 1024 * (pairs.close is not None))
-    return run_grid(_kernel, key, pairs, plan, d=pairs.d, row_bytes=row_bytes)
+    rows = pairs.real.size + 1024 * (pairs.close is not None)
+    return run_grid(_kernel, key, pairs, plan, d=pairs.d, rows=rows, extra_bytes=pairs.tile_bytes)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
+from jlrp import hardware
 from jlrp.base import pytree, static
 from jlrp.projections import Projection
 
@@ -51,9 +52,14 @@ class Pairs:
     def with_close(self, points: np.ndarray, close: np.ndarray) -> Self:
         raise NotImplementedError
 
+    @property
+    def tile_bytes(self) -> int:
+        """Room for the work on one tile of pairs."""
+        return 3 * self.dtype.itemsize * self.real.shape[1] ** 2
+
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """The context in which to compute with these arrays."""
-        return jax.enable_x64(True) if self.dtype == np.float64 else contextlib.nullcontext()
+        return hardware.in_float64() if self.dtype == np.float64 else contextlib.nullcontext()
 
     def _tile(self, i: Array, j: Array, margin: float) -> tuple[Array, Array, Array]:
         """The squared distances between two tiles, which are new pairs, and which are far."""

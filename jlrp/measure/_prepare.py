@@ -26,7 +26,8 @@ def prepare(X: Matrix, *, wide: bool = False) -> Pairs:
     # Beyond the first limit float64 is cheaper than differences; beyond the second, memory ends.
     most = 1024 + n + n * n / (2 * d)
     most = hardware.host_memory() / (64 + sparse * 32 * numbers / n) if wide else most
-    with jax.ensure_compile_time_eval(), jax.enable_x64(wide):
+    precision = hardware.in_float64() if wide else jax.enable_x64(False)
+    with jax.ensure_compile_time_eval(), precision:
         pairs = (SparsePairs if sparse else DensePairs).tiled(points, dtype)
         if (close := pairs.find_close(most)) is not None:
             return pairs.with_close(points, close)

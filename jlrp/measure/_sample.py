@@ -11,6 +11,7 @@ from jlrp.measure._points import unit_differences
 from jlrp.projections import Projection, check_projection, project
 
 
+@hardware.off_mesh
 def pair_failure_rate(
     key: Array,
     S: Projection,

@@ -126,7 +126,7 @@ def search(
     distances, indices = _search(index, rows, count, candidates)
     shape = (*queries.shape[:-1], count)
     distances = distances.astype(rows.dtype)
-    if not checks.is_traced(distances) and not np.isfinite(distances).all():
+    if not checks.is_traced(distances) and not jnp.isfinite(distances).all():
         raise ValueError(
             f"some distances are too large or small for {rows.dtype}; scale the points"
         )

@@ -1,11 +1,13 @@
 """Putting a projection in front of a network, and measuring what one such draw does."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
+from jlrp import hardware
 from jlrp.base import Points, checks, on_dense_rows, on_device, rows_times
 from jlrp.bounds import Rate, clopper_pearson
 from jlrp.network._base import Network, as_rows, as_weights, check_unprojected
@@ -48,7 +50,17 @@ class ProjectedNet(nnx.Module):
 
 
 def _least_squares(A: Array, targets: Array) -> Array:
-    return jnp.linalg.lstsq(A, targets, rcond=64 * float(jnp.finfo(A.dtype).eps))[0]
+    """Directions of A that are only rounding are left out."""
+    noise, k = 64 * float(jnp.finfo(A.dtype).eps), A.shape[1]
+    if hardware.current().is_host:
+        return jnp.linalg.lstsq(A, targets, rcond=noise)[0]
+    # An SVD takes minutes to compile for a TPU. A ridge of that size does the same by one QR.
+    ridge = jnp.maximum(noise / 4 * jnp.linalg.norm(A), 1e-18) * jnp.eye(
+        k, k + targets.shape[1], dtype=A.dtype
+    )
+    with jax.default_matmul_precision("highest"):
+        R = jnp.linalg.qr(jnp.vstack([jnp.hstack([A, targets]), ridge]), mode="r")
+        return jax.scipy.linalg.solve_triangular(R[:k, :k], R[:k, k:])
 
 
 def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:

@@ -1,8 +1,8 @@
 """Drawing random projections and applying them."""
 
-from jlrp.projections._apply import adjoint, project, project_tree, reconstruct, to_matrix
+from jlrp.projections._apply import adjoint, project, reconstruct, to_matrix
 from jlrp.projections._base import Options, Projection, check_projection
-from jlrp.projections._bits import normals
+from jlrp.projections._bits import as_threefry, is_threefry, normals
 from jlrp.projections._dense import fitted
 from jlrp.projections._families import (
     FAMILIES,
@@ -19,6 +19,7 @@ from jlrp.projections._families import (
     stored_bytes,
 )
 from jlrp.projections._hadamard import hadamard_transform, padded
+from jlrp.projections._trees import project_tree
 
 __all__ = [
     "FAMILIES",

@@ -1,14 +1,12 @@
-"""Applying a projection: to rows, to sparse rows, to a pytree, and backwards."""
+"""Applying a projection: to rows, to sparse rows, and backwards."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jlrp import hardware
 from jlrp.base import (
@@ -94,7 +92,7 @@ def _project(S: Projection, x: Array, precision: str) -> Array:
             return either(_dense_kernel, _in_blocks, fixed, rows)
         return _in_blocks(fixed, rows)
 
-    return on_rows(functools.partial(image, S), x, S.d, "x")
+    return on_rows(image, S, x, S.d, "x")
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -110,37 +108,6 @@ def _project_sparse(
     return y.astype(result).reshape(*shape, S.k)
 
 
-@_jit
-def project_tree(S: Projection, tree: PyTree, *, precision: str = "highest") -> Float[Array, " k"]:
-    """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf.
-
-    Only srht2 joins the leaves, since its second round mixes them all.
-    """
-    checks.choice("precision", precision, PRECISIONS)
-    leaves = jax.tree.leaves(tree)
-    if (count := sum(leaf.size for leaf in leaves)) != S.d:
-        raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
-    result, working = dtypes("the tree", jnp.result_type(*leaves))
-    if not S._takes_parts:
-        leaves = [jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])]
-    sizes = np.array([leaf.size for leaf in leaves])
-    starts, y = (np.cumsum(sizes) - sizes).astype(np.int32), jnp.zeros(S.k, working)
-    for size in np.unique(sizes[sizes > 0]):
-        alike = [leaf for leaf in leaves if leaf.size == size]
-        y += _project_leaves(S, alike, starts[sizes == size], working, precision)
-    return y.astype(result)
-
-
-def _project_leaves(S: Projection, leaves: list, starts: Any, dtype: Any, precision: str) -> Array:
-    """Leaves of one size share a loop, so that a deep model does not compile layer by layer."""
-    rows = [functools.partial(lambda leaf: leaf.reshape(1, -1).astype(dtype), x) for x in leaves]
-
-    def image(place: tuple[Array, Array]) -> Array:
-        return S._apply(jax.lax.switch(place[0], rows), place[1], precision)[0]
-
-    return jax.lax.map(image, (jnp.arange(len(leaves)), starts)).sum(axis=0)
-
-
 def _transposed(S: Projection, y: Array, precision: str) -> Array:
     def block(S: Projection, y: Array) -> Array:
         origin = jnp.zeros_like(y, shape=(len(y), S.d))
@@ -153,7 +120,7 @@ def _transposed(S: Projection, y: Array, precision: str) -> Array:
 def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
     """Sᵀy along the last axis, at about the cost of `project`."""
     checks.choice("precision", precision, PRECISIONS)
-    return on_rows(lambda rows: _transposed(S, rows, precision), jnp.asarray(y), S.k, "y")
+    return on_rows(functools.partial(_transposed, precision=precision), S, jnp.asarray(y), S.k, "y")
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -169,7 +136,7 @@ def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, 
 def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
     """The x of least norm with Sx = y, or of least residual if there is none."""
 
-    def solve(y: Array) -> Array:
+    def solve(S: Projection, y: Array) -> Array:
         rounding = jnp.finfo(y.dtype).eps
         if isinstance(S, Dense) or S.k * S.d <= _SMALL or S.k >= S.d:
             inverse = jnp.linalg.pinv(to_matrix(S, dtype=y.dtype), rtol=32 * rounding)
@@ -182,4 +149,4 @@ def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
         return x + adjoint(S, jnp.matmul(y - project(S, x), inverse, precision="highest"))
 
     with jax.default_matmul_precision("highest"):
-        return on_rows(solve, jnp.asarray(y), S.k, "y")
+        return on_rows(solve, S, jnp.asarray(y), S.k, "y")

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
+from jlrp import hardware
 from jlrp.base import pytree, static
 from jlrp.projections._blocks import sum_over_columns
 
@@ -73,7 +74,8 @@ class Projection:
             columns = S._columns(first + at + jnp.arange(block.shape[1]), x.dtype)
             return jnp.matmul(block, columns, precision=precision)
 
-        return sum_over_columns(part, (self, start), x, max(128, 2**19 // self._column_cost))
+        width = max(128, min(4 * hardware.current().chunk, 2**26) // self._column_cost)
+        return sum_over_columns(part, (self, start), x, width)
 
     def _compiled(self, x: Float[Array, "n d"]) -> Float[Array, "n k"]:
         """The image of whole rows by a kernel, if `_kernel_dtypes` has their dtype."""

@@ -86,3 +86,12 @@ def uniform(w: Words) -> Array:
 def normals(key: Array, rows: int, columns: int) -> Array:
     """A matrix of standard normals, faster than `jax.random.normal` on a CPU."""
     return gaussian(words(seed_of(key), jnp.arange(rows)[:, None], jnp.arange(columns)[None, :]))
+
+
+def is_threefry(key: Array) -> bool:
+    return str(jax.random.key_impl(key)) == "threefry2x32"
+
+
+def as_threefry(key: Array) -> Array:
+    """A key whose draws are the same under `vmap`, which those of an rbg key are not."""
+    return key if is_threefry(key) else jax.random.wrap_key_data(seed_of(key), impl="threefry2x32")

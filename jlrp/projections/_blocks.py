@@ -10,8 +10,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from jlrp import hardware
 from jlrp.hardware import chunk_size
 
 
@@ -51,17 +53,31 @@ def block_rows(cost: int) -> int:
     return 8 * chunk_size(8 * cost)
 
 
-def is_spread(x: Array) -> bool:
-    return jax.typeof(x).sharding.mesh.size > 1
-
-
 def map_rows(f: Callable[[PyTree, Array], Array], S: PyTree, x: Array, cost: int) -> Array:
     """f(S, x) on blocks of rows that need `cost` numbers each; all at once if `cost` is 0."""
-    if cost and is_spread(x):  # slicing or reshaping the rows would gather them on each device
-        return jax.vmap(lambda row: f(S, row[None])[0])(x)
-    if not cost or len(x) <= block_rows(cost):
-        return f(S, x)
-    return _map_rows(f, block_rows(cost), S, x)
+
+    def in_turn(S: PyTree, x: Array) -> Array:
+        return (
+            f(S, x)
+            if not cost or len(x) <= block_rows(cost)
+            else _map_rows(f, block_rows(cost), S, x)
+        )
+
+    devices, mesh = hardware.spread(x), jax.typeof(x).sharding.mesh
+    if not cost or devices == 1 or len(x) < devices:
+        return in_turn(S, x)
+    # One loop over sharded rows would gather them, so each device runs its own.
+    names = tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
+    whole, rows = PartitionSpec(), PartitionSpec(names)
+    local = jax.shard_map(
+        in_turn,
+        mesh=mesh,
+        in_specs=(whole, rows),
+        out_specs=rows,
+        axis_names=set(names),
+        check_vma=False,
+    )
+    return local(S, jnp.pad(x, ((0, -len(x) % devices), (0, 0))))[: len(x)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

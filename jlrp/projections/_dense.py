@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -51,7 +52,8 @@ def orthogonal(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pro
     """√(d/k) times Haar orthonormal rows; past k = d, orthonormal columns, an isometry."""
     d, k = spec.d, spec.k
     words = _bits.words(seed, jnp.arange(min(d, k))[None, :], jnp.arange(max(d, k))[:, None])
-    Q, R = jnp.linalg.qr(_bits.gaussian(words))
+    with jax.default_matmul_precision("highest"):
+        Q, R = jnp.linalg.qr(_bits.gaussian(words))
     # A positive diagonal makes Q unique, hence Haar, and the same for every larger k.
     Q = jnp.where(jnp.diagonal(R)[None, :] < 0, -Q, Q)
     return Dense(*spec._header, scale * math.sqrt(d / k) * Q if k <= d else scale * Q.T)

@@ -159,8 +159,6 @@ def draw(
         raise ValueError(f"{family} must be stored; stored=False is for {able}")
     hardware.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
     if stored:
-        if TABLE[family].cost is _sparse.cost and cost_of(spec).dense >= 2**31 - 2**20:
-            raise ValueError(f"{spec} has too many non-zeros to index; draw it with stored=False")
         hint = " (see stored=False)" if TABLE[family].regenerates else ""
         hardware.require_memory(stored_bytes(spec), f"storing {spec}{hint}", device=True)
     return _build(key, spec, jnp.asarray(scale, jnp.float32).reshape(()), bool(stored))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
+from jlrp import hardware
 from jlrp.base import on_rows, pytree, take
 from jlrp.hardware import kernels
 from jlrp.projections import _bits
@@ -17,14 +18,17 @@ from jlrp.projections._base import Cost, Projection
 from jlrp.projections._blocks import map_rows, sum_over_columns
 from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows
 
-_H16 = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * 4)
-_PRUNED = 16  # the last factor is applied only at the sampled outputs
+_PRUNED = 16  # on a CPU, the last factor is applied only at the sampled outputs
 _SEGMENT = 2**16  # a part of a vector is transformed in aligned pieces of at most this length
 
 
 def padded(d: int) -> int:
     """The least power of two that is at least d."""
     return 1 << (d - 1).bit_length()
+
+
+def _sylvester(m: int) -> np.ndarray:
+    return np.where(np.bitwise_count(np.arange(m)[:, None] & np.arange(m)) & 1, -1, 1)
 
 
 def _entry(i: Array, j: Array, dtype: DTypeLike) -> Array:
@@ -34,20 +38,23 @@ def _entry(i: Array, j: Array, dtype: DTypeLike) -> Array:
 
 
 def transform(z: Float[Array, "length n"], precision: str) -> Float[Array, "length n"]:
-    """Hz, as Kronecker factors of at most 16: small products beat butterflies under XLA."""
+    """Hz, as Kronecker factors that suit the hardware. Products beat butterflies under XLA."""
     shape, bits, done = z.shape, len(z).bit_length() - 1, 1
-    stages = -(-bits // 4)
+    stages = -(-bits // (hardware.current().radix.bit_length() - 1))
     for stage in range(stages):
         m = 1 << (bits + stages - 1 - stage) // stages
-        H = jnp.broadcast_to(jnp.asarray(_H16[:m, :m], z.dtype), (done, m, m))
-        z = jnp.matmul(H, z.reshape(done, m, -1), precision=precision)
+        H, z = jnp.asarray(_sylvester(m), z.dtype), z.reshape(done, m, -1)
+        if hardware.current().is_host:  # a batch of products needs no transposition there
+            z = jnp.matmul(jnp.broadcast_to(H, (done, m, m)), z, precision=precision)
+        else:
+            z = jnp.einsum("ab,gbn->gan", H, z, precision=precision)
         done *= m
     return z.reshape(shape)
 
 
 def sample(z: Float[Array, "length n"], picks: Array, precision: str) -> Float[Array, "picks n"]:
     """(Hz)[picks]."""
-    if len(picks) * _PRUNED > len(z):
+    if len(picks) * _PRUNED > len(z) or not hardware.current().is_host:
         return take(transform(z, precision), picks)
     groups = transform(z.reshape(len(z) // _PRUNED, -1), precision)
     groups = take(groups.reshape(-1, _PRUNED, z.shape[1]), picks // _PRUNED)
@@ -72,7 +79,7 @@ def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
     def block(_: None, rows: Array) -> Array:
         return transform(rows.T, precision).T / math.sqrt(d)
 
-    return on_rows(lambda rows: map_rows(block, None, rows, d), x, d, "x")
+    return on_rows(lambda _, rows: map_rows(block, None, rows, d), None, x, d, "x")
 
 
 @pytree
@@ -84,7 +91,7 @@ class SampledHadamard(Projection):
     _kernel_dtypes = ("float32",)
 
     def _compiled(self, x: Array) -> Array:
-        return kernels.hadamard(x, self.k, self.signs, self.picks)
+        return kernels.hadamard(x, self.signs, self.picks)
 
     @property
     def _column_cost(self) -> int:
@@ -129,7 +136,16 @@ class MixedHadamard(SampledHadamard):
     weights: Float[Array, " picks"]
 
     def _compiled(self, x: Array) -> Array:
-        return kernels.hadamard(x, self.k, self.signs, self.picks, mix=(self.rows, self.weights))
+        """The whole transform, then a sparse map whose columns are the picks."""
+        D = padded(self.d)
+        counts = jnp.zeros(D + 1, jnp.int32).at[self.picks + 1].add(jnp.int32(self.weights != 0))
+        columns = jnp.cumsum(counts, dtype=jnp.int32), self.rows, self.picks, self.weights
+
+        def block(_: None, rows: Array) -> Array:
+            z = kernels.hadamard(rows, self.signs, jnp.arange(D, dtype=jnp.int32))
+            return kernels.sparse(z, (len(z), self.k), columns)
+
+        return map_rows(block, None, x, D // 16)
 
     def _mix(self, sampled: Array) -> Array:
         terms = sampled * self.weights.astype(sampled.dtype)[:, None]

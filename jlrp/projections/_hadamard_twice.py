@@ -26,7 +26,7 @@ class TwiceHadamard(SampledHadamard):
         return False
 
     def _compiled(self, x: Array) -> Array:
-        return kernels.hadamard(x, self.k, self.signs, self.picks, self.second)
+        return kernels.hadamard(x, self.signs, self.picks, self.second)
 
     def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         entries = take(self.spectrum, j.astype(jnp.int32)[:, None] ^ self.picks[None, :])

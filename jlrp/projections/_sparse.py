@@ -56,8 +56,16 @@ def hashed_entries(seed: Array, j: Array, k: int | Array, nonzeros: int) -> Entr
     return rows.astype(jnp.int32), _bits.rademacher(words) / math.sqrt(nonzeros)
 
 
+def _check_total(total: int) -> None:
+    if total >= 2**31:
+        raise ValueError(
+            f"{total:,} non-zeros are too many to index; draw the map with stored=False"
+        )
+
+
 def pack(entries: Callable[[Array], Entries], d: int, total: int, slots: int) -> tuple[Array, ...]:
     """The rows, columns and values of at most `total` non-zeros, and where each column starts."""
+    _check_total(total)
     width = min(d, chunk_size(slots))
 
     def step(state: Any, first: Array) -> Any:
@@ -177,6 +185,7 @@ def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pr
 
 def _regular(spec: Projection, rows: Array, values: Array) -> Projection:
     """The map whose every column has these rows and values."""
+    _check_total(rows.size)
     j, slots = jnp.arange(spec.d + 1, dtype=jnp.int32), rows.shape[1]
     return Sparse(
         *spec._header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j

@@ -19,4 +19,4 @@ from jlrp.runs._plots import draw
 from jlrp.runs._results import Results, finished
 from jlrp.runs._summary import summarise
 
-__all__ = ["load", "run"]
+__all__ = ["connect", "load", "run"]

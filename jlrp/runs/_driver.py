@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -133,7 +132,7 @@ def _work(
 def execute(out: Path, experiment: Experiment, hosts: Hosts, block: int | None = None) -> Outcome:
     """Measure the trials that `out` lacks. After an error, the tables hold what is finished."""
     config, leads = experiment.config, hosts.index == 0
-    usual = experiment.block * jax.local_device_count() * hardware.current().trials
+    usual = experiment.block * len(hardware.local_devices()) * hardware.current().trials
     size = min(block or usual, -(-config.trials // hosts.count))
     with contextlib.ExitStack() as stack:
         done = stack.enter_context(folder.writing(out, config)) if leads else {}

@@ -101,8 +101,8 @@ def run(
     extends it. A call with other ks, families, seed or `settings` is refused. The arguments that
     a partial binds count as settings, arrays by their checksums; code is not identified.
 
-    The figure is `out`/sweep.png and .pdf. After `jax.distributed.initialize`, every process must
-    make the same call: they share the blocks, process 0 writes, and all get the table.
+    The figure is `out`/sweep.png and .pdf. After `connect` or JAX's own `initialize`, every
+    process must make the same call: they share the blocks, process 0 writes, and all get the table.
     """
     with Hosts() as hosts:
         _check_sweep(sweep)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jlrp import hardware
 from jlrp.base import Matrix, Option, Points, checks, dtypes, inner, is_sparse, on_host
 from jlrp.engine import Plan, route, run_trials, without_isometries
 from jlrp.hardware import each
@@ -51,7 +52,7 @@ def distortion_sweep(X: Matrix) -> Callable[[Array, Plan], np.ndarray]:
 
         def law(plan: Plan) -> np.ndarray:
             with (pairs := spanned()).precision():
-                needed = 3 * pairs.dtype.itemsize * pairs.d * (pairs.d + n)
+                needed = 3 * pairs.dtype.itemsize * pairs.d * (pairs.d + n) + pairs.tile_bytes
                 return run_trials(_law_kernel, key, (pairs, _wishart.cells(plan.ks)), plan, needed)
 
         worst = without_isometries(route(plan, d, matrix, law), plan, d)
@@ -60,6 +61,7 @@ def distortion_sweep(X: Matrix) -> Callable[[Array, Plan], np.ndarray]:
     return sweep
 
 
+@hardware.off_mesh
 def distortions(
     key: Array,
     X: Points,

@@ -11,6 +11,7 @@ from flax import nnx
 from jax import Array, lax
 from jaxtyping import Float
 
+from jlrp import hardware
 from jlrp.base import (
     Matrix,
     Option,
@@ -144,8 +145,10 @@ def network_metrics(key: Array, net: Network, X: Points, y: Matrix | None, plan:
     unit = 3 * dtype.itemsize
 
     def matrix(plan: Plan) -> Metrics:
-        data, row_bytes = (problem, net._origin()), unit * (n + net.hidden)
-        return run_grid(_matrix_kernel, key, data, plan, d=d, row_bytes=row_bytes)
+        data, units = (problem, net._origin()), unit * n * net.hidden
+        return run_grid(
+            _matrix_kernel, key, data, plan, d=d, rows=n + net.hidden, extra_bytes=units
+        )
 
     def law(plan: Plan) -> Metrics:
         if isinstance(net, RadialNet):
@@ -157,6 +160,7 @@ def network_metrics(key: Array, net: Network, X: Points, y: Matrix | None, plan:
     return found | {"error": without_isometries(found["error"], plan, d)}
 
 
+@hardware.off_mesh
 def network_errors(
     key: Array,
     net: Network,

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jlrp import hardware
 from jlrp.base import Option, Points, Static, checks, dtypes, on_device
 from jlrp.engine import Maps, Plan, buckets, in_order, join, run_grid
 from jlrp.hardware import each
-from jlrp.projections import Projection, project
+from jlrp.projections import Projection, as_threefry, project
 
 Cells = Array | dict[str, Array]
 MapMetric = Callable[[Array, Projection, PyTree], Cells]
@@ -53,7 +54,7 @@ def _array(value: object, place: str = "") -> Array:
 
 def _measure(metric: Callable[..., Cells], key: Array, subject: PyTree, data: PyTree) -> Cells:
     try:
-        found = metric(jax.random.fold_in(key, 1), subject, data)
+        found = metric(jax.random.fold_in(as_threefry(key), 1), subject, data)
     except _NEEDS_VALUES as error:
         raise ValueError(
             "a metric is traced by jax.jit, so it must use jax.numpy, and no NumPy, float() or "
@@ -94,6 +95,7 @@ def _image_kernel(
     return each(trial, keys)
 
 
+@hardware.off_mesh
 def over_maps(
     key: Array,
     metric: MapMetric,
@@ -121,13 +123,14 @@ def over_maps(
     work = Static(metric), jax.device_put(data)
 
     def run(plan: Plan) -> PyTree:
-        cells = [run_grid(_map_kernel, key, work, plan.at([k]), d=d, row_bytes=4) for k in plan.ks]
+        cells = [run_grid(_map_kernel, key, work, plan.at([k]), d=d, rows=1) for k in plan.ks]
         return join(cells, axis=1)
 
     found = in_order(Plan.checked(ks, trials, family, options, memory), run)
     return jax.tree.map(jnp.asarray, found)
 
 
+@hardware.off_mesh
 def over_images(
     key: Array,
     metric: ImageMetric,
@@ -156,7 +159,7 @@ def over_images(
     (n, d), work = rows.shape, (Static(metric), rows, jax.device_put(data))
 
     def run(plan: Plan) -> PyTree:
-        return run_grid(_image_kernel, key, work, plan, d=d, row_bytes=8 * n, ratio=2)
+        return run_grid(_image_kernel, key, work, plan, d=d, rows=n, ratio=2)
 
     found = in_order(Plan.checked(ks, trials, family, options, memory), run)
     return jax.tree.map(jnp.asarray, found)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jlrp import network
+from jlrp import hardware, network
 from jlrp.base import Points, checks
 from jlrp.bounds import Rate, clopper_pearson
 from jlrp.engine import MAX_K
@@ -40,6 +40,7 @@ def crossing(ks: np.ndarray, errors: np.ndarray, eps: float) -> float:
     return math.exp(np.interp(math.log(eps), envelope, np.log(ks[::-1])))
 
 
+@hardware.off_mesh
 def measured_dim(
     key: Array, net: Network, X: Points, eps: float, delta: float = 0.05, *, trials: int = 200
 ) -> int:
@@ -129,6 +130,7 @@ def theory(net: Network, X: Points, eps: float, delta: float) -> dict[str, int |
     return dims
 
 
+@hardware.off_mesh
 def report(
     key: Array,
     net: Network,

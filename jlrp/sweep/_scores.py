@@ -78,6 +78,7 @@ def _triangle(X: Array) -> Array:
         return jnp.linalg.qr(X.astype(jnp.promote_types(X.dtype, jnp.float32)), mode="r")
 
 
+@hardware.off_mesh
 def scores(
     key: Array,
     net: Network,
@@ -113,8 +114,8 @@ def scores(
         data = rows if fitted or not is_sparse(X) else prepared(X, plan.spec(net.d, k), how)
         work = _Refit(net, data, y, held_out, None if fitted else Static(how))
         held = data.shape[0] if hasattr(data, "dtype") else how.batch_size  # rows of images
-        row_bytes = 8 * (held + X_test.shape[0] + 4 * net.hidden)
-        return run_grid(_kernel, key, work, plan.at([k]), d=net.d, row_bytes=row_bytes)
+        count = held + X_test.shape[0] + 2 * net.hidden
+        return run_grid(_kernel, key, work, plan.at([k]), d=net.d, rows=count)
 
     return jnp.asarray(in_order(plan, lambda plan: join([column(k) for k in plan.ks], 1)))
 
@@ -138,6 +139,7 @@ def _sparse_components(X: sparray, *others: HostMatrix) -> list[np.ndarray]:
     return [products(rows) @ weights for rows in others]
 
 
+@hardware.off_mesh
 def pca_scores(
     net: Network, train: Labelled, test: Labelled, *, ks: Iterable[int]
 ) -> Float[Array, " ks"]:

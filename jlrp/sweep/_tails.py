@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jlrp import hardware
 from jlrp.base import Option, Points, checks, is_sparse, on_host
 from jlrp.engine import Maps, Plan, route, run_grid, run_trials, without_isometries
 from jlrp.hardware import chunk_size
@@ -60,6 +61,7 @@ def _plane(X: Points) -> np.ndarray:
     raise ValueError("X must have two linearly independent rows")
 
 
+@hardware.off_mesh
 def pair_errors(
     key: Array,
     X: Points,
@@ -85,7 +87,7 @@ def pair_errors(
     d = plane.shape[1]
 
     def matrix(plan: Plan) -> np.ndarray:
-        return run_grid(_direct_kernel, key, (plane, cosines), plan, d=d, row_bytes=32)
+        return run_grid(_direct_kernel, key, (plane, cosines), plan, d=d, rows=2)
 
     def law(plan: Plan) -> np.ndarray:
         needed = 64 * len(plan.ks) * (len(cosines) + 4)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jlrp.base import inner, times
-from jlrp.projections import normals
+from jlrp.projections import as_threefry, normals
 
 
 class Cells(NamedTuple):
@@ -70,7 +70,7 @@ def cells(ks: tuple[int, ...]) -> Cells:
 
 def cell_keys(key: Array, grid: Cells) -> Array:
     """A key for each k that does not depend on the rest of the grid."""
-    fold = jax.random.fold_in
+    fold, key = jax.random.fold_in, as_threefry(key)
     return jax.vmap(lambda high, low: fold(fold(key, high), low))(grid.high, grid.low)
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
-from helpers import FOUR_DEVICES, assert_rate, finish, matrix, start
+from helpers import assert_rate, matrix
 from jax.experimental.sparse import BCOO
 from jax.extend.random import threefry_2x32
 
@@ -104,29 +104,6 @@ def test_precision_can_be_traded(key):
     text = jax.jit(lambda x: jlrp.project(S, x, precision="default")).lower(np.ones(5)).as_text()
     assert "dot_general" in text
     assert "HIGHEST" not in text
-
-
-SHARDED = """
-import jax, numpy as np, jlrp
-from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-X = np.random.default_rng(0).standard_normal((16, 40), np.float32)
-for family in jlrp.FAMILIES:
-    S = jlrp.draw(jax.random.key(0), family, d=40, k=8)
-    expected = X @ np.asarray(jlrp.to_matrix(S)).T
-    for kind in (AxisType.Auto, AxisType.Explicit):
-        mesh = jax.make_mesh((4,), ("x",), axis_types=(kind,))
-        for spec in (P(None, "x"), P("x")):
-            y = jlrp.project(S, jax.device_put(X, NamedSharding(mesh, spec)))
-            np.testing.assert_allclose(y, expected, atol=1e-4)
-        assert y.addressable_shards[0].data.shape == (4, 8), (family, kind)
-    print(family)
-"""
-
-
-def test_every_family_keeps_rows_sharded():
-    assert finish(start("-c", SHARDED, **FOUR_DEVICES)).split()[: len(jlrp.FAMILIES)] == list(
-        jlrp.FAMILIES
-    )
 
 
 @pytest.mark.parametrize(

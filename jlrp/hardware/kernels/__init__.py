@@ -21,26 +21,10 @@ class Status(NamedTuple):
     detail: str  # their instructions, or why they are not in use
 
 
-def hadamard(
-    x: Array,
-    k: int,
-    signs: Array,
-    picks: Array,
-    second: Array | None = None,
-    mix: tuple[Array, Array] | None = None,
-) -> Array:
-    """(H·signs·x)[picks] for float32 rows; `second` signs make two rounds.
-
-    With `mix`, each pick is added to a target with a weight.
-    """
-    none = jnp.zeros(0, jnp.float32)
-    arrays = (
-        signs,
-        picks,
-        none if second is None else second,
-        *(mix or (none.astype(jnp.int32), none)),
-    )
-    return jax.ffi.ffi_call("jlrp_hadamard", jax.ShapeDtypeStruct((len(x), k), x.dtype))(x, *arrays)
+def hadamard(x: Array, signs: Array, picks: Array, second: Array | None = None) -> Array:
+    """(H·signs·x)[picks] for float32 rows. `second` signs make two rounds."""
+    call = jax.ffi.ffi_call("jlrp_hadamard", jax.ShapeDtypeStruct((len(x), len(picks)), x.dtype))
+    return call(x, signs, picks, jnp.zeros(0, jnp.float32) if second is None else second)
 
 
 def sparse(
@@ -61,7 +45,7 @@ def sparse(
 
 def _probe(x: Array) -> tuple[Array, Array]:
     one, at = jnp.ones(2, jnp.float32), jnp.arange(3, dtype=jnp.int32)
-    return hadamard(x, 2, one, at[:2]), sparse(x, (1, 2), (at, 1 - at[:2], at[:2], one))
+    return hadamard(x, one, at[:2]), sparse(x, (1, 2), (at, 1 - at[:2], at[:2], one))
 
 
 def _answers() -> list[list[list[float]]]:

@@ -67,7 +67,7 @@ constexpr const char* kNoMemory = "out of memory";
 
 #if defined(__x86_64__) && !defined(JLRP_BASELINE)
 template <typename Job>
-__attribute__((target("avx2,fma"))) const char* RunWide(const Job& job, Rows& rows) {
+__attribute__((target("avx2,fma,popcnt"))) const char* RunWide(const Job& job, Rows& rows) {
   return job.Run(rows);
 }
 inline bool IsWide() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }

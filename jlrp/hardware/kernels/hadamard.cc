@@ -45,9 +45,10 @@ INLINE void FirstPass(const float* x, const float* signs, Vector* z) {
   for (int at = 0; at < 8; ++at) z[at] = v[at];
 }
 
-// Joins each kRadix transforms of `stride` vectors into one.
+// Joins each kRadix transforms of `stride` vectors into one. Memory is idle meanwhile, so it
+// fetches from the address `ahead` on, which is only a hint and need not be valid.
 template <int kRadix>
-INLINE void Join(Vector* z, int64_t count, int64_t stride) {
+INLINE void Join(Vector* z, int64_t count, int64_t stride, uintptr_t& ahead) {
   for (Vector* group = z; group < z + count; group += kRadix * stride) {
     for (Vector* column = group; column < group + stride; ++column) {
       Vector v[kRadix];
@@ -56,62 +57,61 @@ INLINE void Join(Vector* z, int64_t count, int64_t stride) {
       Butterflies(v);
 #pragma GCC unroll 8
       for (int at = 0; at < kRadix; ++at) column[at * stride] = v[at];
+      for (int line = 0; ahead && line < (kRadix + 3) / 4; ++line, ahead += 64) {
+        __builtin_prefetch(reinterpret_cast<const void*>(ahead), 0, 2);
+      }
     }
   }
 }
 
 // Goes on from transforms of `done` floats to one of `length`, three levels a pass.
-INLINE void JoinAll(float* z, int64_t done, int64_t length) {
+INLINE void JoinAll(float* z, int64_t done, int64_t length, uintptr_t ahead) {
   Vector* vectors = reinterpret_cast<Vector*>(z);
-  for (; 8 * done <= length; done *= 8) Join<8>(vectors, length / 8, done / 8);
-  if (4 * done == length) Join<4>(vectors, length / 8, done / 8);
-  if (2 * done == length) Join<2>(vectors, length / 8, done / 8);
+  for (; 8 * done <= length; done *= 8) Join<8>(vectors, length / 8, done / 8, ahead);
+  if (4 * done == length) Join<4>(vectors, length / 8, done / 8, ahead);
+  if (2 * done == length) Join<2>(vectors, length / 8, done / 8, ahead);
 }
 
 // z = H(signs·x), where x has `count` floats and is then zero up to `length`.
 INLINE void Transform(const float* x, const float* signs, int64_t count, int64_t length, float* z) {
   int64_t inner = std::min(length, kInnermost);
-  for (int64_t at = 0; at < length; at += kLeast) {
+  for (int64_t at = 0, next = kLeast; at < length; at = next, next += kLeast) {
     Vector* out = reinterpret_cast<Vector*>(z + at);
-    if (at + kLeast <= count) {
+    if (next <= count) {
       FirstPass(x + at, signs + at, out);
     } else {
       float rest[2][kLeast] = {};
       for (int64_t j = at; j < count; ++j) rest[0][j - at] = x[j], rest[1][j - at] = signs[j];
       FirstPass(rest[0], rest[1], out);
     }
-    if ((at + kLeast) % inner == 0) JoinAll(z + at + kLeast - inner, kLeast, inner);
+    if (next & (inner - 1)) continue;
+    JoinAll(z + next - inner, kLeast, inner, uintptr_t(x + std::min(next, count)));
   }
-  JoinAll(z, inner, length);
+  JoinAll(z, inner, length, 0);
 }
 
 struct Hadamard {
-  const float *x, *signs, *second, *weights;  // the last two may be null
-  const int32_t *picks, *targets;
+  const float *x, *signs, *second;  // the last is null for one round
+  const int32_t* picks;
   float* y;
-  int64_t d, padded, samples, k;
+  int64_t d, padded, k;
 
   // H is a Kronecker product. So a long row is transformed in pieces that fit the cache, and
   // their outputs are joined only at the picks.
   int64_t Piece() const {
     int64_t length = 4 * kInnermost;
-    while (length < 32 * samples) length *= 2;
+    while (length < 32 * k) length *= 2;
     return std::clamp(padded, kLeast, length);
   }
 
   INLINE void Sample(const float* row, const float* by, int64_t count, float* z, float* out) const {
     int64_t length = Piece();
-    std::fill(out, out + k, 0.0f);
     for (int64_t first = 0; first < count; first += length) {
       Transform(row + first, by + first, std::min(length, count - first), length, z);
-      for (int64_t at = 0; at < samples; ++at) {
+      for (int64_t at = 0; first == 0 && at < k; ++at) out[at] = z[picks[at] & (length - 1)];
+      for (int64_t at = 0; first > 0 && at < k; ++at) {
         float sign = 1 - 2 * __builtin_parity(picks[at] & uint32_t(first));
-        float term = sign * z[picks[at] & (length - 1)];
-        if (weights) {
-          out[targets[at]] += weights[at] * term;
-        } else {
-          out[at] += term;
-        }
+        out[at] += sign * z[picks[at] & (length - 1)];
       }
     }
   }
@@ -131,31 +131,25 @@ struct Hadamard {
   }
 };
 
-bool AnyOutside(const ffi::BufferR1<ffi::S32>& indices, int64_t size) {
-  const int32_t* first = indices.typed_data();
-  return std::any_of(first, first + indices.element_count(),
-                     [size](int32_t index) { return Outside(index, size); });
-}
-
-// `second` is empty for one round. `targets` and `weights` are empty if each pick is an output.
+// `second` is empty for one round.
 ffi::Future Apply(ffi::ThreadPool pool, ffi::BufferR2<ffi::F32> x, ffi::BufferR1<ffi::F32> signs,
                   ffi::BufferR1<ffi::S32> picks, ffi::BufferR1<ffi::F32> second,
-                  ffi::BufferR1<ffi::S32> targets, ffi::BufferR1<ffi::F32> weights,
                   ffi::ResultBufferR2<ffi::F32> y) {
   int64_t n = x.dimensions()[0], d = x.dimensions()[1], k = y->dimensions()[1], padded = 1;
   while (padded < d) padded *= 2;
-  int64_t samples = picks.element_count(), twice = second.element_count();
-  int64_t mixed = weights.element_count();
-  if (y->dimensions()[0] != n || signs.dimensions()[0] != d || (twice && twice != padded) ||
-      targets.dimensions()[0] != mixed || samples != (mixed ? mixed : k)) {
+  int64_t twice = second.element_count();
+  if (y->dimensions()[0] != n || signs.dimensions()[0] != d || picks.dimensions()[0] != k ||
+      (twice && twice != padded) || d < 1) {
     return Refuse("the sizes of a Hadamard map's arrays do not agree");
   }
-  if (AnyOutside(picks, padded) || AnyOutside(targets, k)) return Refuse(kOutOfRange);
+  const int32_t* first = picks.typed_data();
+  if (std::any_of(first, first + k, [=](int32_t pick) { return Outside(pick, padded); })) {
+    return Refuse(kOutOfRange);
+  }
   PreferHugePages(y->typed_data(), y->size_bytes());
-  Hadamard job{x.typed_data(), signs.typed_data(), twice ? second.typed_data() : nullptr,
-               mixed ? weights.typed_data() : nullptr, picks.typed_data(), targets.typed_data(),
-               y->typed_data(), d, padded, samples, k};
-  return Share(pool, job, n, Step(padded + samples));
+  const float* again = twice ? second.typed_data() : nullptr;
+  Hadamard job{x.typed_data(), signs.typed_data(), again, first, y->typed_data(), d, padded, k};
+  return Share(pool, job, n, Step(padded + k));
 }
 
 }  // namespace
@@ -164,8 +158,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jlrp_hadamard, Apply,
                               ffi::Ffi::Bind()
                                   .Ctx<ffi::ThreadPool>()
                                   .Arg<ffi::BufferR2<ffi::F32>>()
-                                  .Arg<ffi::BufferR1<ffi::F32>>()
-                                  .Arg<ffi::BufferR1<ffi::S32>>()
                                   .Arg<ffi::BufferR1<ffi::F32>>()
                                   .Arg<ffi::BufferR1<ffi::S32>>()
                                   .Arg<ffi::BufferR1<ffi::F32>>()

@@ -1,0 +1,74 @@
+"""Working on a user's mesh, and stepping off it."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jlrp.hardware._kinds import local_devices
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_tracing() -> bool:
+    """Under jit, even a constant is traced."""
+    return isinstance(jax.device_put(np.uint32(0)), jax.core.Tracer)
+
+
+def spread(x: Array) -> int:
+    """Over how many devices x may lie. Inside `shard_map`, it is one device's own part."""
+    mesh = jax.typeof(x).sharding.mesh
+    return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+def automatic(f: Callable[..., PyTree], like: Array, specs: PyTree) -> Callable[..., PyTree]:
+    """f, with XLA placing all but its results, if `like` is on an Explicit mesh.
+
+    There, every scatter and reshape would otherwise need a sharding of its own.
+    """
+    sharding = jax.typeof(like).sharding
+    if not sharding.mesh.explicit_axes:
+        return f
+    out = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
+    return jax.sharding.auto_axes(f, axes=sharding.mesh.explicit_axes, out_sharding=out)
+
+
+def replicated(tree: PyTree, mesh: Mesh) -> PyTree:
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def _is_placed(leaf: object) -> bool:
+    known = isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+    return known and not jax.typeof(leaf).sharding.mesh.empty
+
+
+def _local(argument: PyTree) -> PyTree:
+    if not any(map(_is_placed, jax.tree.leaves(argument))):
+        return argument
+    device = local_devices()[0]
+    return jax.tree.map(lambda x: jax.device_put(x, device) if _is_placed(x) else x, argument)
+
+
+def off_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that shares out its own work. It ignores the caller's mesh and shardings."""
+
+    @functools.wraps(f)
+    def unmeshed(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if is_tracing():
+            return f(*args, **kwargs)
+        with (
+            contextlib.nullcontext()
+            if jax.sharding.get_abstract_mesh().empty
+            else jax.set_mesh(None)
+        ):
+            return f(*map(_local, args), **{name: _local(value) for name, value in kwargs.items()})  # type: ignore[arg-type]
+
+    return unmeshed
