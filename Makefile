@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	theorem_1 scaling accuracy reviews speed neighbor_recall svd_error
-BENCHMARKS := sweeps projections applications memory
+BENCHMARKS := sweeps projections applications files memory
 KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
 export QUICK
 
@@ -66,8 +66,8 @@ $(BIN)/python:
 comma := ,
 $(VENV)/.data: EXTRAS = data
 $(VENV)/.sklearn: EXTRAS = data,sklearn
-$(VENV)/.dev: EXTRAS = data,sklearn,dev
-$(VENV)/.bench: EXTRAS = data,sklearn,bench
+$(VENV)/.dev: EXTRAS = data,formats,sklearn,dev
+$(VENV)/.bench: EXTRAS = data,formats,sklearn,bench
 $(VENV)/.data $(VENV)/.sklearn $(VENV)/.dev $(VENV)/.bench: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $(addprefix $(VENV)/.,$(subst $(comma), ,$(EXTRAS)))

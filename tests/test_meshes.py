@@ -65,7 +65,7 @@ def work(X):
         jlrp.sweep.pair_errors(key, X, **how),
         jlrp.sweep.over_images(key, norm, X, **how),
         jlrp.sweep.scores(key, net, labelled, labelled, ks=[8], trials=4, method="least_squares"),
-        jlrp.certify(key, X[:4], 0.9, method="principal", draws=1)[1].worst,
+        jlrp.certify(key, X, 0.9, method="principal", draws=1)[1].worst,
     ]
 expected, placed = work(X), work(put(X, "x"))
 with jax.set_mesh(mesh):

@@ -7,12 +7,28 @@ import tempfile
 import time
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 SETUP = "import jax, jlrp, numpy as np, scipy.sparse; key = jax.random.key(0)\n"
 DISTANCES = """
 X = np.random.default_rng(0).standard_normal((20_000, 784), np.float32)
 jlrp.sweep.distortions(key, X, ks=range(96, 769, 96), trials=4)
 """
+LARGE_K = """
+X = np.random.default_rng(0).standard_normal((200, {d}), np.float32)
+jlrp.sweep.distortions(key, X, ks=[10**6], trials=1)
+"""
+WIDE = """
+X = scipy.sparse.random_array((15_000, 300_000), density=1e-4, format="csr", dtype="f4", rng=0)
+S = jlrp.draw(key, "countsketch", d=300_000, k=256)
+jax.block_until_ready({call})
+"""
+WIDE_CALLS = {
+    "distortion of 5,000": "jlrp.distortion(X[:5000], jlrp.project(S, X[:5000]))",
+    "neighbours": "jlrp.neighbors.build(S, X)",
+    "train_behind": "jlrp.network.train_behind(key, S, X, np.arange(15_000) % 2)",
+}
 TREE = """
 tree = [jax.numpy.ones((1000, 1000)) for _ in range(10)]
 S = jlrp.draw(key, {family!r}, d=10**7, k=256, stored={stored})
@@ -43,34 +59,49 @@ def peak(title: str, *args: str) -> None:
     print(f"  {size:5.2f} GB {time.perf_counter() - start:6.1f} s  {title}", flush=True)
 
 
-def write_large(path: str, rows: int, d: int = 1000) -> None:
-    block = np.random.default_rng(0).standard_normal((10_000, d), np.float32)
+def write_npy(path: str, block: np.ndarray) -> None:
     with open(path, "wb") as file:
-        header = {"descr": "<f4", "fortran_order": False, "shape": (rows, d)}
+        header = {"descr": "<f4", "fortran_order": False, "shape": (10**6, block.shape[1])}
         np.lib.format.write_array_header_1_0(file, header)
-        for _ in range(rows // len(block)):
+        for _ in range(10**6 // len(block)):
             block.tofile(file)
+
+
+def write_parquet(path: str, block: np.ndarray) -> None:
+    table = pa.table({"embedding": pa.FixedSizeListArray.from_arrays(block.ravel(), 1000)})
+    with pq.ParquetWriter(path, table.schema, use_dictionary=False) as writer:
+        for _ in range(5):  # row groups of 400 MB
+            writer.write_table(pa.concat_tables([table] * 100))
+
+
+def write_csv(path: str, block: np.ndarray) -> None:
+    rows = "".join(",".join(row) + "\n" for row in block.astype(str))
+    with open(path, "w") as file:
+        file.writelines([rows] * (2 * 10**9 // len(rows) + 1))
+
+
+def project_files(scratch: str) -> None:
+    block = np.random.default_rng(0).standard_normal((1000, 1000), np.float32)
+    for name, write in {"X.npy": write_npy, "X.parquet": write_parquet, "X.csv": write_csv}.items():
+        write(path := f"{scratch}/{name}", block)
+        line = "-m", "jlrp", "project", path, f"{scratch}/Y.npy", "--k", "100", "--overwrite"
+        peak(f"jlrp project {name}, {os.path.getsize(path) / 1e9:.1f} GB", *line)
+        os.remove(path)
 
 
 if __name__ == "__main__":
     print("\npeak memory and time of a whole process")
     peak("distance sweep over 20,000 points", "-c", SETUP + DISTANCES)
+    for d in (20_000, 100_000):
+        peak(f"one Gaussian trial at k = 1e6, d = {d:,}", "-c", SETUP + LARGE_K.format(d=d))
+    for title, call in WIDE_CALLS.items():
+        peak(f"15,000 x 300,000 CSR, {title}", "-c", SETUP + WIDE.format(call=call))
     for title, code in [("pytree of 1e7 numbers", TREE), ("1,000 x 2,000,000 CSR", CSR)]:
         for family, stored in WAYS.items():
             script = SETUP + code.format(family=family, stored=stored)
             peak(f"{title}, {family}, stored={stored}", "-c", script)
     with tempfile.TemporaryDirectory() as scratch:
-        write_large(large := f"{scratch}/X.npy", 10**6)
-        peak("jlrp project, 4 GB", "-m", "jlrp", "project", large, f"{scratch}/Y.npy", "--k", "100")
+        project_files(scratch)
         for at, trials in enumerate(["8", "80", "800"]):  # the first fills the compilation cache
-            line = (
-                "-m",
-                "jlrp",
-                "sweep",
-                "distances",
-                "--trials",
-                trials,
-                "--out",
-                f"{scratch}/{at}",
-            )
+            line = "-m", "jlrp", "sweep", "distances", "--trials", trials, f"--out={scratch}/{at}"
             peak(f"jlrp sweep distances --trials {trials}", *line)

@@ -3,7 +3,7 @@
 import re
 
 _RISKY = re.compile(r"'*[=+\-@\t\r]")
-_HARMLESS = re.compile(r"'*[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")  # a number, or a lone sign
+_HARMLESS = re.compile(r"'*[+-]((\d+[.,]?\d*|\.\d+)([eE][+-]?\d+)?)?")  # a number, or a lone sign
 
 
 def escaped(text: str) -> str:

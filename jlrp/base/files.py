@@ -1,6 +1,7 @@
 """Writing a file whole or not at all, and reading NumPy archives without trusting them."""
 
 import contextlib
+import lzma
 import math
 import os
 import secrets
@@ -8,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -17,7 +18,15 @@ from jlrp import hardware
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
 # What zipfile, zlib and NumPy raise when bytes are missing or altered.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, SyntaxError)
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    NotImplementedError,
+    RuntimeError,
+    SyntaxError,
+)
 
 
 @contextlib.contextmanager
@@ -45,7 +54,7 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def check_claim(name: str, shape: tuple[int, ...], dtype: Any, held: float) -> int:
+def check_claim(name: str, shape: tuple[int, ...], dtype: np.dtype, held: float) -> int:
     """The bytes that a header claims, if the file can hold them."""
     claimed = math.prod(shape) * np.dtype(dtype).itemsize
     if not 0 <= claimed <= held:
@@ -56,16 +65,29 @@ def check_claim(name: str, shape: tuple[int, ...], dtype: Any, held: float) -> i
     return claimed
 
 
-def npy_bytes(name: str, file: IO[bytes], size: int) -> int:
-    """The size of the array in a .npy stream of `size` bytes, from its checked header."""
+def npy_header(name: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the dtype."""
     readers = {1: np.lib.format.read_array_header_1_0}
     try:
         major, _ = np.lib.format.read_magic(file)
-        shape, _, dtype = readers.get(major, np.lib.format.read_array_header_2_0)(file)
+        shape, fortran, dtype = readers.get(major, np.lib.format.read_array_header_2_0)(file)
     except Exception as error:  # NumPy evaluates the header as a literal: anything can go wrong
-        raise ValueError(f"{name} is not a readable .npy array: {error}") from None
+        cause = str(error).partition(";")[0].partition(": ")[0]  # the rest quotes raw bytes
+        raise ValueError(f"{name} is not a readable .npy array: {cause}") from None
+    if min(shape, default=0) < 0:
+        raise ValueError(f"{name} is damaged: its header claims shape {shape}")
+    return shape, fortran, dtype
+
+
+def check_unpickled(name: str, dtype: np.dtype) -> None:
     if dtype.hasobject:
         raise ValueError(f"{name} holds pickled objects, which are never loaded; save numbers")
+
+
+def npy_bytes(name: str, file: IO[bytes], size: int) -> int:
+    """The size of the array in a .npy stream of `size` bytes, from its checked header."""
+    shape, _, dtype = npy_header(name, file)
+    check_unpickled(name, dtype)
     return check_claim(name, shape, dtype, size - file.tell())
 
 

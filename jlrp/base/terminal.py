@@ -34,7 +34,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int =
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 
-Advance = Callable[[int, int], None]  # of (done, total)
+Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known
 _open: list[Progress] = []
 
 
@@ -50,7 +50,7 @@ def _bar(console: Console, unit: str) -> Iterator[Advance]:
             task = _open[0].add_task(unit, total=None)
         else:
             stack.callback(_open[0].remove_task, task := _open[0].add_task(unit, total=None))
-        yield lambda done, total: _open[0].update(task, completed=done, total=total)
+        yield lambda done, total: _open[0].update(task, completed=done, total=total or None)
 
 
 def _redraw(unit: str, done: int, total: int) -> None:
@@ -69,6 +69,8 @@ def progress(unit: str, shown: bool = True) -> Iterator[Advance]:
         nonlocal tenth
         if total and tenth < (tenth := 10 * done // total):
             say(f"{done:,} of {total:,} {unit}")
+        elif not total and done and tenth < (tenth := done.bit_length()):  # then at each doubling
+            say(f"{done:,} {unit}")
 
     if not shown:
         yield lambda done, total: None

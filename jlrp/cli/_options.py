@@ -55,6 +55,8 @@ def check_outputs(
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise ValueError(f"{path} is named twice; writing it would destroy the other file")
+        if any(folder in taken for folder in path.resolve().parents):
+            raise ValueError(f"{path} would become a shard of its own input; write it elsewhere")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{path} must be a file in a folder that exists")
         if path.exists() and not overwrite:

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -40,8 +41,12 @@ def stop_cleanly() -> None:
         sys.unraisablehook = _interrupt_again
 
 
+def describe(name: str, n: int | None, d: int, notes: Sequence[str]) -> None:
+    say("; ".join([f"{name}: {'' if n is None else f'{n:,} '}rows of {d:,} numbers", *notes]))
+
+
 def read(source: str, options: data.ReadOptions) -> data.Dataset:
     """Load data, and say how it was read."""
     dataset = data.load(source, options)
-    say("; ".join([f"{dataset.name}: {dataset.n:,} rows of {dataset.d:,} numbers", *dataset.notes]))
+    describe(dataset.name, dataset.n, dataset.d, dataset.notes)
     return dataset

@@ -2,7 +2,8 @@
 
 from jlrp.data._built_in import mnist, reviews, synthetic
 from jlrp.data._dataset import Dataset, DenseView, ReadOptions
-from jlrp.data._files import load
+from jlrp.data._load import load, stream
+from jlrp.data._stream import Block, Stream
 from jlrp.data._tasks import Task, split
 
 __all__ = ["Dataset", "ReadOptions", "Task", "load", "mnist", "reviews", "split", "synthetic"]

@@ -17,11 +17,11 @@ class ReadOptions:
     """How to read a file. What is left unset is detected, or refused if it is ambiguous."""
 
     labels: str | None = None
-    """The table column (a name, or a number from 1) or the .npz array that holds the labels."""
+    """The column (a name, or a number from 1) or the array that holds the labels."""
     label_file: str | None = None
     """A second file with one label for each row."""
     array: str | None = None
-    """The array of a .npz file that holds the data."""
+    """The array, or the column of lists, that holds the data."""
     drop: tuple[str, ...] = ()
     """Table columns to leave out, by name or number."""
     delimiter: str | None = None
@@ -42,6 +42,26 @@ class ReadOptions:
     """The number of columns of an svmlight file, if its last ones are empty."""
     index_base: Literal[0, 1] | None = None
     """The number of the first column of an svmlight file."""
+    transpose: bool = False
+    """The samples are the file's columns, as when genes are in rows."""
+    label_type: Literal["text", "number", "line"] | None = None
+    """Keep labels as text, or read them as numbers; line takes each line of --label-file whole."""
+    pair_by: Literal["name", "position"] | None = None
+    """How the rows of --label-file meet those of the data. By name, if both files name them."""
+
+
+def float_for(own: np.dtype) -> np.dtype:
+    size = own.itemsize if own.kind == "f" else max(4, 2 * own.itemsize)
+    return np.dtype(f"f{min(size, 8)}")
+
+
+def check_samples(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    checks.real(name, dtype)
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(
+            f"{name} must hold samples along its first axis and features along the rest, "
+            f"got shape {shape}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,12 +92,7 @@ class Dataset:
     release: Callable[[], None] = lambda: None  # hands mapped pages back to the system
 
     def __post_init__(self) -> None:
-        checks.real(self.name, self.samples.dtype)
-        if self.samples.ndim < 2 or 0 in self.samples.shape:
-            raise ValueError(
-                f"{self.name} must hold samples along its first axis and features along the "
-                f"rest, got shape {self.samples.shape}"
-            )
+        check_samples(self.name, self.samples.shape, self.samples.dtype)
         if self.labels is not None and self.labels.shape != (self.n,):
             raise ValueError(
                 f"{self.name} has {self.n} rows, but the labels have shape {self.labels.shape}"
@@ -98,9 +113,7 @@ class Dataset:
     @property
     def dtype(self) -> np.dtype:
         """The file's own float, or one that holds its integers."""
-        own = self.samples.dtype
-        size = own.itemsize if own.kind == "f" else max(4, 2 * own.itemsize)
-        return np.dtype(f"f{min(size, 8)}")
+        return float_for(self.samples.dtype)
 
     def _rows(self, first: int, count: int) -> Any:
         rows = self.samples[first : first + count]

@@ -3,14 +3,16 @@
 Where a row or a column could be data or not, the file is refused: a guess could misread it.
 """
 
+import itertools
 import re
-import unicodedata
 from typing import NamedTuple
 
-from jlrp.data._dataset import ReadOptions
-from jlrp.data._text import Row, commonest, is_number
+import numpy as np
 
-_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.]|#[a-z/0]+[!?]?", re.I)
+from jlrp.data._columns import find_column, is_id
+from jlrp.data._dataset import ReadOptions
+from jlrp.data._text import Row, commonest, is_list, is_missing, is_number, is_text, number, tidy
+
 _INTEGER = re.compile(r"[-+]?\d+")
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 
@@ -18,46 +20,24 @@ _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 class Layout(NamedTuple):
     titles: list[Row]
     names: list[str] | None
-    first: int  # the row number at which the data starts
+    above: int  # the line after which the data starts
+    body: list[Row]  # its first rows
     width: int
     leading: int  # columns of row names or indices
     label: int | None
     dropped: list[int]
+    listed: int | None  # the column whose cells are lists of numbers
 
     @property
     def features(self) -> list[int]:
+        if self.listed is not None:
+            return [self.listed]
         aside = {self.label, *self.dropped}
         return [at for at in range(self.leading, self.width) if at not in aside]
 
     def column(self, at: int) -> str:
         named = self.names and at < len(self.names) and self.names[at]
         return f"column {at + 1}" + (f" ({named!r})" if named else "")
-
-
-def tidy(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).strip().strip("\0")
-
-
-def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch(cell))
-
-
-def _is_text(cell: str) -> bool:
-    return not is_missing(cell) and not is_number(cell)
-
-
-def find_column(name: str, wanted: str, names: list[str] | None, width: int) -> int:
-    """A column by its name, in any letter case if that is unique, or by its number from 1."""
-    for fold in (str, str.casefold):
-        found = [at for at, own in enumerate(names or ()) if fold(own) == fold(tidy(wanted))]
-        if len(found) > 1:
-            raise ValueError(f"{name} has {len(found)} columns named {wanted!r}; give a number")
-        if found:
-            return found[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= width:
-        return int(wanted) - 1
-    known = f"one of {', '.join(map(repr, names[:20]))}, or " if names else ""
-    raise ValueError(f"{name} has no column {wanted!r}; give {known}a number from 1 to {width}")
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -76,7 +56,9 @@ def _count_titles(sample: list[Row], width: int) -> int:
 
     for at, row in enumerate(sample[:-1]):
         cells = filled(row)
-        if not cells or not _is_text(cells[0]) or len(cells) >= width:
+        if cells[:1] == ["#"] and len(cells) != width:  # a comment, as numpy.savetxt writes them
+            continue
+        if not cells or not is_text(cells[0]) or len(cells) >= width:
             return at
         # A short row that holds numbers, or is as wide as a header, is a title only above one.
         plainly = not any(map(is_number, cells)) and (len(cells) < width - 1 or len(row.cells) == 1)
@@ -85,19 +67,55 @@ def _count_titles(sample: list[Row], width: int) -> int:
     return len(sample) - 1
 
 
+def _is_an_axis(top: Row, body: list[Row], columns: list[int]) -> bool:
+    """Whether a row runs in order and is unlike those below, like wavelengths or a count."""
+
+    def values(row: Row) -> list[float | None]:
+        cells = (row.cells[at] if at < len(row.cells) else "" for at in columns[:500])
+        return [
+            number(cell, "comma" if "," in cell and "." not in cell else "point") for cell in cells
+        ]
+
+    if len(columns) < 3 or len(body) < 2:
+        return False
+    table = np.array([values(row) for row in (top, *body)], float)
+    steps, rest = np.diff(table, axis=1), table[1:][np.isfinite(table[1:])]
+    if not (np.all(steps[0] > 0) or np.all(steps[0] < 0)) or not len(rest):
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        apart = max(table[0].min() - rest.max(), rest.min() - table[0].max()) > 2 * np.ptp(rest) > 0
+        even = np.all(np.abs(steps - steps[:, :1]) < 0.02 * np.abs(steps[:, :1]), axis=1)
+    ordered = np.all(steps > 0, axis=1) | np.all(steps < 0, axis=1)
+    lone = len(columns) >= 4 and len(body) >= 3 and even[0] and even[1:].mean() < 0.25
+    return bool(apart or lone or (len(columns) >= 12 and not ordered[1:].any()))
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Text. Among many words, a few may be numbers."""
+    words = sum(not is_number(cell) and not _is_flaw(cell) and not is_list(cell) for cell in cells)
+    return words > 0 and (not any(map(is_number, cells)) or words >= max(3, 0.75 * len(cells)))
+
+
 def _has_header(name: str, top: Row, body: list[Row], options: ReadOptions) -> bool:
     if options.header:
         return options.header == "yes"
-    wanted = {tidy(c).casefold() for c in (options.labels or "", *options.drop) if _is_text(c)}
+    wanted = {tidy(c).casefold() for c in (options.labels or "", *options.drop) if is_text(c)}
+    if any(map(is_list, top.cells)):
+        return False
     if wanted & {cell.casefold() for cell in top.cells} or not any(map(is_number, top.cells)):
-        return any(map(_is_text, top.cells))
+        return any(map(is_text, top.cells))
+    if not top.cells[0] and body and _are_names([row.cells[0] for row in body]):
+        return True  # an empty corner
 
     def below(at: int) -> list[str]:
         return [row.cells[at] for row in body[:20] if at < len(row.cells)]
 
-    numeric = [at for at in range(len(top.cells)) if any(map(is_number, below(at)))]
+    aside = {wanted.removeprefix("number:") for wanted in (*options.drop, options.labels or "")}
+    named = options.row_names == "yes" or _are_names([row.cells[0] for row in (top, *body)])
+    kept = [at for at in range(named, len(top.cells)) if str(at + 1) not in aside]
+    numeric = [at for at in kept if any(map(is_number, below(at)))]
     numbers = [at for at in numeric if is_number(top.cells[at])]
-    words = [at for at in numeric if _is_text(top.cells[at])]
+    words = [at for at in numeric if is_text(top.cells[at])]
     values = [top.cells[at] for at in numbers]
     decimals = [not _INTEGER.fullmatch(cell) for at in numbers for cell in below(at)]
     # pandas names columns 0, 1, 2, ... when they have no names.
@@ -110,7 +128,7 @@ def _has_header(name: str, top: Row, body: list[Row], options: ReadOptions) -> b
         and all(map(_INTEGER.fullmatch, values))
         and all(decimals)
     )
-    if words or like_years or counting:
+    if words or like_years or counting or _is_an_axis(top, body[:20], numbers):
         at = (words or numbers)[0]
         raise ValueError(
             f"{name}, row {top.number}, column {at + 1}: {top.cells[at]!r} may be a column name or "
@@ -126,7 +144,7 @@ def _count_leading(names: list[str] | None, body: list[Row], options: ReadOption
     while names and unnamed < len(names) - 1 and _UNNAMED.fullmatch(names[unnamed]):
         unnamed += 1
     firsts = [row.cells[0] for row in body if row.cells]
-    return unnamed or int(not any(map(is_number, firsts)) and not all(map(_is_flaw, firsts)))
+    return unnamed or int(_are_names(firsts))
 
 
 def _is_flaw(cell: str) -> bool:
@@ -149,9 +167,14 @@ def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions)
     if not sample:
         raise ValueError(f"{name} holds no data")
     # A column of empty cells is a trailing separator; one that is only partly empty is data.
-    later = len(raw) // 2
+    comments = len(list(itertools.takewhile(lambda row: row.cells[:1] == ["#"], sample[:-1])))
+    later = max(len(raw) // 2, comments)
     width = commonest(len(row.cells) for row in raw[later:])
     width = max(len(row.cells) for row in sample[later:] if len(row.cells) <= width)
+    if comments:
+        last = sample[comments - 1]  # the last of them names the columns, if it has a word for each
+        if len(last.cells) == width + 1 and all(map(is_text, last.cells[1:])):
+            sample[comments - 1] = Row(last.number, last.cells[1:])
     count = _count_titles(sample, width)
     titles, (top, *body) = sample[:count], sample[count:]
     if delimiter == "," and not options.delimiter:
@@ -169,7 +192,26 @@ def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions)
     dropped = [find_column(name, wanted, names, width) for wanted in options.drop]
     leading = _count_leading(names, body, options)
     leading = 0 if leading == 1 and 0 in (label, *dropped) else leading
-    return Layout(titles, names, body[0].number, width, leading, label, dropped)
+    lists = [
+        at for at, cell in enumerate(body[0].cells) if is_list(cell) and at not in (label, *dropped)
+    ]
+    if options.array and lists:
+        lists = [find_column(name, options.array, names, width)]
+    if len(lists) > 1:
+        choices = ", ".join(repr(names[at]) if names else str(at + 1) for at in lists)
+        raise ValueError(f"which column of {name} is meant? Choose with --array from: {choices}")
+    if (
+        lists
+        and names
+        and is_id(names[0])
+        and options.row_names is None
+        and 0 not in (label, *lists)
+    ):
+        leading = max(leading, 1)
+    above = top.number if names is not None else titles[-1].number if titles else 0
+    return Layout(
+        titles, names, above, body, width, leading, label, dropped, next(iter(lists), None)
+    )
 
 
 def _widened(name: str, top: Row, body: list[Row], width: int, options: ReadOptions) -> list[str]:

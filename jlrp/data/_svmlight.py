@@ -1,68 +1,142 @@
 """The svmlight format: a label, then index:value pairs, on each line."""
 
-import array
+import csv
 import math
 import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse
 
 from jlrp.base import checks
-from jlrp.data._dataset import Dataset, ReadOptions
+from jlrp.data._body import parsed
+from jlrp.data._dataset import ReadOptions
+from jlrp.data._source import Source
+from jlrp.data._stream import Block, Stream
+from jlrp.data._text import Chunk, chunks, encoding_note
 from jlrp.projections import MAX_SIZE
 
-LINE = re.compile(r"\s*[-+]?[\d.]+(e[-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[^\s:,;]+)+\s*(#.*)?", re.I)
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+_LABEL = re.compile(rf"({_NUMBER}(,{_NUMBER})*)?", re.I)  # there may be several, or none
+LINE = re.compile(rf"\s*({_LABEL.pattern}\s+)?(qid:\d+\s+)?(\d+:[^\s:,;]+(\s+|$))+(#.*)?", re.I)
+_KEPT = 2**28  # bytes
 
 
-def _finite(text: str) -> float:
-    if "_" in text or not math.isfinite(value := float(text)):
-        raise ValueError(text)
-    return value
+class _Rows(NamedTuple):
+    labels: list[str]
+    starts: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
 
 
-def _base(name: str, columns: np.ndarray, options: ReadOptions) -> int:
-    lowest, highest = columns.min(initial=1), columns.max(initial=0)
-    if options.index_base is not None:
-        if lowest < options.index_base:
-            raise ValueError(f"{name} uses index 0, so --index-base cannot be 1")
-        return options.index_base
+def _is_pair(field: str) -> bool:
+    index, _, value = field.partition(":")
+    number = re.fullmatch(_NUMBER, value, re.I) and math.isfinite(float(value))
+    return bool(number) and index.isdecimal() and int(index) <= MAX_SIZE
+
+
+def _refuse(name: str, chunk: Chunk) -> NoReturn:
+    """Find what made the quick reading fail."""
+    for number, line in chunk.lines():
+        fields = line.split()
+        for at, field in enumerate(fields):
+            if not (_is_pair(field) or (at == 0 and _LABEL.fullmatch(field))):
+                pair = f"index:value with an index up to {MAX_SIZE:,}"
+                raise ValueError(
+                    f"{name}, row {number}, column {at + 1}: expected "
+                    f"{pair if at or ':' in field else 'a label'}, got {field[:40]!r}"
+                )
+        indices = [int(field.partition(":")[0]) for field in fields if ":" in field]
+        if len(set(indices)) < len(indices):
+            raise ValueError(f"{name}, row {number}: an index occurs twice")
+    raise ValueError(f"{name} cannot be read as svmlight from row {chunk.line} on")
+
+
+def _rows(name: str, chunk: Chunk) -> _Rows:
+    """The pairs become a table of two columns, which pandas reads."""
+    text = chunk.text.replace("\t", " ")
+    text = re.sub(r"#.*|qid:\S*", "", text) if "#" in text or "q" in text else text
+    lines = [line for line in text.split("\n") if line and not line.isspace()]
+    parts = [line.lstrip().partition(" ") for line in lines]
+    labels = ["" if ":" in first else first for first, _, _ in parts]
+    pairs = [
+        rest if label else line
+        for line, label, (_, _, rest) in zip(lines, labels, parts, strict=True)
+    ]
+    starts = np.cumsum([0, *(line.count(":") for line in pairs)])
+    table = parsed("\n".join(pairs).replace(" ", "\n") + "\n0:0", ":", quoting=csv.QUOTE_NONE)
+    if (
+        table is None
+        or table.shape != (starts[-1] + 1, 2)
+        or table[0].dtype.kind != "i"
+        or table[1].dtype.kind not in "iuf"
+    ):
+        _refuse(name, Chunk(chunk.line, text))
+    indices, values = table[0].to_numpy()[:-1], table[1].to_numpy(float)[:-1]
+    keys = np.repeat(np.arange(len(lines)), np.diff(starts)) * (2 * MAX_SIZE) + indices
+    repeats = np.any(np.diff(keys) <= 0) and len(np.unique(keys)) < len(keys)
+    in_range = 0 <= indices.min(initial=0) <= indices.max(initial=0) <= MAX_SIZE
+    if repeats or not (
+        in_range and np.isfinite(values).all() and all(map(_LABEL.fullmatch, set(labels)))
+    ):
+        _refuse(name, Chunk(chunk.line, text))
+    return _Rows(labels, starts, indices.astype(np.int32), values)
+
+
+def _columns(name: str, found: Sequence[np.ndarray], options: ReadOptions) -> tuple[int, int]:
+    """The number of the first column, and d, from the indices that are used."""
+    used = np.concatenate([[], *found])
+    if not len(used):
+        raise ValueError(f"{name} holds no index:value pairs")
+    lowest, highest, base = int(used.min()), int(used.max()), options.index_base
+    if base is not None and lowest < base:
+        raise ValueError(f"{name} uses index 0, so --index-base cannot be 1")
     # With the width given, a wrong guess would shift every feature and nothing would fail.
-    if lowest > 0 and options.features is not None and highest < options.features:
+    if base is None and lowest > 0 and options.features is not None and highest < options.features:
         raise ValueError(
             f"{name} uses neither index 0 nor index {options.features}, so it may count columns "
             "from 0 or from 1; say which with --index-base"
         )
-    return int(lowest > 0)
+    first = int(lowest > 0) if base is None else base
+    d = highest + 1 - first
+    return first, d if options.features is None else checks.size("features", options.features, d)
 
 
-def read_svmlight(name: str, lines: list[str], options: ReadOptions) -> Dataset:
-    labels, starts, indices, values = [], [0], array.array("q"), array.array("d")
-    for number, line in enumerate(lines, 1):
-        fields = [field for field in line.partition("#")[0].split() if not field.startswith("qid:")]
-        for at, field in enumerate(fields):
-            try:
-                if at == 0:
-                    labels.append(_finite(field))
-                    continue
-                index, value = field.split(":")
-                if not index.isdecimal() or int(index) > MAX_SIZE:
-                    raise ValueError(index)
-                indices.append(int(index))
-                values.append(_finite(value))
-            except ValueError:
-                expected = f"index:value with an index up to {MAX_SIZE:,}" if at else "a label"
-                raise ValueError(
-                    f"{name}, row {number}, column {at + 1}: expected {expected}, got {field!r}"
-                ) from None
-        if len(set(indices[starts[-1] :])) < len(indices) - starts[-1]:
-            raise ValueError(f"{name}, row {number}: an index occurs twice")
-        if fields:
-            starts.append(len(indices))
-    if not indices:
-        raise ValueError(f"{name} holds no index:value pairs")
-    columns = np.array(indices)
-    base = _base(name, columns, options)
-    used = int(columns.max()) + 1 - base
-    d = used if options.features is None else checks.size("features", options.features, used)
-    X = scipy.sparse.csr_array((np.array(values), columns - base, starts), shape=(len(labels), d))
-    return Dataset(name, X, np.array(labels), (f"svmlight, with columns counted from {base}",))
+def _typed(labels: np.ndarray, kind: str | None) -> np.ndarray:
+    """Text if some row has several labels or none."""
+    single = all(label and "," not in label for label in labels)
+    return labels.astype(float if kind == "number" or (single and not kind) else str)
+
+
+def read_svmlight(name: str, sources: Sequence[Source], options: ReadOptions) -> Stream:
+    """Shards are read together, since the width is known only from them all."""
+
+    def parts() -> Iterator[_Rows]:
+        found = (
+            _rows(source.name, chunk)
+            for source in sources
+            for chunk in chunks(source, options.encoding, 2**22)
+        )
+        return (rows for rows in found if rows.labels)
+
+    # One pass finds the width. What it read is kept, unless that is much.
+    kept: list[_Rows] = []
+    ends, n, size, labelled = [], 0, 0, False
+    for rows in parts():
+        ends += [np.array([rows.indices.min(), rows.indices.max()])] if len(rows.indices) else []
+        n, labelled = n + len(rows.labels), labelled or any(rows.labels)
+        size += 12 * len(rows.values) + 64 * len(rows.labels)
+        kept = [*kept, rows] if size <= _KEPT else []
+    base, d = _columns(name, ends, options)
+
+    def read() -> Iterator[Block]:
+        for rows in kept or parts():
+            X = scipy.sparse.csr_array(
+                (rows.values, rows.indices - base, rows.starts.astype(np.int32)),
+                (len(rows.labels), d),
+            )
+            yield Block(X, np.array(rows.labels, object) if labelled else None)
+
+    notes = encoding_note(sources[0], options.encoding), f"columns counted from {base}"
+    return Stream(name, read, notes, n, typed=lambda labels: _typed(labels, options.label_type))

@@ -1,102 +1,99 @@
-"""Reading CSV and TSV. Rows are converted one by one, so that an error can name its cell."""
+"""Tables of text: CSV, TSV and their kin, a chunk at a time."""
 
 import contextlib
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from jlrp import hardware
 from jlrp.base import checks
 from jlrp.data import _text
-from jlrp.data._dataset import Dataset, ReadOptions
-from jlrp.data._layout import Layout, find_column, find_layout, is_missing, tidy, trimmed
-from jlrp.data._text import Row
+from jlrp.data._body import Body
+from jlrp.data._columns import UNEVEN, check_index
+from jlrp.data._dataset import ReadOptions
+from jlrp.data._labels import typed
+from jlrp.data._layout import Layout, find_layout
+from jlrp.data._source import Source
+from jlrp.data._stream import Block, Stream
+from jlrp.data._text import Chunk, Row, tidy
 
-_INDEX = re.compile(r"(.*[ _])?(id|idx|index|name)|row|sample|no\.?|#", re.I)
 _LABEL = re.compile(r"labels?|class|target", re.I)
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|mean|average", re.I)
+_HEAD = 2**21  # characters from which the layout is judged, unless they hold under three lines
 
 
-def _delimiter(name: str, lines: list[str], options: ReadOptions) -> tuple[str, int]:
-    """The delimiter, and the lines to skip, counting Excel's `sep=` line."""
-    skip = checks.size("skip_rows", options.skip_rows, low=0)
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0])):
-        return _text.find_delimiter(name, lines, 1, options.delimiter or declared[1]), max(skip, 1)
-    return _text.find_delimiter(name, lines, skip, options.delimiter), skip
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """The lines of a file that belong to its table."""
+
+    source: Source
+    encoding: str | None
+    skip: int
+    comment: str | None = None
+
+    def chunks(self, after: int = 0, size: int | None = None) -> Iterator[Chunk]:
+        """None ends inside quotes, unless they are never closed."""
+        held = None
+        for chunk in _text.chunks(self.source, self.encoding, size):
+            chunk = chunk.after(max(self.skip, after))
+            if self.comment:
+                chunk = chunk._replace(text=re.sub(rf"(?m)^{self.comment}.*", "", chunk.text))
+            if held:
+                chunk, held = Chunk(held.line, held.text + chunk.text), None
+            if (cut := _open_quote(chunk.text)) is not None:
+                held = Chunk(chunk.line + chunk.text.count("\n", 0, cut), chunk.text[cut:])
+                chunk = chunk._replace(text=chunk.text[:cut])
+            yield chunk
+        if held:
+            yield held
+
+    def head(self) -> Chunk:
+        line, text = 0, ""
+        with contextlib.closing(chunk for chunk in self.chunks(size=_HEAD)) as chunks:
+            for chunk in chunks:
+                line = line if text.strip() else chunk.line
+                text = text + chunk.text if text.strip() else chunk.text
+                lines = list(itertools.islice(Chunk(line, text).lines(), 3))
+                if len(lines) == 3 and len(text) >= _HEAD / 2:
+                    break
+        return Chunk(line, text)
 
 
-def _refuse(name: str, row: Row, at: int, layout: Layout, decimal: str) -> ValueError:
-    cell = tidy(row.cells[at]) if at < len(row.cells) else ""
-    fixes = [f"mend it, or leave the column out with --drop {at + 1}"]
-    if _text.is_number(cell):
-        fixes.append(f"the decimal mark was taken to be a {decimal} (--decimal)")
-    elif not is_missing(cell):
-        fixes.append("--row-names yes" if at == 0 else f"--labels {at + 1} if it holds labels")
-    if row.number == layout.first:
-        fixes.append("--skip-rows or --header yes if this row is not data")
-    problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-    return ValueError(
-        f"{name}, row {row.number}, {layout.column(at)}: {problem}; {'; '.join(fixes)}"
-    )
+def _open_quote(text: str) -> int | None:
+    """Where the last row starts, if a quoted cell of it runs on past the end of the text."""
+    if '"' not in text or text.count('"') % 2 == 0:
+        return None
+    quotes, end = 0, len(text)
+    while end > 0 and len(text) - end < 2**20:
+        start = text.rfind("\n", 0, end - 1) + 1
+        if (quotes := quotes + text.count('"', start, end)) % 2:
+            return start or None
+        end = start
+    return None
 
 
-def _values(name: str, row: Row, layout: Layout, features: list[int], decimal: str) -> np.ndarray:
-    if extra := [at for at in range(layout.width, len(row.cells)) if row.cells[at].strip()]:
-        raise ValueError(
-            f"{name}, row {row.number}, column {extra[0] + 1}: the table has only {layout.width} "
-            "columns; mend the row, or check --delimiter and --skip-rows"
-        )
-    padded = row.cells + [""] * (layout.width - len(row.cells))
-    cells = [padded[at] for at in features]
-    if decimal == "point" and "_" not in "".join(cells):  # Python would read 1_0 as 10
-        with contextlib.suppress(ValueError):
-            if np.isfinite(values := np.array(cells, float)).all():
-                return values
-    numbers = [_text.number(cell, decimal) for cell in cells]
-    if None in numbers:
-        raise _refuse(name, row, features[numbers.index(None)], layout, decimal)
-    return np.array(numbers)
+def _split_footer(chunk: Chunk, count: int, delimiter: str) -> tuple[Chunk, Chunk]:
+    """The chunk without its last `count` rows, and those."""
+    text, end, blank = chunk.text, len(chunk.text), f' \t\n"{delimiter}'
+    for _ in range(count):
+        end = text.rfind("\n", 0, len(text[:end].rstrip(blank))) + 1
+    return Chunk(chunk.line, text[:end]), Chunk(chunk.line + text.count("\n", 0, end), text[end:])
 
 
-def _label(name: str, row: Row, at: int) -> str:
-    if at >= len(row.cells) or not (label := tidy(row.cells[at])):
-        raise ValueError(f"{name}, row {row.number}, column {at + 1}: the label is empty; mend it")
-    return label
+def _without_footer(chunks: Iterator[Chunk], count: int, delimiter: str) -> Iterator[Chunk]:
+    held = None
+    for chunk in chunks:
+        if count:
+            whole = Chunk(held.line, held.text + chunk.text) if held else chunk
+            chunk, held = _split_footer(whole, count, delimiter)
+        yield chunk
 
 
-def _labels(name: str, found: list[tuple[int, str]], at: int, decimal: str) -> np.ndarray:
-    """Numbers if all are numbers, and otherwise text, unless that would hide a broken number."""
-    numbers = [_text.number(label, decimal) for _, label in found]
-    if None not in numbers:
-        return np.array(numbers)
-    if numbers.count(None) < len(numbers) / 10 or all(
-        is_missing(label) for (_, label), value in zip(found, numbers, strict=True) if value is None
-    ):
-        row, label = found[numbers.index(None)]
-        raise ValueError(
-            f"{name}, row {row}, column {at + 1}: the label {label!r} is not a number like the "
-            "others; mend it"
-        )
-    return np.array([label for _, label in found])
-
-
-def _check_index(name: str, X: np.ndarray, layout: Layout) -> None:
-    """Refuse a first column that may be an index."""
-    if layout.features[0] != 0 or X.shape[1] < 2:
-        return
-    counts = len(X) > 3 and X[0, 0] in (0, 1) and np.all(np.diff(X[:, 0]) == 1)
-    if _INDEX.fullmatch(layout.names[0]) if layout.names else counts:
-        raise ValueError(
-            f"{name}, row {layout.first}, {layout.column(0)}: this column looks like an index; "
-            "say whether it is with --row-names yes or --row-names no"
-        )
-
-
-def _check_totals(name: str, X: np.ndarray, last: Row) -> None:
+def _check_totals(name: str, last: Row, values: np.ndarray, sums: np.ndarray, n: int) -> None:
     """Refuse a last row that may be a summary of the others."""
-    adds_up = len(X) > 3 and X.shape[1] > 1 and X[-1].all() and np.allclose(X[:-1].sum(0), X[-1])
+    adds_up = n > 3 and len(values) > 1 and values.all() and np.allclose(sums - values, values)
     if adds_up or _TOTAL.fullmatch(tidy(last.cells[0]).rstrip(":")):
         raise ValueError(
             f"{name}, row {last.number}, column 1: this row looks like totals; give "
@@ -104,85 +101,89 @@ def _check_totals(name: str, X: np.ndarray, last: Row) -> None:
         )
 
 
-def _notes(layout: Layout, delimiter: str, decimal: str) -> Iterator[str]:
+def _notes(layout: Layout, delimiter: str, raw: list[Row]) -> Iterator[str]:
     yield f"{_text.DELIMITERS.get(delimiter, repr(delimiter))}-separated"
-    yield f"decimal {decimal}"
     yield "a header" if layout.names else "no header"
-    for row in layout.titles:
+    for row in layout.titles[:5]:
         yield f"set aside row {row.number} as a title ({' '.join(row.cells)[:40]!r})"
+    if len(layout.titles) > 5:
+        yield f"and so on to row {layout.titles[-1].number}"
     for at in range(layout.leading):
         yield f"set aside {layout.column(at)} as row names"
     for at in layout.dropped:
         yield f"dropped {layout.column(at)}"
     if layout.label is not None:
         yield f"labels from {layout.column(layout.label)}"
+    if layout.listed is not None:
+        yield f"only the lists in {layout.column(layout.listed)} are data"
+    if delimiter != " " and len(raw[-1].cells) > layout.width:
+        yield f"column {layout.width + 1} is empty, and is left out"
     for at in layout.features:
         if layout.names and _LABEL.fullmatch(layout.names[at]):
             yield f"{layout.column(at)} is read as a feature (--labels sets it aside)"
 
 
-def read_table(name: str, lines: list[str], options: ReadOptions) -> Dataset:
-    delimiter, skip = _delimiter(name, lines, options)
+def delimited(lines: Lines, given: str | None) -> tuple[Lines, Chunk, str]:
+    """The lines less Excel's `sep=` line, their head, and their delimiter."""
+    head = lines.head()
+    if head.line == 1 and (declared := re.match(r'"?sep=(.)"?(\n|$)', head.text)):
+        lines, head, given = dataclasses.replace(lines, skip=1), head.after(1), given or declared[1]
+    return lines, head, _text.find_delimiter(lines.source.name, head, given)
+
+
+def read_table(source: Source, options: ReadOptions, comment: str | None = None) -> Stream:
+    name, skip = source.name, checks.size("skip_rows", options.skip_rows, low=0)
     footer = checks.size("skip_footer", options.skip_footer or 0, low=0)
-
-    def rows(first: int = 0) -> Iterator[Row]:
-        every, ahead = itertools.tee(_text.rows(name, lines, delimiter, skip))
-        kept = zip(every, itertools.islice(ahead, footer, None), strict=False)
-        return (row for row, _ in kept if row.number >= first)
-
-    layout = find_layout(name, list(itertools.islice(rows(), _text.SAMPLE)), delimiter, options)
-    if not (features := layout.features):
-        raise ValueError(f"{name} has no column of numbers; check --delimiter")
-    hardware.require_memory(8 * len(lines) * len(features), f"the numbers of {name}")
-    numeric = features if layout.label is None else [*features, layout.label]
-    decimal = options.decimal or _text.find_decimal(name, rows(layout.first), numeric, delimiter)
-    X, names, labels = np.empty((len(lines), len(features))), [], []
-    for at, row in enumerate(rows(layout.first)):
-        X[at] = _values(name, row, layout, features, decimal)
-        names.append(tidy(row.cells[0]))
-        if layout.label is not None:
-            labels.append((row.number, _label(name, row, layout.label)))
-    X = X[: len(names)]
-    if options.row_names is None:
-        _check_index(name, X, layout)
-    if options.skip_footer is None:
-        _check_totals(name, X, row)
-    return Dataset(
-        name,
-        X,
-        None if layout.label is None else _labels(name, labels, layout.label, decimal),
-        (
-            *_notes(layout, delimiter, decimal),
-            *[f"set aside the last {footer} rows"] * (footer > 0),
-        ),
-        np.array(names, object) if layout.leading else None,
-        layout.names[layout.label] if layout.names and layout.label is not None else "label",
+    lines, head, delimiter = delimited(
+        Lines(source, options.encoding, skip, comment), options.delimiter
     )
+    if len(head.text) < _HEAD / 2:  # that is the whole file
+        head = _split_footer(head, footer, delimiter)[0]
+    layout = find_layout(name, raw := _text.sample(name, head, delimiter), delimiter, options)
+    if not layout.features:
+        raise ValueError(f"{name} has no column of numbers")
+    body = Body(name, layout, delimiter, options, options.decimal)
 
+    def chunks() -> Iterator[Chunk]:
+        return _without_footer(lines.chunks(layout.above), footer, delimiter)
 
-def read_labels(name: str, lines: list[str], n: int, options: ReadOptions) -> np.ndarray:
-    """n labels from a table of their own. One row more than n is a header."""
-    delimiter, skip = _delimiter(name, lines, ReadOptions())
-    raw = _text.rows(name, lines, "," if delimiter == " " else delimiter, skip)
-    body = [Row(row.number, trimmed(row.cells)) for row in raw]
-    if len(body) not in (n, n + 1):
-        raise ValueError(f"{name} has {len(body)} rows of labels, but the data has {n} rows")
-    names = body.pop(0).cells if len(body) > n else None
-    lasts = [row.cells[-1] for row in body]
-    if names and names[-1] in lasts and names[-1] != "0":  # pandas names a column 0
-        raise ValueError(f"{name} has {n + 1} labels and no header, but the data has {n} rows")
-    lone_word = lasts.count(lasts[0]) == 1 < n and not _text.is_number(lasts[0])
-    if not names and lone_word and len(set(lasts)) <= n / 2:
-        raise ValueError(
-            f"{name}, row {body[0].number}, column 1: {lasts[0]!r} looks like a header, which "
-            f"leaves {n - 1} labels for {n} rows; if it is a label, put a header above it"
+    def read() -> Iterator[Block]:
+        n, sums, last, d = 0, np.zeros(()), None, None
+        for chunk in chunks():
+            if block := body.read(chunk):
+                X = block.samples
+                if X.shape[1] != (d := d or X.shape[1]):
+                    raise ValueError(f"{name}, row {chunk.line}: {UNEVEN}")
+                if not n and options.row_names is None and layout.features[0] == 0 != layout.listed:
+                    place = f"{name}, row {layout.body[0].number}, {layout.column(0)}"
+                    check_index(place, X, layout.names[0] if layout.names else None)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    n, sums, last = n + len(X), sums + np.ones(len(X)) @ X, (chunk, X[-1])
+                yield block
+        if last and options.skip_footer is None:
+            tail = _split_footer(last[0], 1, delimiter)[1]
+            title = tail.text.strip().partition(delimiter)[0].strip('"')
+            _check_totals(name, Row(tail.line, [title]), last[1], sums, n)
+
+    def place(index: int) -> str:
+        rows = (row for chunk in chunks() for row in _text.rows(name, chunk, delimiter))
+        row = next(itertools.islice(rows, index, None))
+        return f"{name}, row {row.number}, column {(layout.label or 0) + 1}"
+
+    with contextlib.suppress(ValueError):  # for the note; a doubt is raised when the rows are read
+        body.decimal = body.decimal or _text.find_decimal(
+            name, layout.body[:20], layout.features[:200], delimiter
         )
-    width = max(len(row.cells) for row in body)
-    if options.labels:
-        at = find_column(name, options.labels, names, width)
-    elif width == 1 or (width == 2 and names and not names[0]):
-        at = width - 1
-    else:
-        raise ValueError(f"{name} has {width} columns; name the one with the labels with --labels")
-    decimal = options.decimal or _text.find_decimal(name, body, [at], delimiter)
-    return _labels(name, [(row.number, _label(name, row, at)) for row in body], at, decimal)
+    notes = [_text.encoding_note(source, options.encoding), *_notes(layout, delimiter, raw)]
+    notes += [f"decimal {body.decimal}"] if body.decimal else []
+    notes += [f"set aside the last {footer} rows"] if footer else []
+    names = layout.names
+    named = tuple(names[at] for at in layout.features) if names else None
+    return Stream(
+        name,
+        read,
+        tuple(notes),
+        columns=named if layout.listed is None else None,
+        label_name=names[layout.label] if names and layout.label is not None else "label",
+        typed=lambda labels: typed(labels, place, body.decimal, delimiter, options.label_type),
+    )

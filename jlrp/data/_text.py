@@ -1,4 +1,4 @@
-"""From bytes to lines, from lines to cells, and from a cell to a number."""
+"""From bytes to chunks of whole lines, from lines to cells, and from a cell to a number."""
 
 import codecs
 import collections
@@ -7,8 +7,12 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+
+from jlrp.data._source import Source
+from jlrp.data._stream import BLOCK_BYTES
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,6 +23,10 @@ _MARKS = {
 _CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 SAMPLE = 200  # rows from which the layout is judged
+_LONGEST = 2**26  # characters in a line
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.]|#[a-z/0]+[!?]?", re.I)
+_LIST = re.compile(r"[\[({][-+\d\s.,eE]*\d[\s.,]*[\])}]")
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, '’\u00a0\u202f])\d{3}(\1\d{3})*(\.\d*)?")
@@ -30,7 +38,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
@@ -40,36 +48,99 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
+class Chunk(NamedTuple):
+    line: int  # the number of its first, from 1
+    text: str
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Those that are not empty, with their numbers. Millions of empty ones cost no time."""
+        number = self.line
+        for found in re.finditer(r"\n*([^\n]*)", self.text):
+            number += found.start(1) - found.start()
+            if found[1]:
+                yield number, found[1]
+
+    def after(self, line: int) -> "Chunk":
+        """What follows the line of that number."""
+        count = max(0, min(line + 1 - self.line, len(self.text)))
+        parts = self.text.split("\n", count) if count else [self.text]
+        return Chunk(self.line + count, parts[-1] if len(parts) > count else "")
+
+
+def encoding_note(source: Source, encoding: str | None) -> str:
+    if encoding := encoding or marked_encoding(source.head):
+        return encoding.upper()
+    with source.open() as file:
+        if not _UNDECODED.search(file.read(2**20).decode("utf-8", "surrogateescape")[: 2**20 // 4]):
+            return "UTF-8"
+    return "not UTF-8, so read as cp1252 (if names look wrong, give --encoding)"
+
+
+def chunks(source: Source, encoding: str | None, size: int | None = None) -> Iterator[Chunk]:
+    """The text, whatever its line ends, in pieces that end with a line."""
+    encoding, line = encoding or marked_encoding(source.head), 1
     try:
-        return content.decode(encoding or "utf-8"), (encoding or "utf-8").upper()
+        with source.open() as file:
+            reader = io.TextIOWrapper(
+                file, encoding or "utf-8", "strict" if encoding else "surrogateescape"
+            )  # type: ignore[type-var]
+            while text := reader.read(size or BLOCK_BYTES):
+                if len(rest := reader.readline(_LONGEST)) == _LONGEST:
+                    raise ValueError(f"{source.name} has a line of over {_LONGEST:,} characters")
+                text = (text.lstrip("\ufeff") if line == 1 else text) + rest
+                if not text.isascii() and _UNDECODED.search(text):
+                    # Numbers are ASCII in every code page. This also mends a file that mixes two.
+                    text = text.translate(_CP1252)
+                yield Chunk(line, text.rstrip("\x1a"))
+                line += text.count("\n")
     except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(f"{name} is not {encoding} text ({error}); give --encoding") from None
-    # Numbers are ASCII in every code page. Going byte by byte also mends a file that mixes two.
-    text = content.decode("utf-8", "surrogateescape").translate(_CP1252)
-    return text, "not UTF-8, so read as cp1252 (if names look wrong, give --encoding)"
+        cause = getattr(error, "reason", error)
+        raise ValueError(
+            f"{source.name} is not {encoding} text ({cause}); give --encoding"
+        ) from None
 
 
-def decode(name: str, content: bytes, encoding: str | None) -> tuple[list[str], str]:
-    """The lines, whatever their ends, and a note on the encoding."""
-    text, note = _decode(name, content, encoding or _marked_encoding(content))
-    return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).readlines(), note
+def tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).strip().strip("\0")
 
 
-def rows(name: str, lines: list[str], delimiter: str, skip: int = 0) -> Iterator[Row]:
-    """The rows that hold anything, after the first `skip` lines."""
-    source = itertools.islice(lines, skip, None)
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+def _quoted_word(line: str, delimiter: str) -> str:
+    """Among word vectors a quote is a word like any other. Quote it, so that it stays one."""
+    word, _, rest = line.partition(delimiter)
+    if '"' not in word or '"' in rest or re.fullmatch(r'"([^"]|"")+"', word):
+        return line
+    numbers = all(map(is_number, rest.split()))
+    return '"{}"{}{}'.format(word.replace('"', '""'), delimiter, rest) if rest and numbers else line
+
+
+def mended(text: str, delimiter: str) -> str:
+    """Text that a CSV reader splits as the file means it."""
+    text = text.replace("\t", " ") if delimiter == " " else text
+    if delimiter not in " \t" or '"' not in text:
+        return text
+    return re.sub(r'(?m)^[^\n \t"]*".*', lambda line: _quoted_word(line[0], delimiter), text)
+
+
+def rows(name: str, chunk: Chunk, delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything."""
+    number = chunk.line
+
+    def lines() -> Iterator[str]:
+        nonlocal number
+        for number, line in Chunk(chunk.line, mended(chunk.text, delimiter)).lines():  # noqa: B007
+            yield line + "\n"
+
+    limit = csv.field_size_limit(_LONGEST)  # a cell may be a long list
     try:
-        for cells in reader:
+        for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True):
             if any(cell.strip() for cell in cells):
-                yield Row(reader.line_num + skip, cells)
+                yield Row(number, cells)
     except csv.Error as error:
         raise ValueError(
-            f"{name}, row {reader.line_num + skip}: cannot split it into cells ({error}); "
-            "check its quotes, or give --delimiter or --skip-rows"
+            f"{name}, row {number}: cannot split it into cells ({error}); check its quotes"
         ) from None
+    finally:
+        csv.field_size_limit(limit)
 
 
 def commonest(widths: Iterable[int]) -> int:
@@ -78,7 +149,15 @@ def commonest(widths: Iterable[int]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def find_delimiter(name: str, lines: list[str], skip: int, given: str | None) -> str:
+def sample(name: str, head: Chunk, delimiter: str) -> list[Row]:
+    return list(itertools.islice(rows(name, head, delimiter), SAMPLE))
+
+
+def _holds_several(cell: str) -> bool:
+    return len(words := cell.split()) > 1 and all(map(is_number, words)) and not is_number(cell)
+
+
+def find_delimiter(name: str, head: Chunk, given: str | None) -> str:
     """The first candidate that splits the later rows. Commas come late: they may be decimal."""
     if given is not None:
         given = {word: mark for mark, word in DELIMITERS.items()}.get(given, given)
@@ -87,12 +166,29 @@ def find_delimiter(name: str, lines: list[str], skip: int, given: str | None) ->
         return given
     for delimiter in DELIMITERS:
         try:
-            sample = list(itertools.islice(rows(name, lines, delimiter, skip), SAMPLE))
+            found = sample(name, head, delimiter)
         except ValueError:
             continue
-        if commonest(len(row.cells) for row in sample[len(sample) // 2 :]) > 1:
-            return delimiter
+        later = found[len(found) // 2 :]
+        if commonest(len(row.cells) for row in later) > 1:
+            spaced = delimiter == "\t" and all(
+                any(map(_holds_several, row.cells[:9])) for row in later
+            )
+            return " " if spaced else delimiter
     return ","
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_list(cell: str) -> bool:
+    """Such as [0.1, 0.2]. One number in round brackets is an accountant's negative."""
+    return bool(_LIST.fullmatch(cell)) and not (cell[0] == "(" and is_number(cell[1:-1]))
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell) and not is_list(cell)
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -108,8 +204,8 @@ def is_number(cell: str) -> bool:
     return number(cell, "point") is not None or number(cell, "comma") is not None
 
 
-def find_decimal(name: str, body: Iterable[Row], columns: list[int], delimiter: str) -> str:
-    """The mark of the first cell that can be read one way only."""
+def find_decimal(name: str, body: Iterable[Row], columns: list[int], delimiter: str) -> str | None:
+    """The mark of the first cell that can be read one way only, if there is one."""
     doubt = None
     for row in body:
         for at in columns:
@@ -122,4 +218,4 @@ def find_decimal(name: str, body: Iterable[Row], columns: list[int], delimiter: 
                     doubt = f"row {row.number}, column {at + 1}: {cell!r} is {point:g} or {comma:g}"
     if doubt:
         raise ValueError(f"{name}, {doubt}; say which with --decimal point or --decimal comma")
-    return "point"
+    return None

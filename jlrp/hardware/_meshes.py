@@ -50,11 +50,20 @@ def _is_placed(leaf: object) -> bool:
     return known and not jax.typeof(leaf).sharding.mesh.empty
 
 
+def _gathered(x: Array) -> Array:
+    """On one device, and with no mesh left in its type."""
+    if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(
+            _gathered(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+        )
+    one = jax.sharding.SingleDeviceSharding(local_devices()[0])
+    return jax.make_array_from_single_device_arrays(x.shape, one, [jax.device_put(x, one)])
+
+
 def _local(argument: PyTree) -> PyTree:
     if not any(map(_is_placed, jax.tree.leaves(argument))):
         return argument
-    device = local_devices()[0]
-    return jax.tree.map(lambda x: jax.device_put(x, device) if _is_placed(x) else x, argument)
+    return jax.tree.map(lambda x: _gathered(x) if _is_placed(x) else x, argument)
 
 
 def off_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

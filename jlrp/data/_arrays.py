@@ -1,0 +1,122 @@
+"""What the formats of named arrays share: choosing among them, and reading the choice in blocks."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jlrp import hardware
+from jlrp.data._dataset import ReadOptions, check_samples
+from jlrp.data._source import Source
+from jlrp.data._stream import Block, Stream, block_rows
+
+MOST_RATIO = 2000  # numbers for a byte of the file: beyond what deflate can do
+
+
+class Lazy(NamedTuple):
+    """An array that has not been read."""
+
+    shape: tuple[int, ...]
+    rows: Callable[[slice], Any]  # is given consecutive ranges
+    stored: int | None = None  # its numbers, if it is sparse
+    names: Callable[[], np.ndarray] | None = None  # of its rows
+
+    def whole(self, name: str, source: Source) -> Any:
+        self.check_size(source)
+        hardware.require_memory(16 * self.size, f"reading {name}")
+        return self.rows(slice(0, self.shape[0]) if self.shape else slice(None))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) if self.stored is None else self.stored + self.shape[0]
+
+    def check_size(self, source: Source) -> None:
+        source.check_expansion(self.size, MOST_RATIO)
+
+
+Opener = Callable[[], contextlib.AbstractContextManager[Mapping[str, Lazy]]]
+
+
+def checked_sparse(name: str, build: Callable[[], Any]) -> scipy.sparse.csr_array:
+    try:
+        X = build()
+        if hasattr(X, "check_format"):
+            X.check_format(full_check=True)  # SciPy's kernels trust their indices
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    hardware.require_memory(16 * X.shape[0], f"the {X.shape[0]:,} rows of {name}")
+    return scipy.sparse.csr_array(X)
+
+
+def pick(arrays: Mapping[str, Lazy], name: str, key: str | None, option: str) -> str:
+    """The array that an option names, or the only candidate."""
+    if key is None and len(arrays) == 1:
+        return next(iter(arrays))
+    if key is None or (key := key.removeprefix("/")) not in arrays:
+        held = ", ".join(f"{key!r} {array.shape}" for key, array in list(arrays.items())[:40])
+        lead = f"{name} has no array {key!r}." if key else f"which array of {name} is meant?"
+        raise ValueError(
+            f"{lead} Choose with {option} from: {held}" if held else f"{name} holds no array"
+        )
+    return key
+
+
+def as_labels(values: np.ndarray) -> np.ndarray:
+    """One for each row, with bytes as text."""
+    values = np.asarray(values)
+    values = values.reshape(-1) if values.size in values.shape else values
+    if values.dtype.kind in "SO" and values.ndim == 1:
+        return np.array(
+            [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
+        )
+    return (
+        values.astype(np.float32) if values.dtype.kind == "V" and not values.dtype.names else values
+    )
+
+
+def read_labels(source: Source, opener: Opener, key: str | None) -> np.ndarray:
+    with opener() as arrays:
+        key = pick(arrays, source.name, None if "" in arrays else key, "--labels")
+        return as_labels(arrays[key].whole(source.name, source))
+
+
+def read_arrays(
+    source: Source, opener: Opener, options: ReadOptions, usual: str | None = None
+) -> Stream:
+    """The matrix that `--array` names, or the `usual` one, or the only one."""
+    name = source.name
+    with opener() as found:
+        arrays = dict(found)
+        label = options.labels and pick(arrays, name, options.labels, "--labels")
+        labels = as_labels(arrays.pop(label).whole(name, source)) if label else None
+        matrices = {key: array for key, array in arrays.items() if len(array.shape) > 1}
+        # MATLAB has no vectors, only matrices of one column or row.
+        matrices = {key: a for key, a in matrices.items() if a.size > max(a.shape)} or matrices
+        key = options.array or (usual if usual in arrays else None)
+        key = pick(arrays if key else matrices or arrays, name, key, "--array")
+        X = arrays[key]
+        check_samples(name, X.shape, np.dtype(float))
+        X.check_size(source)
+        names = X.names() if X.names else None
+    n, size = X.shape[0], block_rows((0, -(-X.size // X.shape[0])))
+    for what, column in (("labels", labels), ("row names", names)):
+        if column is not None and column.shape != (n,):
+            raise ValueError(f"{name} has {n} rows, but the {what} have shape {column.shape}")
+
+    def read() -> Iterator[Block]:
+        with opener() as arrays:
+            for rows in (slice(first, min(first + size, n)) for first in range(0, n, size)):
+                columns = (None if column is None else column[rows] for column in (labels, names))
+                yield Block(arrays[key].rows(rows), *columns)
+
+    def whole() -> Block:
+        with opener() as arrays:
+            return Block(arrays[key].whole(name, source), labels, names)
+
+    others = [repr(other) for other in arrays if other != key]
+    notes = [f"the array {key!r}"] if key else []
+    notes += [f"set aside {', '.join(others[:8])}" + ", …" * (len(others) > 8)] if others else []
+    return Stream(name, read, tuple(notes), n, label_name=label or "label", whole=whole)

@@ -1,0 +1,130 @@
+"""From a name to rows: a built-in set, a file or a folder, with its labels."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jlrp.base import files, is_sparse
+from jlrp.data._built_in import mnist, reviews, synthetic
+from jlrp.data._dataset import Dataset, ReadOptions
+from jlrp.data._foreign import foreign_text
+from jlrp.data._formats import SVMLIGHT, TABLE, Format, format_of, head_text
+from jlrp.data._label_table import read_label_table
+from jlrp.data._labels import Labels, paired
+from jlrp.data._shards import concatenated, shard_paths
+from jlrp.data._source import Source
+from jlrp.data._stream import Block, Stream
+from jlrp.data._svmlight import read_svmlight
+
+BUILT_IN = {"synthetic": synthetic, "mnist": mnist, "reviews": reviews}
+
+
+def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
+    for option in ("drop", "skip_rows", "skip_footer"):
+        if getattr(options, option) and option not in kind.takes:
+            raise ValueError(
+                f"{source.name} is no table of text, so --{option.replace('_', '-')} does not apply"
+            )
+    foreign = foreign_text(source, head_text(source, options)) if kind is TABLE else None
+    try:
+        stream = kind.read(source, options)
+        if foreign:
+            stream.count()
+    except ValueError as error:
+        raise foreign or error from None
+    packing = [f"packed by {source.packing}"] if source.packing else []
+    return dataclasses.replace(stream, notes=(*packing, kind.name, *stream.notes))
+
+
+def _opened(path: Path, options: ReadOptions) -> Stream:
+    paths = shard_paths(path, options.label_file) if path.is_dir() else [path]
+    sources = [Source.of(own) for own in paths]
+    kinds = [format_of(source, options) for source in sources]
+    if not path.is_dir():
+        return _read(sources[0], kinds[0], options)
+    for source, kind in zip(sources, kinds, strict=True):
+        if kind is not kinds[0]:
+            raise ValueError(
+                f"{path} mixes formats: {sources[0].name} is {kinds[0].name}, and "
+                f"{source.name} is {kind.name}"
+            )
+    name = path.resolve().name
+    span = f"{len(paths)} shards, from {paths[0].name} to {paths[-1].name}"
+    if kinds[0] is SVMLIGHT:
+        return read_svmlight(name, sources, options).noting("svmlight", span)
+    return concatenated(name, [_read(source, kinds[0], options) for source in sources]).noting(span)
+
+
+def _transposed(stream: Stream) -> Stream:
+    X = stream.together().samples
+    if X.ndim != 2:
+        raise ValueError(f"--transpose needs a matrix, but {stream.name} has shape {X.shape}")
+    names = None if stream.columns is None else np.array(stream.columns, object)
+    block = Block(X.T.tocsr() if is_sparse(X) else X.T, None, names)
+    return Stream.of(stream.name, block, *stream.notes, "transposed")
+
+
+def _label_file(path: Path, n: int, names: np.ndarray | None, options: ReadOptions) -> Labels:
+    source = Source.of(path)
+    kind = format_of(source, options)
+    if kind.labels:
+        return kind.labels(source, options)
+    return read_label_table(source, n, names, options)
+
+
+def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
+    n, names = stream.n, None
+    if n is None or stream.first.names is not None:
+        found = [(block.n, block.names) for block in stream.read()]
+        parts = [own for _, own in found if own is not None]
+        n = sum(count for count, _ in found)
+        names = np.concatenate(parts) if len(parts) == len(found) > 0 else None
+    labels = _label_file(path, n, names, options)
+    order, way = paired(labels, n, names, options.pair_by)
+    own = labels.values[order]
+
+    def read() -> Iterator[Block]:
+        done = 0
+        for block in stream.read():
+            yield block._replace(labels=own[done : (done := done + block.n)])
+
+    return dataclasses.replace(
+        stream.noting(f"labels from {path.name}, {way}"),
+        read=read,
+        n=n,
+        label_name=labels.title,
+        typed=lambda _: labels.typed(labels.values)[order],
+        whole=lambda: stream.together()._replace(labels=own),
+    )
+
+
+def stream(source: files.PathLike, options: ReadOptions) -> Stream:
+    """What `load` reads, a block at a time."""
+    if isinstance(source, str) and source in BUILT_IN:
+        own = BUILT_IN[source]()
+        return Stream.of(own.name, Block(own.samples, own.labels), *own.notes)
+    for path in (source, options.label_file):
+        if path is not None and not (Path(path).is_file() or Path(path).is_dir()):
+            raise FileNotFoundError(
+                f"there is no file {str(path)!r} (the built-in data are {', '.join(BUILT_IN)})"
+            )
+    apart = options.label_file is not None
+    if options.transpose and options.labels and not apart:
+        raise ValueError("with --transpose, the labels must come from --label-file")
+    rows = _opened(Path(source), dataclasses.replace(options, labels=None) if apart else options)
+    rows = _transposed(rows) if options.transpose else rows
+    if options.label_file is not None:
+        return _labelled(rows, Path(options.label_file), options)
+    if options.labels and rows.label_name == "label" and rows.first.labels is None:
+        raise ValueError(f"{rows.name} has no named columns for --labels; use --label-file")
+    return rows
+
+
+def load(source: files.PathLike, options: ReadOptions | None = None) -> Dataset:
+    """Read "synthetic", "mnist" or "reviews", a data file, or a folder of shards.
+
+    The result's `notes` say how the file was read. Nothing is ever unpickled.
+    """
+    return stream(source, options or ReadOptions()).dataset()

@@ -1,0 +1,174 @@
+"""Arrow's batches of records as rows: a column of lists, or columns of numbers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlrp.base import extras
+from jlrp.data._arrays import MOST_RATIO, as_labels
+from jlrp.data._columns import UNEVEN, check_index, find_column, is_id, spelled
+from jlrp.data._dataset import ReadOptions
+from jlrp.data._labels import Labels
+from jlrp.data._source import Source
+from jlrp.data._stream import Block, Stream
+
+Batch = Any  # a RecordBatch or a Table
+Batches = Callable[[list[str] | None], Iterator[Batch]]  # of the named columns, or of all
+
+
+class Table(NamedTuple):
+    batches: Batches
+    schema: Any
+    n: int | None
+
+
+def pyarrow(source: Source, module: str = "pyarrow") -> Any:
+    return extras.require(module, "formats", f"reading {source.name}")
+
+
+def _depth(types: Any, kind: Any) -> int | None:
+    """How many levels of list stand above numbers, or None if there are no numbers."""
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        return None if (inner := _depth(types, kind.value_type)) is None else inner + 1
+    if hasattr(kind, "storage_type"):
+        return _depth(types, kind.storage_type)
+    tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
+    return 0 if any(test(kind) for test in tests) else None
+
+
+def _named(name: str, wanted: str, every: list[str]) -> str:
+    return every[find_column(name, wanted, every, len(every))]
+
+
+def _index(schema: Any) -> list[str]:
+    """The columns in which pandas has kept a frame's index."""
+    return [c for c in (schema.pandas_metadata or {}).get("index_columns", ()) if c in schema.names]
+
+
+def _listed(columns: Iterable[str]) -> str:
+    return ", ".join(map(repr, columns))
+
+
+class _Roles(NamedTuple):
+    features: list[str]
+    names: str | None
+    label: str | None
+    notes: list[str]
+
+
+def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
+    name, every = source.name, schema.names
+    if len(set(every)) < len(every):
+        raise ValueError(f"{name} has two columns of one name; rename one")
+    depths = {field.name: _depth(pyarrow(source).types, field.type) for field in schema}
+    label, array = (
+        wanted and _named(name, wanted, every) for wanted in (options.labels, options.array)
+    )
+    dropped, index = [_named(name, wanted, every) for wanted in options.drop], _index(schema)
+    free = [c for c in every if c not in (label, *dropped, *index)]
+    lists = [array] if array else [c for c in free if depths[c]]
+    if len(lists) > 1:
+        raise ValueError(
+            f"which column of {name} is meant? Choose with --array from: {_listed(lists)}"
+        )
+    if array and not depths[array]:
+        raise ValueError(f"column {array!r} of {name} does not hold lists of numbers")
+    if lists:
+        named = [c for c in free if is_id(c) and not depths[c]]
+    else:
+        named = free[:1] if options.row_names or (free and depths[free[0]] is None) else []
+    names = None if options.row_names == "no" else next(iter(index + named), None)
+    features = lists or [c for c in free if c != names]
+    if text := [c for c in features if depths[c] is None]:
+        words = [spelled(every.index(c), every) for c in (*dropped, *text)]
+        other = (
+            f", or --labels {words[-1]} if it holds labels" if len(text) == 1 and not label else ""
+        )
+        raise ValueError(
+            f"column {text[0]!r} of {name} holds no numbers; give --drop {' '.join(words)}{other}"
+        )
+    if not features:
+        raise ValueError(f"{name} has no column of numbers")
+    used = {*features, names, label}
+    aside = _listed(c for c in every if c not in used)
+    notes = [f"the lists in column {lists[0]!r}"] if lists else []
+    notes += [
+        f"{what} from column {c!r}" for what, c in (("row names", names), ("labels", label)) if c
+    ]
+    return _Roles(features, names, label, notes + [f"set aside {aside}"] * bool(aside))
+
+
+def _values(source: Source, batch: Batch, column: str, done: int) -> np.ndarray:
+    """A column as an array with a row for each of its rows."""
+    arrow, values, rows = pyarrow(source), batch.column(column), batch.num_rows
+    values = values.combine_chunks() if isinstance(values, arrow.ChunkedArray) else values
+    values, depth = getattr(values, "storage", values), _depth(arrow.types, values.type)
+
+    def refuse(flaws: np.ndarray, problem: str) -> None:
+        if flaws.any():
+            row = done + 1 + int(flaws.argmax()) * rows // len(flaws)
+            raise ValueError(f"{source.name}, row {row}, column {column!r}: {problem}; mend it")
+
+    for level in range((depth or 0) + 1):
+        if values.null_count:
+            refuse(values.is_null().to_numpy(zero_copy_only=False), "a value is missing")
+        if level < (depth or 0):
+            lengths = pyarrow(source, "pyarrow.compute").list_value_length(values).to_numpy()
+            refuse(lengths != lengths[:1], UNEVEN)
+            values = values.flatten()
+    if depth is None:
+        return as_labels(np.array(values.to_pylist(), object).reshape(rows)).astype(object)
+    array = values.to_numpy(zero_copy_only=False)
+    array = array.astype(float) if array.dtype == object else array  # decimals
+    return array.reshape(rows, -1) if depth else array
+
+
+def _text(names: np.ndarray) -> np.ndarray:
+    return names.astype(str).astype(object)
+
+
+def _typed(labels: np.ndarray) -> np.ndarray:
+    return labels.astype(str) if labels.dtype == object else labels
+
+
+def read_label_records(table: Table, source: Source, options: ReadOptions) -> Labels:
+    every, index = table.schema.names, _index(table.schema)
+    others = [c for c in every if c not in index]
+    if not options.labels and len(others) != 1:
+        raise ValueError(
+            f"{source.name} has {len(others)} columns; choose with --labels from: {_listed(others)}"
+        )
+    label = _named(source.name, options.labels, every) if options.labels else others[0]
+    named = [c for c in (*index, *filter(is_id, others), others[0]) if c != label][:1]
+    values, *names = (
+        np.concatenate([_values(source, batch, c, 0) for batch in table.batches([c])])
+        for c in (label, *named)
+    )
+    return Labels(source.name, values, _typed, _text(names[0]) if names else None, label)
+
+
+def read_records(table: Table, source: Source, options: ReadOptions) -> Stream:
+    batches, schema, n = table
+    roles, name = _roles(source, schema, options), source.name
+    listed = _depth(pyarrow(source).types, schema.field(roles.features[0]).type)
+    wanted = [*roles.features, *filter(None, (roles.names, roles.label))]
+
+    def read() -> Iterator[Block]:
+        done, size, d = 0, 0, None
+        for batch in filter(len, batches(wanted)):
+            columns = [_values(source, batch, column, done) for column in roles.features]
+            X = columns[0] if listed else np.stack(columns, axis=1)
+            if X.shape[1] != (d := d or X.shape[1]):
+                raise ValueError(f"{name}, row {done + 1}: {UNEVEN}")
+            if not done and not listed and not roles.names and options.row_names is None:
+                check_index(f"{name}, column 1 ({roles.features[0]!r})", X, roles.features[0])
+            labels = _values(source, batch, roles.label, done) if roles.label else None
+            names = _text(_values(source, batch, roles.names, done)) if roles.names else None
+            source.check_expansion(size := size + X.size, MOST_RATIO)
+            # JSON's whole numbers may be followed by others, and the rows must have one dtype.
+            yield Block(X.astype(float) if n is None else X, labels, names)
+            done += len(X)
+
+    columns = None if listed else tuple(roles.features)
+    return Stream(name, read, tuple(roles.notes), n, columns, roles.label or "label", _typed)

@@ -1,0 +1,134 @@
+"""A file's bytes, out of any compression, and never an unbounded number of them."""
+
+import bz2
+import contextlib
+import dataclasses
+import functools
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, Self
+
+from jlrp import hardware
+from jlrp.base import files
+
+_MARKS = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
+_OPENERS: dict[str | None, Any] = {
+    None: open,
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+}
+_PACKED = (".gz", ".bz2", ".xz", ".zip")
+_MOST_RATIO = 250  # real tables of mostly zeros come to about 100
+
+
+def members(path: Path) -> list[str]:
+    """The files in a zip archive, less those that an operating system adds."""
+    with zipfile.ZipFile(path) as archive:
+        names = [member.filename for member in archive.infolist() if not member.is_dir()]
+    return [
+        name for name in names if not Path(name).name.startswith(".") and "__MACOSX" not in name
+    ]
+
+
+class _Bounded(io.RawIOBase):
+    def __init__(self, file: IO[bytes], source: "Source") -> None:
+        self.file, self.source, self.count = file, source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self.count
+
+    def readinto(self, buffer: Any) -> int:
+        content = self.file.read(min(len(buffer), 2**24))
+        buffer[: len(content)] = content
+        self.count += len(content)
+        self.source.check_expansion(self.count)
+        return len(content)
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    path: Path
+    packing: str | None = None
+    member: str | None = None  # of a zip archive
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        """A zip archive counts as compression only if it holds one file, and that is no array."""
+        with open(path, "rb") as file:
+            head = file.read(10)
+        packing = next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), None)
+        if packing == "bzip2" and head[4:] != b"1AY&SY":  # text may begin with BZh
+            packing = None
+        if packing != "zip":
+            return cls(path, packing)
+        with cls(path).reading():
+            inside = members(path)
+        lone = len(inside) == 1 and not inside[0].endswith(".npy")
+        return cls(path, "zip", inside[0]) if lone else cls(path)
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @functools.cached_property
+    def size(self) -> int:
+        return self.path.stat().st_size
+
+    @property
+    def suffix(self) -> str:
+        own = Path((self.member or self.name).lower())
+        return own.with_suffix("").suffix if own.suffix in _PACKED else own.suffix
+
+    def check_expansion(self, count: float, ratio: int = _MOST_RATIO) -> None:
+        if count > max(ratio * self.size, min(hardware.host_memory() // 32, 2**29), 2**25):
+            raise ValueError(
+                f"{self.name} expands from {hardware.format_bytes(self.size)} to over "
+                f"{hardware.format_bytes(count)}; if that is real data, store it unpacked"
+            )
+
+    @contextlib.contextmanager
+    def reading(self, *errors: type[Exception]) -> Iterator[None]:
+        """Turn a library's complaints about the bytes into one that names the file."""
+        complaints: tuple[type[Exception], ...] = (*files.DAMAGE, OSError, *errors)
+        try:
+            yield
+        except complaints as error:
+            if isinstance(error, MemoryError | PermissionError):
+                raise
+            cause = "".join(c for c in str(error).partition("\n")[0][:200] if c.isprintable())
+            raise ValueError(f"{self.name} is cut short or damaged: {cause}") from None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self.reading(), contextlib.ExitStack() as stack:
+            if self.member:
+                archive = stack.enter_context(zipfile.ZipFile(self.path))
+                self.check_expansion(archive.getinfo(self.member).file_size)
+                file = stack.enter_context(archive.open(self.member))
+            else:
+                file = stack.enter_context(_OPENERS[self.packing](self.path, "rb"))
+            yield io.BufferedReader(_Bounded(file, self), 2**16) if self.packing else file
+
+    @functools.cached_property
+    def head(self) -> bytes:
+        with self.open() as file:
+            return file.read(4096)
+
+    def check_packing(self) -> None:
+        """Unpack a suspiciously small file to its end, before any time goes into parsing it."""
+        with self.open() as file:
+            if self.packing and self.size < 2**23 and len(file.read(2**23)) == 2**23:
+                while file.read(2**24):
+                    pass
+
+    def require_plain(self, kind: str) -> None:
+        if self.packing:
+            raise ValueError(f"{self.name} is {kind} inside {self.packing}; unpack it first")
