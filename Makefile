@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
-	theorem_1 scaling accuracy reviews speed neighbor_recall svd_error
+	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error
 BENCHMARKS := sweeps projections applications files memory
 KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
 export QUICK
@@ -36,6 +36,7 @@ notebooks: $(VENV)/.dev
 
 bench: $(VENV)/.bench  ## one at a time, even under -j: they must have the machine to themselves
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
+	JLRP_KERNELS=0 $(BIN)/python -m experiments.benchmarks.projections
 
 # libtpu and the CUDA compiler stay apart from the tests. The main Python installs them, so that
 # this environment's own Python starts only in run.sh.

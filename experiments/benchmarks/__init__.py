@@ -12,6 +12,5 @@ def compare(
     warm, cold = race(rounds, jlrp=ours, **peers)
     print(f"\n{title}: {1000 * warm['jlrp']:,.1f} ms warm, {cold['jlrp']:.2f} s on the first call")
     for name in peers:
-        print(
-            f"  {warm[name] / warm['jlrp']:7.2f}x  {name} ({1000 * warm[name]:,.1f} ms)", flush=True
-        )
+        times = f"{1000 * warm[name]:,.1f} ms, and {cold[name]:.2f} s at first"
+        print(f"  {warm[name] / warm['jlrp']:7.2f}x  {name} ({times})", flush=True)

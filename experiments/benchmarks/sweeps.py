@@ -1,6 +1,8 @@
 """The two sweeps, against a loop over scikit-learn and against NumPy with the same nesting."""
 
 from collections.abc import Iterator
+from functools import partial
+from timeit import timeit
 
 import numpy as np
 from flax import nnx
@@ -8,7 +10,7 @@ from sklearn.metrics import euclidean_distances
 from sklearn.random_projection import GaussianRandomProjection
 
 from experiments.benchmarks import compare
-from experiments.harness import KEY
+from experiments.harness import KEY, race
 from jlrp import network, sweep
 
 N, D, STEP, TRIALS = 1000, 784, 24, 8
@@ -18,13 +20,13 @@ NET = network.SigmoidNet(D, 64, rngs=nnx.Rngs(0))
 W, V = np.array(NET.w[...]), np.array(NET.v[...])
 
 
-def fitted() -> Iterator[GaussianRandomProjection]:
-    return (GaussianRandomProjection(k, random_state=t).fit(X) for t in range(TRIALS) for k in KS)
+def fitted(X: np.ndarray = X, ks: range = KS, trials: int = TRIALS) -> Iterator:
+    return (GaussianRandomProjection(k, random_state=t).fit(X) for t in range(trials) for k in ks)
 
 
-def sklearn_network() -> list[float]:
-    y = np.tanh(X @ W.T) @ V
-    return [np.abs(np.tanh(S.transform(X) @ S.transform(W).T) @ V - y).max() for S in fitted()]
+def sklearn_network(X: np.ndarray = X, W: np.ndarray = W, *grid: object) -> list[float]:
+    y, maps = np.tanh(X @ W.T) @ V, fitted(X, *grid)
+    return [np.abs(np.tanh(S.transform(X) @ S.transform(W).T) @ V - y).max() for S in maps]
 
 
 def sklearn_distances() -> list[float]:
@@ -64,12 +66,26 @@ def numpy_distances() -> list[float]:
     return worst
 
 
+def wide(d: int = 16_384, ks: range = range(128, 4097, 128)) -> None:
+    """The loop is so slow here that one of its trials is timed, once."""
+    X = np.random.default_rng(0).standard_normal((N, d), np.float32) / np.float32(d**0.5)
+    net = network.SigmoidNet(d, 64, rngs=nnx.Rngs(0))
+    warm, cold = race(
+        law=partial(sweep.network_errors, KEY, net, X, ks=ks, trials=TRIALS, sampling="law")
+    )
+    loop = TRIALS * timeit(partial(sklearn_network, X, np.array(net.w[...]), ks, 1), number=1)
+    print(f"\nby law at d = {d:,}: {1000 * warm['law']:,.1f} ms warm, {cold['law']:.2f} s at first")
+    print(f"  {loop / warm['law']:7.2f}x  sklearn ({TRIALS} times one trial: {loop:,.0f} s)")
+
+
 if __name__ == "__main__":
-    sweeps = {
-        "network": lambda ks=KS: sweep.network_errors(KEY, NET, X, ks=ks, trials=TRIALS),
-        "distance": lambda ks=KS: sweep.distortions(KEY, X, ks=ks, trials=TRIALS),
-    }
-    compare("network sweep", sweeps["network"], sklearn=sklearn_network, numpy=numpy_network)
-    compare("distance sweep", sweeps["distance"], sklearn=sklearn_distances, numpy=numpy_distances)
-    for name, run in sweeps.items():
-        compare(f"{name} sweep at k = 1e8", lambda f=run: f([10**8]), at_d=lambda f=run: f([D]))
+    errors = partial(sweep.network_errors, KEY, NET, X, ks=KS, trials=TRIALS)
+    distances = partial(sweep.distortions, KEY, X, ks=KS, trials=TRIALS)
+    compare("network sweep", errors, 3, sklearn=sklearn_network, numpy=numpy_network)
+    compare("network sweep by law", partial(errors, sampling="law"), 3, sklearn=sklearn_network)
+    compare("distance sweep", distances, 3, sklearn=sklearn_distances, numpy=numpy_distances)
+    for name, run in {"network": errors, "distance": distances}.items():
+        compare(f"{name} sweep at k = 1e8", partial(run, ks=[10**8]), at_d=partial(run, ks=[D]))
+    half = partial(errors, ks=KS[1::2])
+    compare("sparse_jl sweep over 16 ks", partial(half, family="sparse_jl"), gaussian=half)
+    wide()

@@ -81,7 +81,10 @@ def _is_json_lines(source: Source, options: ReadOptions) -> bool:
     with contextlib.suppress(ValueError, RecursionError):
         if first[:1] in ("{", "[") and isinstance(found := json.loads(first), dict | list):
             # A whole JSON file may be one line too.
-            nested = all(isinstance(part, dict | list) for part in found)
+            parts = found.values() if isinstance(found, dict) else found
+            nested = any(isinstance(part, dict) for part in parts) or all(
+                isinstance(part, list) for part in found
+            )
             return bool(rest) or not (source.suffix == ".json" or nested)
     return source.suffix in (".jsonl", ".ndjson")
 

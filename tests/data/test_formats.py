@@ -225,7 +225,7 @@ def test_parquet_is_written_with_names_and_labels(jlrp_command, key):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module):
     WRITERS[name](tmp_path / name, sample(3, 4, 0))
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"jlrp\[formats\]"):
+    with pytest.raises(ImportError, match="'formats' extra"):
         data.load(tmp_path / name)
 
 

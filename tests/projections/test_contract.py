@@ -1,4 +1,4 @@
-"""What every family must do. A new row of the table gets all of these."""
+"""What every family must do. A new row of the table gets all of these, on each path."""
 
 import functools
 
@@ -14,7 +14,14 @@ import jlrp
 from jlrp.projections._families import TABLE
 
 D, K = 37, 12
-pytestmark = pytest.mark.parametrize("family", jlrp.FAMILIES)
+WITH_KERNELS = "very_sparse", "sparse_jl", "countsketch", "srht", "srht2", "fjlt"
+CASES = [("kernels" if family in WITH_KERNELS else "jax", family) for family in jlrp.FAMILIES]
+OTHERS = [("jax", family) for family in WITH_KERNELS] + [("tpu", f) for f in jlrp.FAMILIES]
+CASES = sorted(CASES) + [pytest.param(*case, marks=pytest.mark.slow) for case in OTHERS]
+pytestmark = [
+    pytest.mark.parametrize(("path", "family"), CASES, indirect=["path"]),
+    pytest.mark.usefixtures("path"),
+]
 close = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=2e-5)
 
 

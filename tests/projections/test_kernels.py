@@ -1,0 +1,114 @@
+"""The compiled kernels: their edges, their refusals, and doing without them."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import finish, matrix, start
+from jax.experimental.sparse import BCOO
+
+import jlrp
+from jlrp.hardware import kernels
+from jlrp.hardware.kernels import build
+
+pytestmark = pytest.mark.skipif(not build.compiler(), reason="there is no C++ compiler")
+FAMILIES = "sparse_jl", "srht", "srht2", "fjlt"
+
+
+@pytest.fixture(autouse=True)
+def loaded():
+    assert kernels.status().usable, kernels.status().detail
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("n", "d", "k"), [(1, 1, 1), (9, 7, 19), (67, 131, 5), (3, 40_001, 9)])
+def test_edges_sizes(key, rng, family, n, d, k):
+    S, X = jlrp.draw(key, family, d=d, k=k), rng.standard_normal((n, d), np.float32)
+    X[n // 2] *= n < 2
+    forms = [X, scipy.sparse.csr_array(X), BCOO.fromdense(X)][: 3 if family == "sparse_jl" else 1]
+    for form in forms:
+        np.testing.assert_allclose(jlrp.project(S, form), X @ matrix(S).T, atol=2e-5 * d**0.5)
+    assert jlrp.project(S, X[:0]).shape == (0, k)
+
+
+def test_edges_indices_out_of_range():
+    one, at = jnp.ones(2), jnp.arange(3, dtype=jnp.int32)
+    x, columns = jnp.ones((1, 2)), (at, at[:2], at[:2], one)
+    for bad in (jnp.int32([0, 2]), jnp.int32([-1, 0])):
+        for call in [
+            lambda bad: kernels.hadamard(x, one, bad),
+            lambda bad: kernels.sparse(x, (1, 2), (at, bad, at[:2], one)),
+            lambda bad: kernels.sparse(x, (1, 2), (at, at[:2], bad, one)),
+            lambda bad: kernels.sparse(x, (1, 2), (jnp.insert(2 * bad, 1, 1), *columns[1:])),
+            lambda bad: kernels.sparse(one, (2, 2), columns, (at[:2], bad)),
+            lambda bad: kernels.sparse(one, (2, 2), columns, (bad, at[:2])),
+            lambda bad: kernels.sparse(one, (1, 2), columns, (2 * bad, at[:2]), compressed=True),
+        ]:
+            with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="out of range"):
+                call(bad).block_until_ready()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_only_a_program_for_this_cpu_calls_them(key, family):
+    S, X = jlrp.draw(key, family, d=20, k=8), np.ones((3, 20), np.float32)
+    project = jax.jit(lambda X: jlrp.project(S, X))
+    for f in (project, jax.jit(jax.vmap(project))):
+        assert "@jlrp_" in f.lower(X).as_text()
+    assert "@jlrp_" not in project.trace(X).lower(lowering_platforms=("tpu",)).as_text()
+    exported = jax.export.export(project)(X)
+    assert "@jlrp_" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(X), project(X), atol=1e-5)
+    (back,) = jax.linear_transpose(project, X)(jnp.ones((3, 8)))
+    np.testing.assert_allclose(back[0], matrix(S).sum(axis=0), atol=1e-5)
+
+
+def refuse(*_):
+    raise RuntimeError("refused")
+
+
+@pytest.mark.parametrize(("module", "name"), [(ctypes, "CDLL"), (jax.ffi, "register_ffi_target")])
+def test_jax_takes_over_if_they_cannot_load(monkeypatch, key, module, name):
+    monkeypatch.setattr(module, name, refuse)
+    monkeypatch.setattr(kernels, "status", kernels.status.__wrapped__)
+    assert kernels.status() == (False, "they cannot run here (refused)")
+    S = jlrp.draw(key, "srht", d=23, k=5)
+    np.testing.assert_allclose(jlrp.project(S, np.eye(23)), matrix(S).T, atol=1e-6)
+
+
+def test_the_version_names_the_path():
+    on, off = (start("-m", "jlrp", "--version", JLRP_KERNELS=value) for value in "10")
+    assert "compiled CPU kernels" in finish(on)
+    assert "JLRP_KERNELS turns them off" in finish(off)
+
+
+ANOTHER_BUILD = """
+import pathlib, sys, pytest
+from jlrp.hardware import kernels
+kernels.FOLDER = pathlib.Path(sys.argv[1])
+sys.exit(pytest.main([sys.argv[2], "-q", "-k", "test_edges", "-p", "no:cacheprovider"]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it preloads the sanitizer's library")
+@pytest.mark.parametrize("flags", ["-fsanitize=address,undefined", "-DJLRP_BASELINE"])
+def test_other_builds_are_clean(tmp_path, flags):
+    compiler = build.compiler()
+    line = [*compiler, flags, "-Werror", "-fno-sanitize-recover=all"]
+    outcome = build.build(tmp_path / build.library_name(), line)
+    assert (outcome.returncode, outcome.stderr) == (0, "")
+    env = {"ASAN_OPTIONS": "detect_leaks=0"}
+    if "sanitize" in flags:
+        asked = ([*compiler, f"-print-file-name={name}"] for name in ("libasan.so", "libstdc++.so"))
+        found = [os.fsdecode(subprocess.check_output(line)).strip() for line in asked]
+        if not all(Path(path).is_absolute() for path in found):
+            pytest.skip("this compiler has no libasan.so")
+        env["LD_PRELOAD"] = " ".join(found)
+    assert "17 passed" in finish(start("-c", ANOTHER_BUILD, tmp_path, __file__, **env))
