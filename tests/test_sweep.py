@@ -130,10 +130,12 @@ def test_huge_k_keeps_its_digits_for_a_close_pair(key, k):
     assert stats.kstest(errors * np.sqrt(k / 2), stats.halfnorm.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("dof", [1, 4, 19_000, 21_000, 10**8])
-def test_chi_square_sampler(key, dof):
-    U = np.expm1(np.asarray(_wishart.log_chi_square(key, np.full(100_000, dof, "f4")), float))
-    assert stats.kstest(dof * (1 + U), stats.chi2(dof).cdf).pvalue > 1e-4
+@pytest.mark.parametrize("dof", [1, 2, 4, 19_000, 21_000, 10**8])
+def test_chi_square_samplers(key, dof):
+    dofs, normal = np.full(100_000, dof, "f4"), jax.random.normal(key, (30, 100_000))
+    for logs in (_wishart.log_chi_square(key, dofs), _wishart.log_chi_square_from(normal, dofs)):
+        found = dof * np.exp(np.asarray(logs, float))
+        assert stats.kstest(found, stats.chi2(dof).cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("kind", [hardware.CPU, hardware.GPU], ids=lambda kind: kind.name)

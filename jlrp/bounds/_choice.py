@@ -11,7 +11,7 @@ from jlrp.bounds._dimensions import Law, log_pair_budget, min_dim
 from jlrp.bounds._search import first_integer
 from jlrp.projections import FAMILIES, MAX_SIZE, Projection, cost_of, realise, specify
 
-_MOST = 1.35  # times the least dense k, for the sake of speed
+_MOST = 1.35  # times the Gaussian k, for the sake of speed
 _SPARSE = 1.3  # the same for sparse_jl, whose non-zeros grow quickly below it
 _WORTH_A_QR = 0.95
 _SLOWER = 4  # a structured map's operation costs about so many of a dense product's
@@ -69,7 +69,9 @@ def choose(
     if dense.family == "orthogonal" and 16 * cost_of(dense).memory > hardware.device_memory():
         dense = proved("gaussian")  # which need not be stored
     ours, theirs = (cost_of(S).nonzero if sparse else cost_of(S).dense for S in (fast, dense))
-    return fast if fast.k <= _MOST * dense.k and fast.k < d and _SLOWER * ours < theirs else dense
+    # Near d, the orthogonal k is far below the Gaussian, and is the one to compare with.
+    fair = min_dim(n, eps, delta) if 4 * fast.k <= d else dense.k
+    return fast if fast.k <= _MOST * fair and fast.k < d and _SLOWER * ours < theirs else dense
 
 
 def draw_for(
@@ -85,8 +87,9 @@ def draw_for(
     """A map that keeps all squared distances among n points within 1 ± eps, and is cheap.
 
     That is proved, with probability 1 − delta and on the assumptions of `min_dim`. "auto" takes
-    srht2, or sparse_jl if the rows are `sparse`, unless that needs over 1.35 times the k of a dense
-    map or saves no work. Any other family gets its least k, and sparse_jl enough `nonzeros`.
+    srht2, or sparse_jl if the rows are `sparse`, unless that needs over 1.35 times the Gaussian k
+    (or, near d, the orthogonal k) or saves no work. Any other family gets its least k, and
+    sparse_jl enough `nonzeros`.
 
     >>> import jax
     >>> draw_for(jax.random.key(0), n=1000, d=4096, eps=0.3)

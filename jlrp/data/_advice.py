@@ -15,7 +15,8 @@ def _cell(row: Row, at: int) -> str:
 def _is_foreign(row: Row, layout: Layout) -> bool:
     """Whether a row is words, such as units or a note, and not numbers with a flaw."""
     cells = [_cell(row, at) for at in layout.features[:50]]
-    return any(map(is_text, map(tidy, row.cells))) and 2 * sum(map(is_number, cells)) < len(cells)
+    wordy = any(map(is_text, map(tidy, row.cells))) or (len(cells) > 1 and set(cells) == {"-"})
+    return wordy and 2 * sum(map(is_number, cells)) < len(cells)
 
 
 def _row_advice(

@@ -68,6 +68,13 @@ def ipc(source: Source, options: ReadOptions) -> Table:
     return Table(batches, schemas[0], n)
 
 
+def _kind(arrow: Any, value: object) -> Any:
+    """A type that pyarrow would guess wrongly: text may look like a date, or a list start empty."""
+    if isinstance(value, list) and value[:1] == [None]:
+        return arrow.list_(arrow.float64())
+    return arrow.string() if isinstance(value, str) else None
+
+
 def json_lines(source: Source, options: ReadOptions) -> Table:
     arrow, reader = pyarrow(source), pyarrow(source, "pyarrow.json")
 
@@ -80,16 +87,16 @@ def json_lines(source: Source, options: ReadOptions) -> Table:
             with source.reading(
                 arrow.ArrowException, json.JSONDecodeError, RecursionError, AttributeError
             ):
-                # Text stays text, even if it looks like a date.
                 first = json.loads(text.partition("\n")[0])
-                words = [key for key, value in first.items() if isinstance(value, str)]
-                fixed = arrow.schema([(key, arrow.string()) for key in words])
+                kinds = {key: _kind(arrow, value) for key, value in first.items()}
+                fixed = arrow.schema({key: kind for key, kind in kinds.items() if kind})
                 content = text.encode()
                 table = reader.read_json(
                     io.BytesIO(content),
                     reader.ReadOptions(block_size=len(content) + 1),
                     reader.ParseOptions(fixed),
                 )
+                table.validate(full=True)
             if absent := set(columns or ()) - set(table.column_names):
                 raise ValueError(
                     f"{source.name}, row {chunk.line}: {min(absent)!r} is missing; mend it"

@@ -95,4 +95,5 @@ def read_label_table(
         lambda _: typed(values, place, options.decimal, delimiter, options.label_type),
         own,
         title,
+        _text.encoding_note(source, options.encoding),
     )

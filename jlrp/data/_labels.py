@@ -55,6 +55,7 @@ class Labels(NamedTuple):
     typed: Callable[[np.ndarray], np.ndarray] = lambda labels: labels
     names: np.ndarray | None = None  # of its rows
     title: str = "label"
+    note: str = ""
 
 
 def _is_count(names: np.ndarray) -> bool:

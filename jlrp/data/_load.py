@@ -91,7 +91,7 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
             yield block._replace(labels=own[done : (done := done + block.n)])
 
     return dataclasses.replace(
-        stream.noting(f"labels from {path.name}, {way}"),
+        stream.noting(", ".join(filter(None, (f"labels from {path.name}", way, labels.note)))),
         read=read,
         n=n,
         label_name=labels.title,

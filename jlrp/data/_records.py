@@ -80,6 +80,8 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
         named = free[:1] if options.row_names or (free and depths[free[0]] is None) else []
     names = None if options.row_names == "no" else next(iter(index + named), None)
     features = lists or [c for c in free if c != names]
+    if all(depths[c] is None for c in features):
+        raise ValueError(f"{name} has no column of numbers, or of lists of numbers")
     if text := [c for c in features if depths[c] is None]:
         words = [spelled(every.index(c), every) for c in (*dropped, *text)]
         other = (
@@ -88,8 +90,6 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
         raise ValueError(
             f"column {text[0]!r} of {name} holds no numbers; give --drop {' '.join(words)}{other}"
         )
-    if not features:
-        raise ValueError(f"{name} has no column of numbers")
     used = {*features, names, label}
     aside = _listed(c for c in every if c not in used)
     notes = [f"the lists in column {lists[0]!r}"] if lists else []

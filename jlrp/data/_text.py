@@ -128,7 +128,7 @@ def rows(name: str, chunk: Chunk, delimiter: str) -> Iterator[Row]:
     def lines() -> Iterator[str]:
         nonlocal number
         for number, line in Chunk(chunk.line, mended(chunk.text, delimiter)).lines():  # noqa: B007
-            yield line + "\n"
+            yield (line.rstrip(" ") if line.rstrip(" ").endswith('"') else line) + "\n"
 
     limit = csv.field_size_limit(_LONGEST)  # a cell may be a long list
     try:

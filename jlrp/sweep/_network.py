@@ -99,7 +99,7 @@ def _law_kernel(keys: Array, data: tuple[_Problem, Array, Array, Cells]) -> Metr
             on, off = times(F, RC) + times(F.T, C), RC * lax.rsqrt(k).astype(Q.dtype)
             return metrics(exact + (times(A, on) + times(B, off)))
 
-        return _wishart.over_cells(cell, key, Q.shape[1], grid)
+        return _wishart.over_cells(cell, key, Q.shape[1], grid, _wishart.lean_bartlett)
 
     return each(trial, keys)
 

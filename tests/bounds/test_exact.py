@@ -137,7 +137,7 @@ def test_no_method_beats_best(n, eps, delta, family):
         ({"eps": float("nan")}, "got nan"),
         ({"delta": 0}, "delta must lie"),
         ({"family": "orthogonal"}, "needs d"),
-        ({"family": "srht"}, "jlrp.certify"),
+        ({"family": "srht"}, "needs d"),
         ({"family": "very_sparse"}, "jlrp.certify"),
         ({"family": "countsketch", "method": "chernoff"}, "only Chebyshev"),
         ({"family": "uniform", "rescale": True}, "rescale=True needs"),

@@ -149,10 +149,8 @@ def test_bounds_lie_above_the_exact_tails_of_flat_vectors(n, eps, d):
     D, budget = 2 ** math.ceil(math.log2(d)), 0.05 / math.comb(n, 2)
 
     def srht(k, m):  # when the signs match a row of H
-        hits = stats.hypergeom(D, D // m, k)
-        return (
-            2 * m / 2**m * (hits.sf(k * (1 + eps) / m) + hits.cdf(math.ceil(k * (1 - eps) / m) - 1))
-        )
+        hits, high, low = stats.hypergeom(D, D // m, k), k * (1 + eps) / m, k * (1 - eps) / m
+        return 2 * m / 2**m * (hits.sf(math.floor(high)) + hits.cdf(math.ceil(low) - 1))
 
     k = jlrp.min_dim(n, eps, family="srht", d=d)
     assert (
@@ -256,7 +254,7 @@ def test_draw_for_is_proved_and_cheap(key, n, d, eps, sparse, family):
 
 
 def test_the_transformer_and_the_commands_choose_too(jlrp_command, rng):
-    X = scipy.sparse.random_array((50, 5000), density=0.01, format="csr", rng=0)
+    X = scipy.sparse.random_array((1000, 5000), density=0.01, format="csr", rng=0)
     for rows, family in [(X, "sparse_jl"), (X.toarray(), "srht2")]:
         fitted = RandomProjection(family="auto", eps=0.5, random_state=0).fit(rows)
         assert fitted.projection_.family == family
@@ -269,7 +267,7 @@ def test_the_transformer_and_the_commands_choose_too(jlrp_command, rng):
         RandomProjection(9).fit(np.eye(3))
     scipy.sparse.save_npz("X.npz", X)
     assert "'sparse_jl'" in jlrp_command("project X.npz Y.npy --eps 0.5 --family auto --save S").err
-    rows = json.loads(jlrp_command("dim --n 50 --eps 0.5 --d 5000 --density 0.5 --json").out)[
+    rows = json.loads(jlrp_command("dim --n 1000 --eps 0.5 --d 5000 --density 0.5 --json").out)[
         "rows"
     ]
     rows, S = {row["family"]: row for row in rows}, jlrp.load("S")
@@ -277,7 +275,7 @@ def test_the_transformer_and_the_commands_choose_too(jlrp_command, rng):
     assert rows["sparse_jl"]["cost"]["bytes"] == pytest.approx(
         sum(a.nbytes for a in jax.tree.leaves(S)), rel=0.01
     )
-    assert rows["fjlt"]["k"] == jlrp.min_dim(50, 0.5, family="fjlt", d=5000, density=0.5)
+    assert rows["fjlt"]["k"] == jlrp.min_dim(1000, 0.5, family="fjlt", d=5000, density=0.5)
     jlrp_command(
         "sweep distances --data X.npz --out r --families sparse_jl --nonzeros 3 --ks 9 --trials 1"
     )

@@ -254,3 +254,9 @@ def test_another_format_is_named(tmp_path, write, message):
         data.load(path)
     assert str(refusal.value).isprintable()
     assert "\\x" not in str(refusal.value)
+
+
+def test_a_null_that_starts_a_list_in_json(tmp_path):
+    (path := tmp_path / "x.jsonl").write_text('{"v": [null, 1.5]}\n{"v": [2, 3]}\n')
+    with pytest.raises(ValueError, match="row 1.*missing"):
+        data.load(path)
