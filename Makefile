@@ -8,7 +8,7 @@ BENCHMARKS := sweeps projections applications files memory
 KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
 export QUICK
 
-.PHONY: demo test test-slow lint figures notebooks bench accelerators clean
+.PHONY: demo test test-slow test-paths install-check lint figures notebooks bench accelerators clean
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
 	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --out out/demo
@@ -18,6 +18,12 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and real data
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-paths: $(VENV)/.dev  ## of those, the contract without kernels, and the sanitizers
+	$(BIN)/pytest -q -m slow -k "not tpu" tests/projections
+
+install-check: $(VENV)/.dev
+	VENV=$(VENV) .ci/install
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -147,4 +147,4 @@ CASES: dict[str, Callable[[Target], None]] = {
     "neighbours": search,
     "certify": certify,
 }
-SHORT = ("project srht2", "project_tree countsketch", "distances, 1,000 trials", "over_images")
+SHORT = ("project srht2", "project_tree countsketch", "distances, 1,000 trials", "svd, 17,000 rows")

@@ -16,18 +16,23 @@ X = np.random.default_rng(0).standard_normal((20_000, 784), np.float32)
 jlrp.sweep.distortions(key, X, ks=range(96, 769, 96), trials=4)
 """
 LARGE_K = """
-X = np.random.default_rng(0).standard_normal((200, {d}), np.float32)
-jlrp.sweep.distortions(key, X, ks=[10**6], trials=1)
+from flax import nnx
+X = np.random.default_rng(0).standard_normal((100, 200_000), np.float32) / 450
+jlrp.sweep.{call}, ks=[10**8], trials=1).block_until_ready()
 """
+LARGE_CALLS = {
+    "distances": "distortions(key, X",
+    "network": "network_errors(key, jlrp.network.SigmoidNet(200_000, 32, rngs=nnx.Rngs(0)), X",
+}
 WIDE = """
 X = scipy.sparse.random_array((15_000, 300_000), density=1e-4, format="csr", dtype="f4", rng=0)
 S = jlrp.draw(key, "countsketch", d=300_000, k=256)
 jax.block_until_ready({call})
 """
 WIDE_CALLS = {
-    "distortion of 5,000": "jlrp.distortion(X[:5000], jlrp.project(S, X[:5000]))",
-    "neighbours": "jlrp.neighbors.build(S, X)",
-    "train_behind": "jlrp.network.train_behind(key, S, X, np.arange(15_000) % 2)",
+    "distortion of 5,000": "jlrp.distortion(S, X[:5000])",
+    "neighbours": "jlrp.neighbors.build(key, X, k=256)",
+    "train_behind": "jlrp.network.train_behind(key, X, np.arange(15_000) % 2, k=256, hidden=32)",
 }
 TREE = """
 tree = [jax.numpy.ones((1000, 1000)) for _ in range(10)]
@@ -92,8 +97,8 @@ def project_files(scratch: str) -> None:
 if __name__ == "__main__":
     print("\npeak memory and time of a whole process")
     peak("distance sweep over 20,000 points", "-c", SETUP + DISTANCES)
-    for d in (20_000, 100_000):
-        peak(f"one Gaussian trial at k = 1e6, d = {d:,}", "-c", SETUP + LARGE_K.format(d=d))
+    for title, call in LARGE_CALLS.items():
+        peak(f"a trial at d = 200,000, k = 1e8, {title}", "-c", SETUP + LARGE_K.format(call=call))
     for title, call in WIDE_CALLS.items():
         peak(f"15,000 x 300,000 CSR, {title}", "-c", SETUP + WIDE.format(call=call))
     for title, code in [("pytree of 1e7 numbers", TREE), ("1,000 x 2,000,000 CSR", CSR)]:

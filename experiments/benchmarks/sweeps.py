@@ -5,6 +5,7 @@ from functools import partial
 from timeit import timeit
 
 import numpy as np
+import scipy.sparse
 from flax import nnx
 from sklearn.metrics import euclidean_distances
 from sklearn.random_projection import GaussianRandomProjection
@@ -70,12 +71,23 @@ def wide(d: int = 16_384, ks: range = range(128, 4097, 128)) -> None:
     """The loop is so slow here that one of its trials is timed, once."""
     X = np.random.default_rng(0).standard_normal((N, d), np.float32) / np.float32(d**0.5)
     net = network.SigmoidNet(d, 64, rngs=nnx.Rngs(0))
-    warm, cold = race(
-        law=partial(sweep.network_errors, KEY, net, X, ks=ks, trials=TRIALS, sampling="law")
-    )
+    run = partial(sweep.network_errors, KEY, net, X, ks=ks, trials=TRIALS)
+    warm, cold = race(3, law=partial(run, sampling="law"), matrix=run)
     loop = TRIALS * timeit(partial(sklearn_network, X, np.array(net.w[...]), ks, 1), number=1)
-    print(f"\nby law at d = {d:,}: {1000 * warm['law']:,.1f} ms warm, {cold['law']:.2f} s at first")
-    print(f"  {loop / warm['law']:7.2f}x  sklearn ({TRIALS} times one trial: {loop:,.0f} s)")
+    print(f"\nnetwork sweep at d = {d:,}: sklearn takes {loop:,.0f} s, {TRIALS} times one trial")
+    for name, seconds in warm.items():
+        times = f"{1000 * seconds:,.1f} ms warm, {cold[name]:.2f} s on the first call"
+        print(f"  {loop / seconds:7.1f}x  by {name} ({times})")
+
+
+def sparse(d: int = 200_000) -> None:
+    net = network.SigmoidNet(d, 64, rngs=nnx.Rngs(0))
+    few, many = (
+        scipy.sparse.random_array((n, d), density=2e-3, format="csr", dtype="f4", rng=0)
+        for n in (1000, 10_000)
+    )
+    run = partial(sweep.network_errors, KEY, net, ks=[1024], trials=2, family="countsketch")
+    compare("sparse sweep", partial(run, few), 3, ten_times_the_nonzeros=partial(run, many))
 
 
 if __name__ == "__main__":
@@ -88,4 +100,5 @@ if __name__ == "__main__":
         compare(f"{name} sweep at k = 1e8", partial(run, ks=[10**8]), at_d=partial(run, ks=[D]))
     half = partial(errors, ks=KS[1::2])
     compare("sparse_jl sweep over 16 ks", partial(half, family="sparse_jl"), gaussian=half)
+    sparse()
     wide()
