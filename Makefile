@@ -19,8 +19,8 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and real data
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-test-paths: $(VENV)/.dev  ## of those, the contract without kernels, and the sanitizers
-	$(BIN)/pytest -q -m slow -k "not tpu" tests/projections
+test-paths: $(VENV)/.dev  ## of those: the contract without kernels, sanitizers, several processes
+	$(BIN)/pytest -q -m slow -k "not tpu" tests/projections tests/cli tests/test_own_runs.py
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install

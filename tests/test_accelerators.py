@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from flax import nnx
+from helpers import matrix
 
 import jlrp
 from jlrp import hardware, network, sweep
@@ -86,3 +87,15 @@ def test_least_squares_in_bfloat16(key, X, net):
     half = jnp.asarray(X, jnp.bfloat16)
     found, expected = (sweep.scores(key, net, (x, y), (x, y), **how) for x in (half, X))
     np.testing.assert_allclose(np.float32(found), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("rank", [12, 60])
+def test_least_squares_by_products_alone(key, rng, rank):
+    """Singular values that span a factor of 1,000, at full rank and below k."""
+    X = rng.standard_normal((200, rank)) * np.geomspace(1, 1e-3, rank) @ rng.normal(size=(rank, 60))
+    net, S = network.SigmoidNet(60, 3, rngs=nnx.Rngs(0)), jlrp.draw(key, "gaussian", d=60, k=40)
+    with hardware.assuming(hardware.TPU):
+        small = network.compress(net, S, fit_to=X)
+    Y, targets = X @ matrix(S).T, X @ np.asarray(net.w[...]).T
+    expected = Y @ np.linalg.lstsq(Y, targets, rcond=1e-9)[0]
+    np.testing.assert_allclose(Y @ np.asarray(small.net.w[...]).T, expected, atol=2e-3)

@@ -72,6 +72,7 @@ def test_bad_points(key):
             jlrp.distortion(S, bad)
 
 
+@pytest.mark.slow
 def test_certify_halves_scikit_learns_k_on_digits(key):
     X = jlrp.data.mnist().dense(2000).astype(float)
     S, found = jlrp.certify(key, X, 0.3)
@@ -99,6 +100,7 @@ def test_certify_says_what_it_could_reach(key, rng):
 
 
 @pytest.mark.parametrize(("method", "most"), [("principal", 65), ("descent", 25)])
+@pytest.mark.slow
 def test_fitted_maps_on_digits(key, tmp_path, method, most):
     X, steps = jlrp.data.mnist().dense(300), []
     S, found = jlrp.certify(

@@ -152,6 +152,7 @@ table.to_csv(out + "".join(cluster[1:]) + ".csv")
 """
 
 
+@pytest.mark.slow
 def test_a_killed_script_and_two_processes_give_the_unbroken_table():
     whole, process = start("-c", SCRIPT, "whole", 0), start("-c", SCRIPT, "killed", 0.2)
     while len(list(Path("killed/blocks").glob("*.npz"))) < 2:

@@ -65,7 +65,7 @@ def test_only_one_package_knows_the_hardware():
         asks = re.search(
             r"default_backend|memory_stats|\.platform\b", path.read_text(encoding="utf-8")
         )
-        assert not asks or path.parent.name == "hardware", path
+        assert not asks or path.is_relative_to(PACKAGE / "hardware"), path
 
 
 def test_few_arguments_are_any():

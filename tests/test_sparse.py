@@ -104,6 +104,7 @@ def test_neighbours(key, X):
         )
 
 
+@pytest.mark.slow
 def test_wide_rows_need_little_memory(key, monkeypatch):
     X = scipy.sparse.random_array((400, 3_000_000), density=1e-5, format="csr", dtype="f4", rng=0)
     y, how = X.sum(axis=1) > 15, {"ks": [64], "trials": 1, "family": "countsketch"}
@@ -141,6 +142,7 @@ def test_the_command_keeps_a_sparse_file_sparse(jlrp_command, X, monkeypatch):
     assert np.mean(task.train[0].power(2).sum(axis=1)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_reviews():
     reviews = data.reviews()
     assert reviews.n == 25_000 == 2 * reviews.labels.sum()

@@ -26,9 +26,8 @@ def faults(program: Program, chip: Target, budget: int, alone: Program | None) -
 
 
 def main(names: list[str]) -> int:
-    wanted = [
-        case for case in (SHORT if QUICK else CASES) if re.search(os.environ.get("ONLY", ""), case)
-    ]
+    pattern = os.environ.get("ONLY", "")
+    wanted = [case for case in (SHORT if QUICK else CASES) if re.search(pattern, case)]
     failed, single = 0, {}
     heads = "".join(f"{head:>10}" for head in ("compile", "working", "budget", "input", "traffic"))
     print(f"{'':40}{'target':7}{'trials':>7}{heads}")
@@ -44,18 +43,13 @@ def main(names: list[str]) -> int:
             continue
         single[case, name] = max(chip.programs, key=lambda program: program.working)
         for program in chip.programs:
-            wrong = faults(
-                program, chip, budget, single.get((case, "v5e")) if name == "v5e-4" else None
-            )
+            alone = single.get((case, "v5e")) if name == "v5e-4" else None
+            wrong, slow = faults(program, chip, budget, alone), program.seconds > 60
             sizes = program.working, budget, program.arguments, program.traffic
             columns = "".join(f"{hardware.format_bytes(size):>10}" for size in sizes)
-            notes = "".join(f"  FAILS: it {fault}" for fault in wrong) + "  (slow)" * (
-                program.seconds > 60
-            )
-            print(
-                f"{lead}{program.batch or '':>7}{program.seconds:>8.1f} s{columns}{notes}",
-                flush=True,
-            )
+            notes = "".join(f"  FAILS: it {fault}" for fault in wrong) + "  (slow)" * slow
+            line = f"{lead}{program.batch or '':>7}{program.seconds:>8.1f} s{columns}{notes}"
+            print(line, flush=True)
             failed += len(wrong)
     return 1 if failed else 0
 

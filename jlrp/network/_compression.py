@@ -1,5 +1,8 @@
 """Putting a projection in front of a network, and measuring what one such draw does."""
 
+import math
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,16 +54,16 @@ class ProjectedNet(nnx.Module):
 
 def _least_squares(A: Array, targets: Array) -> Array:
     """Directions of A that are only rounding are left out."""
-    noise, k = 64 * float(jnp.finfo(A.dtype).eps), A.shape[1]
+    noise = 64 * float(jnp.finfo(A.dtype).eps)
     if hardware.current().is_host:
         return jnp.linalg.lstsq(A, targets, rcond=noise)[0]
-    # An SVD takes minutes to compile for a TPU. A ridge of that size does the same by one QR.
-    ridge = jnp.maximum(noise / 4 * jnp.linalg.norm(A), 1e-18) * jnp.eye(
-        k, k + targets.shape[1], dtype=A.dtype
-    )
-    with jax.default_matmul_precision("highest"):
-        R = jnp.linalg.qr(jnp.vstack([jnp.hstack([A, targets]), ridge]), mode="r")
-        return jax.scipy.linalg.solve_triangular(R[:k, :k], R[:k, k:])
+    # An SVD or a QR takes minutes to compile for a TPU, and Newton and Schulz need only products.
+    # For A of norm 1, each step halves the least σ² that P inverts.
+    size = jnp.maximum(jnp.linalg.norm(A), 1e-18)
+    A, steps = A / size, round(-2 * math.log2(noise / 4))
+    product = partial(jnp.linalg.multi_dot, precision="highest")
+    P = jax.lax.fori_loop(0, steps, lambda _, P: 2 * P - product([P, A, P]), A.T)
+    return product([P, targets]) / size
 
 
 def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:
@@ -96,9 +99,6 @@ def point_failure_rate(
     """
     rows = checks.points(X, net.d)
     eps = checks.number("eps", eps, 0)
-    errors = (
-        np.abs(np.asarray(net(rows), float) - np.asarray(compressed(rows), float))
-        .reshape(rows.shape[0], -1)
-        .max(axis=1)
-    )
+    gaps = np.abs(np.asarray(net(rows), float) - np.asarray(compressed(rows), float))
+    errors = gaps.reshape(rows.shape[0], -1).max(axis=1)
     return clopper_pearson(np.sum(~(errors <= eps)), len(errors), confidence=confidence)

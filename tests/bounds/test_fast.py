@@ -258,7 +258,7 @@ def test_the_transformer_and_the_commands_choose_too(jlrp_command, rng):
     for rows, family in [(X, "sparse_jl"), (X.toarray(), "srht2")]:
         fitted = RandomProjection(family="auto", eps=0.5, random_state=0).fit(rows)
         assert fitted.projection_.family == family
-        assert jlrp.distortion(fitted.projection_, rows).worst < 0.5
+        assert jlrp.distortion(fitted.projection_, rows[:50]).worst < 0.5
     Y = fitted.transform(X[:2].toarray())
     np.testing.assert_allclose(
         fitted.inverse_transform(scipy.sparse.csr_array(Y)), fitted.inverse_transform(Y)

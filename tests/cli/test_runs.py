@@ -43,6 +43,7 @@ def assert_close(folder, other):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(jlrp_command, points):
     jlrp_command(f"{LONG} --out whole")
     for count, stop in [(1, signal.SIGKILL), (100, signal.SIGINT), (250, signal.SIGKILL)]:
@@ -134,6 +135,7 @@ def pair(line):
     return [launch(f"{line} {cluster} --process-id {at}") for at in (0, 1)]
 
 
+@pytest.mark.slow
 def test_devices_and_processes_agree(jlrp_command, points):
     np.save("y.npy", points[:, 0] > 0)
     line = "sweep network --data X.npy --label-file y.npy --ks 4 1000 --trials 7 --steps 30 --fits"
@@ -164,6 +166,7 @@ def test_each_device_gets_its_own_trials(jlrp_command, points, key):
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.slow
 def test_when_a_process_dies_the_other_says_so(jlrp_command, points, victim):
     processes = pair(f"{LONG} --out r")
     try:
@@ -177,6 +180,7 @@ def test_when_a_process_dies_the_other_says_so(jlrp_command, points, victim):
     assert results("r") == results("whole")
 
 
+@pytest.mark.slow
 def test_the_second_start_finds_its_programs_compiled(jlrp_command, points, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     env = {"XDG_CACHE_HOME": str(Path("cache").resolve())}

@@ -210,6 +210,7 @@ def test_the_bound_holds_and_is_close_where_the_law_is_known(f, most):
 
 
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
+@pytest.mark.slow
 def test_on_digits(key, activation):
     task = data.split(data.mnist(), task="parity")
     net = network.new_network(784, (64, 64), None, activation, False, nnx.Rngs(0))

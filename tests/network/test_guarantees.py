@@ -192,6 +192,7 @@ def test_on_digits_best_is_tight_and_the_prediction_is_right(key, digits):
 
 
 @pytest.mark.parametrize("method", ["least_squares", "trained"])
+@pytest.mark.slow
 def test_on_digits_refitting_keeps_the_accuracy(key, digits, method):
     net, task = digits
     full = network.score(net(task.test[0]), task.test[1])
