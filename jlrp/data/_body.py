@@ -8,11 +8,12 @@ import contextlib
 import dataclasses
 import io
 import itertools
-import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from jlrp import hardware
 from jlrp.data import _text
 from jlrp.data._advice import refusal
 from jlrp.data._dataset import ReadOptions
@@ -20,6 +21,7 @@ from jlrp.data._layout import Layout
 from jlrp.data._stream import Block
 from jlrp.data._text import Chunk, Row, tidy
 
+_WIDE = 64  # columns
 # Before 3.1, pandas' own parser could be off in the last digit.
 _VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
@@ -29,20 +31,9 @@ def parsed(text: str, delimiter: str, **how: object) -> pd.DataFrame | None:
     """Lines without a header, or None if pandas has any complaint."""
     if "\0" in text:  # it would end a cell there
         return None
-    with (
-        contextlib.suppress(ValueError, OverflowError, pd.errors.ParserWarning),
-        warnings.catch_warnings(action="error", category=pd.errors.ParserWarning),
-    ):
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        return pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=delimiter,
-            header=None,
-            na_filter=False,
-            index_col=False,
-            **_EXACT,
-            **how,
-        )
+    plain = {"header": None, "na_filter": False, "low_memory": False}
+    with contextlib.suppress(ValueError, OverflowError):
+        return pd.read_csv(io.BytesIO(text.encode()), sep=delimiter, **plain, **_EXACT, **how)
     return None
 
 
@@ -65,11 +56,34 @@ class Body:
         lines = (" ".join(cell[1:-1].replace(",", " ").split()) for cell in cells)
         return _numbers(parsed("\n".join(lines), " "))
 
+    def _as_one_column(self, text: str, decimal: str) -> Block | None:
+        """pandas takes far longer for a column than for a cell, so a wide table becomes one."""
+        layout, mark = self.layout, self.delimiter
+        lines, names, labels = list(filter(None, text.split("\n"))), None, None
+        if '"' in text or any(line.count(mark) != layout.width - 1 for line in lines):
+            return None
+        if layout.leading:
+            names = np.array([tidy(line[: line.find(mark)]) for line in lines], object)
+            lines = [line.partition(mark)[2] for line in lines]
+        if layout.label is not None:
+            labels = np.array([tidy(line[line.rfind(mark) + 1 :]) for line in lines], object)
+            lines = [line.rpartition(mark)[0] for line in lines]
+        X = _numbers(parsed("\n".join(lines).replace(mark, "\n"), mark, decimal=decimal))
+        if X is None or X.shape != (len(lines) * len(layout.features), 1):
+            return None
+        sound = all(column is None or all(column) for column in (labels, names))
+        return Block(X.reshape(len(lines), -1), labels, names) if sound else None
+
     def _quickly(self, chunk: Chunk, decimal: str) -> Block | None:
         layout, text = self.layout, _text.mended(chunk.text, self.delimiter)
+        point = "," if decimal == "comma" else "."
+        plain = not layout.dropped and layout.label in (None, layout.width - 1)
+        wide = plain and layout.leading <= 1 and len(layout.features) >= _WIDE
+        if wide and (block := self._as_one_column(text, point)):
+            return block
         words = {layout.label, layout.listed, *layout.dropped, *range(layout.leading)} - {None}
         how = {"dtype": dict.fromkeys(words, object) or None, "skipinitialspace": True}
-        table = parsed(text, self.delimiter, decimal="," if decimal == "comma" else ".", **how)
+        table = parsed(text, self.delimiter, decimal=point, **how)
         if table is None or table.shape[1] < layout.width:
             return None
         if (table.iloc[:, layout.width :] != "").any(axis=None):
@@ -140,13 +154,24 @@ class Body:
         columns = layout.features + ([] if layout.label is None else [layout.label])
         return _text.find_decimal(self.name, rows, columns, self.delimiter)
 
-    def read(self, chunk: Chunk) -> Block | None:
-        """None if the chunk has no rows."""
-        if not chunk.text or chunk.text.isspace():
-            return None
+    def blocks(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Block]]:
+        """Those with rows. Threads read ahead with the decimal mark as it is then known."""
+
+        def attempt(chunk: Chunk) -> tuple[Chunk, str, Block | None]:
+            decimal = self.decimal or "point"
+            return chunk, decimal, self._quickly(chunk, decimal)
+
+        filled = (chunk for chunk in chunks if chunk.text and not chunk.text.isspace())
+        for chunk, decimal, block in hardware.ahead(attempt, filled):
+            if decimal != (self.decimal or "point"):
+                block = attempt(chunk)[2]
+            if block := self._settled(chunk, block):
+                yield chunk, block
+
+    def _settled(self, chunk: Chunk, block: Block | None) -> Block | None:
         # Only files with semicolons commonly put points between thousands.
         doubtful = self.decimal is None and self.delimiter == ";" and "." in chunk.text
-        block = None if doubtful else self._quickly(chunk, self.decimal or "point")
+        block = None if doubtful else block
         if block is None and self.decimal is None:
             self.decimal = self._find_decimal(chunk)
             if doubtful or self.decimal == "comma":

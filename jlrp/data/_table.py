@@ -149,17 +149,16 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
 
     def read() -> Iterator[Block]:
         n, sums, last, d = 0, np.zeros(()), None, None
-        for chunk in chunks():
-            if block := body.read(chunk):
-                X = block.samples
-                if X.shape[1] != (d := d or X.shape[1]):
-                    raise ValueError(f"{name}, row {chunk.line}: {UNEVEN}")
-                if not n and options.row_names is None and layout.features[0] == 0 != layout.listed:
-                    place = f"{name}, row {layout.body[0].number}, {layout.column(0)}"
-                    check_index(place, X, layout.names[0] if layout.names else None)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    n, sums, last = n + len(X), sums + np.ones(len(X)) @ X, (chunk, X[-1])
-                yield block
+        for chunk, block in body.blocks(chunks()):
+            X = block.samples
+            if X.shape[1] != (d := d or X.shape[1]):
+                raise ValueError(f"{name}, row {chunk.line}: {UNEVEN}")
+            if not n and options.row_names is None and layout.features[0] == 0 != layout.listed:
+                place = f"{name}, row {layout.body[0].number}, {layout.column(0)}"
+                check_index(place, X, layout.names[0] if layout.names else None)
+            with np.errstate(over="ignore", invalid="ignore"):
+                n, sums, last = n + len(X), sums + np.einsum("ij->j", X), (chunk, X[-1])
+            yield block
         if last and options.skip_footer is None:
             tail = _split_footer(last[0], 1, delimiter)[1]
             title = tail.text.strip().partition(delimiter)[0].strip('"')

@@ -84,7 +84,7 @@ def chunks(source: Source, encoding: str | None, size: int | None = None) -> Ite
             reader = io.TextIOWrapper(
                 file, encoding or "utf-8", "strict" if encoding else "surrogateescape"
             )  # type: ignore[type-var]
-            while text := reader.read(size or BLOCK_BYTES):
+            while text := reader.read(size or BLOCK_BYTES // 2):
                 if len(rest := reader.readline(_LONGEST)) == _LONGEST:
                     raise ValueError(f"{source.name} has a line of over {_LONGEST:,} characters")
                 text = (text.lstrip("\ufeff") if line == 1 else text) + rest

@@ -25,6 +25,6 @@ from jlrp.hardware._memory import (
     to_device,
 )
 from jlrp.hardware._meshes import automatic, is_tracing, off_mesh, replicated, spread
-from jlrp.hardware._threads import lanes, side_by_side
+from jlrp.hardware._threads import ahead, lanes, side_by_side
 
 __all__: list[str] = []

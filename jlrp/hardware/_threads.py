@@ -1,8 +1,9 @@
 """Running programs side by side, since XLA spreads small CPU operations over cores badly."""
 
+import collections
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -13,10 +14,26 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
+
+
 def lanes() -> int:
     """How many programs to run side by side."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4) if current().is_host and len(local_devices()) == 1 else 1
+    return _cores() if current().is_host and len(local_devices()) == 1 else 1
+
+
+def ahead(f: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """map(f, items) for work on the host, with an item on each core."""
+    pending: collections.deque[Future[Result]] = collections.deque()
+    with ThreadPoolExecutor(count := _cores()) as pool:
+        for item in items:
+            pending.append(pool.submit(f, item))
+            if len(pending) > count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def side_by_side(f: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:

@@ -98,8 +98,8 @@ def _project_leaves(
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.int32)
     groups: dict[tuple[object, Axes, int], list[int]] = {}
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
-        kind = (leaf.shape, axes) if any(axes) else (leaf.size, ())
-        groups.setdefault((*kind, hardware.spread(leaf)), []).append(at)
+        shape, axes = (leaf.shape, axes) if any(axes) else (leaf.size, ())
+        groups.setdefault((shape, axes, hardware.spread(leaf)), []).append(at)
     images = (
         _alike(
             S, [leaves[at] for at in group], jnp.asarray(starts[group]), axes, working, precision

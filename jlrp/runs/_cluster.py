@@ -84,12 +84,11 @@ def connect(**arguments: Any) -> None:
     turns off collectives on a CPU, and gives the abort that follows a lost process a message.
     """
     chosen = "local_device_ids" in arguments or "JAX_LOCAL_DEVICE_IDS" in os.environ
-    # An empty list keeps JAX from taking the one GPU with the task's number.
-    usual: dict[str, Any] = {} if chosen else {"local_device_ids": []}
+    usual: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}
+    if not chosen:  # an empty list keeps JAX from taking the one GPU with the task's number
+        usual["local_device_ids"] = []
     jax.config.update("jax_cpu_collectives_implementation", None)  # or Gloo would open a port
-    jax.distributed.initialize(
-        **{"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS} | usual | arguments
-    )
+    jax.distributed.initialize(**usual | arguments)
     with Hosts() as hosts:
         # JAX aborts from C++ when a peer dies, before a handler from `signal` could run.
         if os.name == "posix" and hosts.count > 1:

@@ -260,3 +260,16 @@ def test_a_null_that_starts_a_list_in_json(tmp_path):
     (path := tmp_path / "x.jsonl").write_text('{"v": [null, 1.5]}\n{"v": [2, 3]}\n')
     with pytest.raises(ValueError, match="row 1.*missing"):
         data.load(path)
+
+
+@pytest.mark.parametrize(("sep", "decimal"), [(",", "."), (";", ","), (" ", ".")])
+def test_a_wide_table(tmp_path, sep, decimal):
+    table, path = frame(X := sample(5, 70, 0)).assign(kind=list("ababa")), tmp_path / "X.csv"
+    table.to_csv(path, sep=sep, decimal=decimal, index_label="who")
+    found = data.load(path, options := ReadOptions(labels="kind"))
+    np.testing.assert_array_equal(found.dense(), X)
+    assert (list(found.row_names), "".join(found.labels)) == (list(table.index), "ababa")
+    table.iloc[3, 40] = np.nan
+    table.to_csv(path, sep=sep, decimal=decimal, index_label="who")
+    with pytest.raises(ValueError, match="row 5"):
+        data.load(path, options)
