@@ -22,19 +22,41 @@ from jlrp.data._stream import Block
 from jlrp.data._text import Chunk, Row, tidy
 
 _WIDE = 64  # columns
+_NEWLINE = ord("\n")
 # Before 3.1, pandas' own parser could be off in the last digit.
 _VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
 
 
-def parsed(text: str, delimiter: str, **how: object) -> pd.DataFrame | None:
+def parsed(raw: bytes, delimiter: str, **how: object) -> pd.DataFrame | None:
     """Lines without a header, or None if pandas has any complaint."""
-    if "\0" in text:  # it would end a cell there
+    if b"\0" in raw:  # it would end a cell there
         return None
-    plain = {"header": None, "na_filter": False, "low_memory": False}
+    how = {"header": None, "na_filter": False, "low_memory": False, **_EXACT, **how}
     with contextlib.suppress(ValueError, OverflowError):
-        return pd.read_csv(io.BytesIO(text.encode()), sep=delimiter, **plain, **_EXACT, **how)
+        return pd.read_csv(io.BytesIO(raw), sep=delimiter, **how)
     return None
+
+
+def _numbers(table: pd.DataFrame | None) -> np.ndarray | None:
+    if table is None or any(dtype.kind not in "iuf" for dtype in set(table.dtypes)):
+        return None
+    X = table.to_numpy(float)
+    return X if np.isfinite(X).all() else None
+
+
+def _only_numbers(raw: bytes, delimiter: str, point: str = ".") -> np.ndarray | None:
+    """Twice as fast, since with no type to find pandas can work in pieces that stay in cache."""
+    if any(letter in raw for letter in b'uUlL"'):  # it would take True and False for numbers
+        return None
+    how = {"dtype": float, "low_memory": True, "skipinitialspace": True}
+    return _numbers(parsed(raw, delimiter, decimal=point, **how))
+
+
+def _word(cell: str) -> str:
+    """Its text, or nothing if its quotes take a CSV reader to undo."""
+    inner = cell[1:-1] if cell[:1] == '"' == cell[-1:] else cell
+    return "" if '"' in inner else tidy(inner)
 
 
 def _tidied(cells: np.ndarray, text: str) -> np.ndarray:
@@ -54,43 +76,54 @@ class Body:
         if not all(map(_text.is_list, cells)):
             return None
         lines = (" ".join(cell[1:-1].replace(",", " ").split()) for cell in cells)
-        return _numbers(parsed("\n".join(lines), " "))
+        return _only_numbers("\n".join(lines).encode(), " ")
 
-    def _as_one_column(self, text: str, decimal: str) -> Block | None:
+    def _as_one_column(self, raw: bytes, point: str) -> Block | None:
         """pandas takes far longer for a column than for a cell, so a wide table becomes one."""
-        layout, mark = self.layout, self.delimiter
-        lines, names, labels = list(filter(None, text.split("\n"))), None, None
-        if '"' in text or any(line.count(mark) != layout.width - 1 for line in lines):
+        layout, mark, codes = self.layout, ord(self.delimiter), np.frombuffer(raw, np.uint8)
+        marks, ends = codes == mark, [-1, *np.flatnonzero(codes == _NEWLINE).tolist(), len(raw)]
+        lines = [(a + 1, b) for a, b in itertools.pairwise(ends) if b > a + 1]
+        if any(np.count_nonzero(marks[a:b]) != layout.width - 1 for a, b in lines):
             return None
-        if layout.leading:
-            names = np.array([tidy(line[: line.find(mark)]) for line in lines], object)
-            lines = [line.partition(mark)[2] for line in lines]
-        if layout.label is not None:
-            labels = np.array([tidy(line[line.rfind(mark) + 1 :]) for line in lines], object)
-            lines = [line.rpartition(mark)[0] for line in lines]
-        X = _numbers(parsed("\n".join(lines).replace(mark, "\n"), mark, decimal=decimal))
+        column = codes + marks.view(np.uint8) * np.uint8((_NEWLINE - mark) % 256)
+        first = [(a, raw.find(mark, a)) for a, _ in lines if layout.leading]
+        last = [(raw.rfind(mark, a, b) + 1, b) for a, b in lines if layout.label is not None]
+        for a, b in first + last:
+            column[a:b] = _NEWLINE  # pandas skips blank lines
+        names, labels = ([_word(raw[a:b].decode()) for a, b in spans] for spans in (first, last))
+        X = _only_numbers(column.tobytes(), self.delimiter, point) if all(names + labels) else None
         if X is None or X.shape != (len(lines) * len(layout.features), 1):
             return None
-        sound = all(column is None or all(column) for column in (labels, names))
-        return Block(X.reshape(len(lines), -1), labels, names) if sound else None
+        words = (np.array(cells, object) if cells else None for cells in (labels, names))
+        return Block(X.reshape(len(lines), -1), *words)
+
+    def _plainly(self, raw: bytes, point: str) -> Block | None:
+        """Tables that are all numbers, or wide with text only at the ends."""
+        layout = self.layout
+        ends = (
+            not layout.dropped and layout.leading <= 1 and layout.label in (None, layout.width - 1)
+        )
+        if ends and len(layout.features) >= _WIDE and self.delimiter.isascii():
+            return self._as_one_column(raw, point)
+        if len(layout.features) < layout.width or layout.listed is not None:
+            return None
+        X = _only_numbers(raw, self.delimiter, point)
+        return Block(X) if X is not None and X.shape[1] == layout.width else None
 
     def _quickly(self, chunk: Chunk, decimal: str) -> Block | None:
         layout, text = self.layout, _text.mended(chunk.text, self.delimiter)
-        point = "," if decimal == "comma" else "."
-        plain = not layout.dropped and layout.label in (None, layout.width - 1)
-        wide = plain and layout.leading <= 1 and len(layout.features) >= _WIDE
-        if wide and (block := self._as_one_column(text, point)):
+        raw, point = text.encode(), "," if decimal == "comma" else "."
+        if block := self._plainly(raw, point):
             return block
         words = {layout.label, layout.listed, *layout.dropped, *range(layout.leading)} - {None}
         how = {"dtype": dict.fromkeys(words, object) or None, "skipinitialspace": True}
-        table = parsed(text, self.delimiter, decimal=point, **how)
+        table = parsed(raw, self.delimiter, decimal=point, **how)
         if table is None or table.shape[1] < layout.width:
             return None
         if (table.iloc[:, layout.width :] != "").any(axis=None):
             return None
         if layout.listed is None:
-            whole = len(layout.features) == table.shape[1]
-            X = _numbers(table if whole else table.iloc[:, layout.features])
+            X = _numbers(table.iloc[:, layout.features])
         else:
             X = self._lists([cell.strip() for cell in table[layout.listed]])
         labels, names = (
@@ -180,13 +213,6 @@ class Body:
         if self.decimal is None and block and "." in chunk.text and np.any(block.samples % 1):
             self.decimal = "point"
         return block
-
-
-def _numbers(table: pd.DataFrame | None) -> np.ndarray | None:
-    if table is None or any(dtype.kind not in "iuf" for dtype in set(table.dtypes)):
-        return None
-    X = table.to_numpy(float)
-    return X if np.isfinite(X).all() else None
 
 
 def label_in(name: str, row: Row, at: int) -> str:

@@ -65,7 +65,8 @@ def _rows(name: str, chunk: Chunk) -> _Rows:
         for line, label, (_, _, rest) in zip(lines, labels, parts, strict=True)
     ]
     starts = np.cumsum([0, *(line.count(":") for line in pairs)])
-    table = parsed("\n".join(pairs).replace(" ", "\n") + "\n0:0", ":", quoting=csv.QUOTE_NONE)
+    column = "\n".join(pairs).replace(" ", "\n") + "\n0:0"
+    table = parsed(column.encode(), ":", quoting=csv.QUOTE_NONE)
     if (
         table is None
         or table.shape != (starts[-1] + 1, 2)

@@ -11,6 +11,8 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from jlrp.data._source import Source
 from jlrp.data._stream import BLOCK_BYTES
 
@@ -76,6 +78,11 @@ def encoding_note(source: Source, encoding: str | None) -> str:
     return "not UTF-8, so read as cp1252 (if names look wrong, give --encoding)"
 
 
+def _line_ends(text: str) -> int:
+    """Several times as fast as `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == 10))
+
+
 def chunks(source: Source, encoding: str | None, size: int | None = None) -> Iterator[Chunk]:
     """The text, whatever its line ends, in pieces that end with a line."""
     encoding, line = encoding or marked_encoding(source.head), 1
@@ -92,7 +99,7 @@ def chunks(source: Source, encoding: str | None, size: int | None = None) -> Ite
                     # Numbers are ASCII in every code page. This also mends a file that mixes two.
                     text = text.translate(_CP1252)
                 yield Chunk(line, text.rstrip("\x1a"))
-                line += text.count("\n")
+                line += _line_ends(text)
     except (UnicodeError, LookupError) as error:
         cause = getattr(error, "reason", error)
         raise ValueError(
@@ -164,7 +171,7 @@ def find_delimiter(name: str, head: Chunk, given: str | None) -> str:
         if len(given := given.replace("\\t", "\t")) != 1 or given in '"\r\n':
             raise ValueError(f"--delimiter must be one character, 'tab' or 'space', got {given!r}")
         return given
-    for delimiter in DELIMITERS:
+    for delimiter in (mark for mark in DELIMITERS if mark == " " or mark in head.text):
         try:
             found = sample(name, head, delimiter)
         except ValueError:

@@ -1,6 +1,7 @@
 """Each format, written by its own library and read back."""
 
 import bz2
+import csv
 import gzip
 import json
 import lzma
@@ -273,3 +274,22 @@ def test_a_wide_table(tmp_path, sep, decimal):
     table.to_csv(path, sep=sep, decimal=decimal, index_label="who")
     with pytest.raises(ValueError, match="row 5"):
         data.load(path, options)
+
+
+@pytest.mark.parametrize("name", ["plain", "a,b", 'say "a"'])
+def test_a_wide_table_with_quoted_names(tmp_path, name):
+    (table := frame(X := sample(5, 70, 0))).index = [f"{name}{at}" for at in range(5)]
+    table.to_csv(path := tmp_path / "X.csv", quoting=csv.QUOTE_NONNUMERIC)
+    np.testing.assert_array_equal((found := data.load(path)).dense(), X)
+    assert list(found.row_names) == list(table.index)
+
+
+@pytest.mark.parametrize("width", [2, 70])
+@pytest.mark.parametrize("cell", ["True", "1_0", "0x10", "", "1,2"])
+def test_a_late_cell_that_is_no_number(tmp_path, monkeypatch, width, cell):
+    monkeypatch.setattr(data._text, "BLOCK_BYTES", 2)  # so that the row is a chunk of its own
+    np.savetxt(path := tmp_path / "X.csv", sample(201, width, 0), delimiter=",")
+    with path.open("a") as file:
+        file.write(",".join([cell] * (width - 1) + [cell or "1"]) + "\n")
+    with pytest.raises(ValueError, match="row 202"):
+        data.load(path)
