@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
 
 import jlrp
 from experiments.harness import KEY, main, sized
@@ -17,7 +18,7 @@ METHODS = sized(["random", "principal", "descent"], ["principal"])
 def compute() -> pd.DataFrame:
     X, others = np.split(jlrp.data.mnist().dense(2 * N), 2)
     rows = [
-        {"method": "scikit-learn", "k": jlrp.min_dim(N, EPS, method="dasgupta_gupta")},
+        {"method": "scikit-learn", "k": johnson_lindenstrauss_min_dim(N, eps=EPS)},
         {"method": "proved, orthogonal", "k": jlrp.min_dim(N, EPS, family="orthogonal", d=784)},
     ]
     for method in METHODS:
@@ -38,9 +39,10 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
                 (table[fitted], figures.STYLES["measured"].color, "from certify (measured)"),
             ]:
                 rows = rows.dropna(subset=column)
-                bars = ax.barh(rows["method"], rows[column], 0.6, color=colour, label=label)
+                bars = ax.barh(rows.index, rows[column], 0.6, color=colour, label=label)
                 ax.bar_label(bars, fmt=form, padding=2)
-            ax.invert_yaxis()
+            ax.set_yticks(table.index, table["method"] if column == "k" else [""] * len(table))
+            ax.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, 1.1 * table[column].max()))
             ax.grid(False)
         axes[0].set(xlabel="$k$")
         axes[1].set(xlabel=f"worst distortion on {N:,} other digits")

@@ -23,7 +23,7 @@ def compute() -> pd.DataFrame:
 def draw(table: pd.DataFrame, stem: Path) -> None:
     lines = ["| Activation | Measured k | Predicted | Proved |", "|---|---|---|---|"]
     for activation, k, *others in table.itertuples(index=False):
-        cells = " | ".join(f"{other:,} ({other / k:.3g}×)" for other in others)
+        cells = " | ".join(f"{other:,} ({other / k:.2f}×)" for other in others)
         lines.append(f"| {activation} | {k:,} | {cells} |")
     stem.with_suffix(".md").write_text("\n".join(lines) + "\n", encoding="utf-8")
 

@@ -28,7 +28,8 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
     with figures.figure(stem) as (ax,):
         ax.set(xscale="log", yscale="log", xlabel="proved $k$")
         ax.set(ylabel=f"time for {ROWS:,} rows on a {table['device'][0]} (ms)")
-        ax.set_title(rf"{N:,} points, $d = {D}$, $\varepsilon = {EPS}$, success 0.95")
+        ax.set_title(rf"{N:,} points, $d$ = {D:,}, $\varepsilon = {EPS}$, success 0.95")
+        ax.margins(0.1)
         for family, k, ms, nonzeros, _ in table.itertuples(index=False):
             label = figures.STYLES[family].label + (f", $s = {nonzeros}$" if nonzeros else "")
             figures.line(ax, [k], [ms], family, linestyle="", markersize=4.5, label=label)

@@ -8,6 +8,7 @@ import faiss
 import jax
 import numpy as np
 import scipy.sparse
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils.extmath import randomized_svd
 
 import jlrp
@@ -41,7 +42,7 @@ def dimensions() -> None:
     compare("jlrp dim", partial(run, line), import_jax=partial(run, [line[0], "-c", "import jax"]))
     certify = partial(jlrp.certify, KEY, jlrp.data.mnist().dense(2000), 0.3)
     compare("certify on 2,000 digits", certify, 1)
-    print(f"  k = {certify()[0].k}, against {jlrp.min_dim(2000, 0.3, method='dasgupta_gupta')}")
+    print(f"  k = {certify()[0].k}, against {johnson_lindenstrauss_min_dim(2000, eps=0.3)}")
 
 
 if __name__ == "__main__":
