@@ -10,6 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+# A process starts with its parent's peak, so a small one goes between.
+LAUNCH = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 SETUP = "import jax, jlrp, numpy as np, scipy.sparse; key = jax.random.key(0)\n"
 DISTANCES = """
 X = np.random.default_rng(0).standard_normal((20_000, 784), np.float32)
@@ -55,12 +61,10 @@ WAYS = {
 
 def peak(title: str, *args: str) -> None:
     start = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen([sys.executable, *args], **quiet)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    if process.returncode:
-        raise SystemExit(f"{title} failed")
-    size = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    done = subprocess.run([sys.executable, "-c", LAUNCH, *args], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{title} failed:\n{done.stderr}")
+    size = int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(f"  {size:5.2f} GB {time.perf_counter() - start:6.1f} s  {title}", flush=True)
 
 

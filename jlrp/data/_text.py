@@ -88,9 +88,8 @@ def chunks(source: Source, encoding: str | None, size: int | None = None) -> Ite
     encoding, line = encoding or marked_encoding(source.head), 1
     try:
         with source.open() as file:
-            reader = io.TextIOWrapper(
-                file, encoding or "utf-8", "strict" if encoding else "surrogateescape"
-            )  # type: ignore[type-var]
+            errors = "strict" if encoding else "surrogateescape"
+            reader = io.TextIOWrapper(file, encoding or "utf-8", errors)  # type: ignore[type-var]
             while text := reader.read(size or BLOCK_BYTES // 2):
                 if len(rest := reader.readline(_LONGEST)) == _LONGEST:
                     raise ValueError(f"{source.name} has a line of over {_LONGEST:,} characters")

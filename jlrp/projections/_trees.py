@@ -92,9 +92,8 @@ def _project_leaves(
             x = jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])
             return S._apply(x[None], 0, precision)[0].astype(result)
 
-        return hardware.automatic(joined, max(leaves, key=hardware.spread), PartitionSpec(None))(
-            S, leaves
-        )
+        widest = max(leaves, key=hardware.spread)
+        return hardware.automatic(joined, widest, PartitionSpec(None))(S, leaves)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.int32)
     groups: dict[tuple[object, Axes, int], list[int]] = {}
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
