@@ -23,7 +23,7 @@ def pca_distortions(X: np.ndarray) -> list[float]:
 def compute() -> pd.DataFrame:
     sets = {
         f"{N:,} MNIST digits, $d = 784$": jlrp.data.mnist().dense(N),
-        f"{N:,} one-hot vectors, $d = {SPARSE_D}$": np.eye(N, SPARSE_D, dtype=np.float32),
+        f"{N:,} one-hot vectors, $d$ = {SPARSE_D:,}": np.eye(N, SPARSE_D, dtype=np.float32),
     }
     frames = []
     for name, X in sets.items():

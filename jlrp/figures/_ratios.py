@@ -91,7 +91,7 @@ def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
     ks = np.log(np.unique(table["k"]))
     room = 0.7 * (np.diff(ks).min() if len(ks) > 1 else 1) / len(families)
     label = f"median, over that of {look(ax, reference).label}"
-    ax.set(xscale="log", xlabel=K_LABEL, ylabel=label)
+    ax.set(xscale="log", xlabel=f"{K_LABEL} (families side by side)", ylabel=label)
     for place, (family, rows) in enumerate(families):
         cells = {
             k: v.to_numpy(float) / medians[k]
@@ -100,18 +100,11 @@ def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
         }
         x = np.array(list(cells)) * np.exp(room * (place - (len(families) - 1) / 2))
         found = [np.median(values) for values in cells.values()]
-        ends = np.reshape(
-            [np.quantile(_resampled(v, 0.5), [0.05, 0.95]) for v in cells.values()], (-1, 2)
-        )
-        ax.vlines(x, *ends.T, color=look(ax, family).color, linewidth=0.7)
-        line(
-            ax,
-            x,
-            found,
-            family,
-            linewidth=0.3,
-            label=None if _in_legend(ax, family) else look(ax, family).label,
-        )
+        ends = [np.quantile(_resampled(values, 0.5), [0.05, 0.95]) for values in cells.values()]
+        style = look(ax, family)
+        ax.vlines(x, *np.reshape(ends, (-1, 2)).T, color=style.color, linewidth=0.7)
+        name = None if _in_legend(ax, family) else style.label
+        line(ax, x, found, family, linewidth=0.3, label=name)
         ratios += [ratio for ratio in found if ratio > 0]
     ax.plot([], [], "|", color="0.4", markersize=7, label="90% bootstrap interval of a median")
     _ratio_axis(ax, max(min(ratios), 0.1) / 1.1, max(ratios) * 1.1)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jlrp import hardware
 from jlrp.base import pytree, take
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, Projection
@@ -48,14 +49,36 @@ def independent(spec: Projection, seed: Array, scale: Array, stored: bool) -> Pr
     return Dense(*spec._header, S._columns(jnp.arange(S.d), jnp.float32)) if stored else S
 
 
+def _by_qr(A: Array) -> Array:
+    Q, R = jnp.linalg.qr(A)
+    # A positive diagonal makes Q unique, hence Haar, and the same for every larger k.
+    return jnp.where(jnp.diagonal(R)[None, :] < 0, -Q, Q)
+
+
+def _by_panels(A: Array) -> Array:
+    """The same Q by block Gram-Schmidt, twice over. XLA's own QR compiles each panel apart."""
+    count = A.shape[1]
+    width = min(count, hardware.current().radix)
+
+    def panel(at: Array, Q: Array) -> Array:
+        first = jnp.minimum(at * width, count - width)
+        earlier = (jnp.arange(count) < first)[:, None]
+
+        def once(_: Array, B: Array) -> Array:
+            return _by_qr(B - Q @ jnp.where(earlier, Q.T @ B, 0))
+
+        B = lax.fori_loop(0, 2, once, lax.dynamic_slice_in_dim(A, first, width, axis=1))
+        return lax.dynamic_update_slice_in_dim(Q, B, first, axis=1)
+
+    return lax.fori_loop(0, -(-count // width), panel, jnp.zeros_like(A))
+
+
 def orthogonal(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
     """√(d/k) times Haar orthonormal rows; past k = d, orthonormal columns, an isometry."""
     d, k = spec.d, spec.k
     words = _bits.words(seed, jnp.arange(min(d, k))[None, :], jnp.arange(max(d, k))[:, None])
     with jax.default_matmul_precision("highest"):
-        Q, R = jnp.linalg.qr(_bits.gaussian(words))
-    # A positive diagonal makes Q unique, hence Haar, and the same for every larger k.
-    Q = jnp.where(jnp.diagonal(R)[None, :] < 0, -Q, Q)
+        Q = (_by_qr if hardware.current().is_host else _by_panels)(_bits.gaussian(words))
     return Dense(*spec._header, scale * math.sqrt(d / k) * Q if k <= d else scale * Q.T)
 
 
