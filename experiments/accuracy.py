@@ -7,13 +7,13 @@ import pandas as pd
 from experiments.harness import KEY, digits, long, main, sized, trained
 from jlrp import figures, network, sweep
 
-KS = sized([10, 25, 50, 100, 200, 400, 784], [25, 100])
+KS = sized([10, 25, 50, 100, 200, 400, 784], [25])
 TASKS = {"parity": "MNIST, even against odd", "classes": "MNIST, ten classes"}
 
 
 def compute() -> pd.DataFrame:
     frames = []
-    for name in TASKS:
+    for name in sized([*TASKS], ["classes"]):
         net = trained(task := digits(name))
         sets, grid = (task.train, task.test), {"ks": KS, "trials": sized(40, 4)}
         scores = {
@@ -28,7 +28,7 @@ def compute() -> pd.DataFrame:
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
-    with figures.figure(stem, 2) as axes:
+    with figures.figure(stem, table["task"].nunique()) as axes:
         for ax, (name, rows) in zip(axes, table.groupby("task", sort=False), strict=True):
             figures.score_panel(ax, rows, d=784, ylabel="median held-out accuracy")
             ax.set_title(TASKS[name])

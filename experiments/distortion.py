@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import pdist
 
 import jlrp
-from experiments.harness import KEY, long, main, sized
+from experiments.harness import FAMILIES, KEY, long, main, sized
 from jlrp import figures
 
 N, KS = sized(1000, 200), sized([16, 32, 64, 128, 256, 512], [32, 256])
@@ -27,7 +27,7 @@ def compute() -> pd.DataFrame:
     }
     frames = []
     for name, X in sets.items():
-        for family in jlrp.FAMILIES:
+        for family in FAMILIES:
             worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=sized(64, 4), family=family)
             frames.append(long(worst, KS, data=name, family=family))
         frames.append(long(pca_distortions(X), KS, data=name, family="pca"))

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 from flax import nnx
 
+import jlrp
 from jlrp import data, network
 
 T = TypeVar("T")
 QUICK = os.environ.get("QUICK", "") not in ("", "0")
 KEY = jax.random.key(0)
+FAMILIES = ("gaussian", "sparse_jl", "srht2") if QUICK else jlrp.FAMILIES
 EPS, DELTA = 0.25, 0.05  # for networks
 
 
@@ -50,6 +52,7 @@ def digits(task: str = "parity", **options: Any) -> data.Task:
 def trained(task: data.Task, seed: int = 0, **training: Any) -> network.SigmoidNet:
     d, rngs = task.train[0].shape[1], nnx.Rngs(2 * seed + 1)
     net = network.SigmoidNet(d, 32, outputs=task.outputs, rngs=rngs)
+    training = {"steps": sized(1000, 100)} | training
     return network.train(jax.random.key(2 * seed + 2), net, *task.train, **training)
 
 

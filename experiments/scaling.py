@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from experiments.harness import DELTA, EPS, KEY, digits, main, sized, trained
 from jlrp import data, figures, network, sweep
 
-SEEDS = sized(5, 2)
+SEEDS = sized(5, 1)
 LABELS = {"scale": "r.m.s. input norm", "decay": "weight decay", "gamma": r"sharpness $\gamma$"}
 
 
@@ -32,18 +32,16 @@ def compute() -> pd.DataFrame:
 
 def networks(seed: int) -> list[dict[str, Any]]:
     rows, task = [], digits()
-    for scale in sized([0.25, 0.5, 1, 2, 4, 8], [1, 4]):
+    for scale in sized([0.25, 0.5, 1, 2, 4, 8], [1]):
         scaled = digits(input_scale=scale)
         rows.append(needs(trained(scaled, seed), scaled, "scale", scale))
     for decay in sized([1e-6, 1e-5, 1e-4, 1e-3, 3e-3], [1e-3]):
         rows.append(needs(trained(task, seed, weight_decay=decay), task, "decay", decay))
     for gamma in sized([0.25, 1, 4], [0.5]):
-        start = network.RadialNet(
-            task.train[0][32 * seed : 32 * seed + 32], np.zeros(32), gamma=gamma
-        )
-        rows.append(
-            needs(network.train(jax.random.key(seed), start, *task.train), task, "gamma", gamma)
-        )
+        centres = task.train[0][32 * seed : 32 * seed + 32]
+        start = network.RadialNet(centres, np.zeros(32), gamma=gamma)
+        net = network.train(jax.random.key(seed), start, *task.train, steps=sized(1000, 100))
+        rows.append(needs(net, task, "gamma", gamma))
     return rows
 
 

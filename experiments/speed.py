@@ -7,7 +7,7 @@ import jax
 import pandas as pd
 
 import jlrp
-from experiments.harness import KEY, main, patches, race, sized
+from experiments.harness import FAMILIES, KEY, main, patches, race, sized
 from jlrp import figures
 
 N, SIDE, KS = sized(1024, 128), sized(73, 18), sized([64, 256, 1024], [128, 256])
@@ -17,7 +17,7 @@ DRAWS = sized(7, 2)
 def compute() -> pd.DataFrame:
     X, rows = jax.device_put(patches(N, SIDE)), []
     project, device = jax.jit(jlrp.project), jax.default_backend().upper()
-    for family in jlrp.FAMILIES:
+    for family in FAMILIES:
         worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=DRAWS, family=family)
         for at, k in enumerate(KS):
             run = functools.partial(project, jlrp.draw(KEY, family, d=X.shape[1], k=k), X)

@@ -92,7 +92,7 @@ ANOTHER_BUILD = """
 import pathlib, sys, pytest
 from jlrp.hardware import kernels
 kernels.FOLDER = pathlib.Path(sys.argv[1])
-sys.exit(pytest.main([sys.argv[2], "-q", "-k", "test_edges", "-p", "no:cacheprovider"]))
+sys.exit(pytest.main([sys.argv[2], "-qk", "test_edges", "--assert=plain", "-pno:cacheprovider"]))
 """
 
 
