@@ -61,7 +61,8 @@ def _kernel(keys: Array, maps: Maps, work: _Refit) -> Float[Array, "trials 1"]:
             small = fit_behind(key, maps.draw(key), net._fresh, X, y, training.value)
         return score(small(X_test), y_test)[None]
 
-    return hardware.each(trial, keys)
+    # A solve fills a chip alone, and a batch of them is slow to compile.
+    return jax.lax.map(trial, keys) if training is None else hardware.each(trial, keys)
 
 
 def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
@@ -107,7 +108,8 @@ def scores(
         return jnp.asarray(network_metrics(key, net, X_test, y_test, plan)["score"])
     held_out, fitted = (on_device(X_test), y_test), method == "least_squares"
     rows = on_device(X)
-    if fitted and not is_sparse(X) and len(rows) > net.d:
+    # A TPU would take minutes to compile the QR, and has products to spare.
+    if fitted and not is_sparse(X) and len(rows) > net.d and hardware.current().is_host:
         rows = _triangle(rows)
 
     def column(k: int) -> np.ndarray:

@@ -44,7 +44,10 @@ def _gaussian_kernel(keys: Array, data: tuple[Array, Cells]) -> Array:
         U = jnp.expm1(log_chi_square(key, jnp.full(2, k)))
         return ((1 + rs) * U[0] - (1 - rs) * U[1]) / 2
 
-    return jax.vmap(lambda key: jax.vmap(cell)(cell_keys(key, grid), grid.k))(keys)
+    def trial(key: Array) -> Array:
+        return lax.map(lambda item: cell(*item), (cell_keys(key, grid), grid.k))
+
+    return jax.vmap(trial)(keys)
 
 
 def _plane(X: Points) -> np.ndarray:
