@@ -92,7 +92,7 @@ def test_least_squares_in_bfloat16(key, X, net):
 @pytest.mark.parametrize("rank", [12, 60])
 def test_least_squares_by_products_alone(key, rng, rank):
     """Singular values that span a factor of 1,000, at full rank and below k."""
-    X = rng.standard_normal((200, rank)) * np.geomspace(1, 1e-3, rank) @ rng.normal(size=(rank, 60))
+    X = rng.standard_normal((600, rank)) * np.geomspace(1, 1e-3, rank) @ rng.normal(size=(rank, 60))
     net, S = network.SigmoidNet(60, 3, rngs=nnx.Rngs(0)), jlrp.draw(key, "gaussian", d=60, k=40)
     with hardware.assuming(hardware.TPU):
         small = network.compress(net, S, fit_to=X)

@@ -7,6 +7,7 @@ from jlrp.hardware._kinds import (
     GPU,
     TPU,
     Hardware,
+    apart,
     assuming,
     chunk_size,
     current,

@@ -77,3 +77,8 @@ def chunk_size(cost: int) -> int:
 def each(f: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
     """Map f over a leading axis: in turn on a CPU, where one item fits the cache, else at once."""
     return jax.vmap(f)(xs) if current().vectorises else jax.lax.map(f, xs)
+
+
+def apart(x: jax.Array) -> jax.Array:
+    """x, kept out of an accelerator's fusions. A TPU is slow to compile a hash in a product."""
+    return x if current().is_host else jax.lax.optimization_barrier(x)

@@ -1,22 +1,22 @@
 """Putting a projection in front of a network, and measuring what one such draw does."""
 
 import math
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jlrp import hardware
-from jlrp.base import Points, checks, on_dense_rows, on_device, rows_times
+from jlrp.base import Points, checks, on_dense_rows, on_device, rows_times, times
 from jlrp.bounds import Rate, clopper_pearson
 from jlrp.network._base import Network, as_rows, as_weights, check_unprojected
 from jlrp.network._layer import Frozen, RandomProjection
 from jlrp.network._models import RadialNet
 from jlrp.projections import Projection, project
+
+_ROWS = 256  # in a block of an accelerator's least squares
 
 
 class ProjectedNet(nnx.Module):
@@ -52,18 +52,34 @@ class ProjectedNet(nnx.Module):
         return self.net(self._images(X))
 
 
+def _by_products(A: Array, targets: Array, noise: float) -> Array:
+    """Newton and Schulz's P ← 2P − PAP. For A of norm 1, a step halves the least σ² that P inverts.
+
+    A TPU takes minutes to compile an SVD or a QR, and less for small products than for large ones.
+    """
+    size = jnp.maximum(jnp.linalg.norm(A), 1e-18)
+    A, targets = (
+        jnp.pad(M, ((0, -len(M) % _ROWS), (0, 0))).reshape(-1, _ROWS, M.shape[1])
+        for M in (A / size, targets / size)
+    )
+
+    def applied(P: Array, M: Array) -> Array:
+        zero = jnp.zeros((A.shape[2], M.shape[2]), A.dtype)
+        return lax.scan(lambda total, pair: (total + times(*pair), None), zero, (P, M))[0]
+
+    def step(_: Array, P: Array) -> Array:
+        PA = applied(P, A)
+        return lax.map(lambda block: 2 * block - times(PA, block), P)
+
+    return applied(lax.fori_loop(0, round(-2 * math.log2(noise / 4)), step, A.mT), targets)
+
+
 def _least_squares(A: Array, targets: Array) -> Array:
     """Directions of A that are only rounding are left out."""
     noise = 64 * float(jnp.finfo(A.dtype).eps)
     if hardware.current().is_host:
         return jnp.linalg.lstsq(A, targets, rcond=noise)[0]
-    # An SVD or a QR takes minutes to compile for a TPU, and Newton and Schulz need only products.
-    # For A of norm 1, each step halves the least σ² that P inverts.
-    size = jnp.maximum(jnp.linalg.norm(A), 1e-18)
-    A, steps = A / size, round(-2 * math.log2(noise / 4))
-    product = partial(jnp.linalg.multi_dot, precision="highest")
-    P = jax.lax.fori_loop(0, steps, lambda _, P: 2 * P - product([P, A, P]), A.T)
-    return product([P, targets]) / size
+    return _by_products(A, targets, noise)
 
 
 def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:

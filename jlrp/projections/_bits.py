@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jlrp import hardware
+
 Words = tuple[Array, Array]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -85,7 +87,8 @@ def uniform(w: Words) -> Array:
 
 def normals(key: Array, rows: int, columns: int) -> Array:
     """A matrix of standard normals, faster than `jax.random.normal` on a CPU."""
-    return gaussian(words(seed_of(key), jnp.arange(rows)[:, None], jnp.arange(columns)[None, :]))
+    i, j = jnp.arange(rows)[:, None], jnp.arange(columns)[None, :]
+    return hardware.apart(gaussian(words(seed_of(key), i, j)))
 
 
 def is_threefry(key: Array) -> bool:

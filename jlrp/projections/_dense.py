@@ -46,7 +46,9 @@ class RegeneratedDense(Projection):
 def independent(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
     """Entries of mean 0 and variance 1/k."""
     S = RegeneratedDense(*spec._header, seed, scale / math.sqrt(spec.k))
-    return Dense(*spec._header, S._columns(jnp.arange(S.d), jnp.float32)) if stored else S
+    if not stored:
+        return S
+    return Dense(*spec._header, hardware.apart(S._columns(jnp.arange(S.d), jnp.float32)))
 
 
 def _by_qr(A: Array) -> Array:

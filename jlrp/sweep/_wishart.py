@@ -77,7 +77,7 @@ def bartlett(key: Array, d: int, k: Array) -> Float[Array, "d d"]:
 
 def lean_bartlett(key: Array, d: int, k: Array) -> Float[Array, "d d"]:
     """The same law from one hash. JAX's gamma sampler has many, which a TPU is slow to compile."""
-    normal = lax.optimization_barrier(normals(key, d + 3 * _TRIES, d))  # or each use gets a copy
+    normal = normals(key, d + 3 * _TRIES, d)
     return _factor(normal[:d], partial(log_chi_square_from, normal[d:]), k)
 
 
