@@ -104,7 +104,7 @@ class Project:
             WRITERS[self.output.suffix.lower()](file, _images(S, rows, counts), rows.label_name)
             if self.save:
                 jlrp.save(self.save, S)
-        say(f"wrote {self.output}: {sum(counts):,} rows of {S.k:,} numbers, by a {S.family} map")
+        say(f"wrote {self.output}: {sum(counts):,} rows of {S.k:,} numbers, family {S.family}")
 
 
 def _image(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:
