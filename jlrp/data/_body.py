@@ -23,16 +23,17 @@ from jlrp.data._text import Chunk, Row, tidy
 
 _WIDE = 64  # columns
 _NEWLINE = ord("\n")
-# Before 3.1, pandas' own parser could be off in the last digit.
+# Before 3.1, pandas' own parser could be off in the last digit. Working in pieces, it could also
+# drop the extra cells of a row that starts a piece.
 _VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
+_EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip", "low_memory": False}
 
 
 def parsed(raw: bytes, delimiter: str, **how: object) -> pd.DataFrame | None:
     """Lines without a header, or None if pandas has any complaint."""
     if b"\0" in raw:  # it would end a cell there
         return None
-    how = {"header": None, "na_filter": False, "low_memory": False, **_EXACT, **how}
+    how = {"header": None, "na_filter": False, "low_memory": False, **how, **_EXACT}
     with contextlib.suppress(ValueError, OverflowError):
         return pd.read_csv(io.BytesIO(raw), sep=delimiter, **how)
     return None

@@ -293,3 +293,9 @@ def test_a_late_cell_that_is_no_number(tmp_path, monkeypatch, width, cell):
         file.write(",".join([cell] * (width - 1) + [cell or "1"]) + "\n")
     with pytest.raises(ValueError, match="row 202"):
         data.load(path)
+
+
+def test_an_extra_cell_where_pandas_starts_a_piece(tmp_path):
+    (path := tmp_path / "X.csv").write_text("a,b\n" + "1.5,2.5\n" * 2**18 + "1.5,2.5,3.5\n1,2\n")
+    with pytest.raises(ValueError, match=f"row {2**18 + 2}"):
+        data.load(path)
