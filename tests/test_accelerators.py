@@ -103,12 +103,9 @@ def test_least_squares_by_products_alone(key, rng, rank):
 
 @pytest.mark.parametrize(("d", "k"), [(300, 300), (500, 129), (140, 400), (9, 4)])
 def test_orthogonal_maps_by_panels(key, d, k):
-    def matrix():
-        return np.asarray(jlrp.to_matrix(jlrp.draw(key, "orthogonal", d=d, k=k)), float)
-
-    lapack = matrix()
+    lapack = matrix(jlrp.draw(key, "orthogonal", d=d, k=k))
     with hardware.assuming(hardware.TPU):
-        found = matrix()
+        found = matrix(jlrp.draw(key, "orthogonal", d=d, k=k))
     np.testing.assert_allclose(found, lapack, atol=2e-5)
     stretches = np.linalg.svd(found, compute_uv=False) ** 2 / max(d / k, 1)
     np.testing.assert_allclose(stretches, 1, atol=4e-6)  # what the bounds set aside

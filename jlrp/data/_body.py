@@ -101,10 +101,9 @@ class Body:
     def _plainly(self, raw: bytes, point: str) -> Block | None:
         """Tables that are all numbers, or wide with text only at the ends."""
         layout = self.layout
-        ends = (
-            not layout.dropped and layout.leading <= 1 and layout.label in (None, layout.width - 1)
-        )
-        if ends and len(layout.features) >= _WIDE and self.delimiter.isascii():
+        at_ends = layout.leading <= 1 and layout.label in (None, layout.width - 1)
+        wide = len(layout.features) >= _WIDE and not layout.dropped
+        if wide and at_ends and self.delimiter.isascii():
             return self._as_one_column(raw, point)
         if len(layout.features) < layout.width or layout.listed is not None:
             return None
@@ -192,13 +191,13 @@ class Body:
         """Those with rows. Threads read ahead with the decimal mark as it is then known."""
 
         def attempt(chunk: Chunk) -> tuple[Chunk, str, Block | None]:
-            decimal = self.decimal or "point"
-            return chunk, decimal, self._quickly(chunk, decimal)
+            assumed = self.decimal or "point"
+            return chunk, assumed, self._quickly(chunk, assumed)
 
         filled = (chunk for chunk in chunks if chunk.text and not chunk.text.isspace())
-        for chunk, decimal, block in hardware.ahead(attempt, filled):
-            if decimal != (self.decimal or "point"):
-                block = attempt(chunk)[2]
+        for chunk, assumed, block in hardware.ahead(attempt, filled):
+            if self.decimal and self.decimal != assumed:
+                block = self._quickly(chunk, self.decimal)
             if block := self._settled(chunk, block):
                 yield chunk, block
 

@@ -75,8 +75,7 @@ def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
 @jax.jit
 def _triangle(X: Array) -> Array:
     """The same least-squares problem in at most d rows."""
-    with jax.default_matmul_precision("highest"):
-        return jnp.linalg.qr(X.astype(jnp.promote_types(X.dtype, jnp.float32)), mode="r")
+    return jnp.linalg.qr(X.astype(jnp.promote_types(X.dtype, jnp.float32)), mode="r")
 
 
 @hardware.off_mesh
