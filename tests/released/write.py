@@ -5,6 +5,7 @@ A release's folder is written once and never again. Every later version must ope
 
 import contextlib
 import dataclasses
+import functools
 import importlib
 import inspect
 import io
@@ -29,8 +30,9 @@ from jlrp.cli import main
 
 D, K = 6, 4
 MODULES = ["", ".bounds", ".bounds.inequalities", ".bounds.subgaussian", ".network", ".sweep"]
-MODULES += [".neighbors", ".sklearn", ".data", ".figures"]
+MODULES += [".neighbors", ".sklearn", ".data", ".figures", ".runs"]
 COMMANDS = ["dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"]
+COMMANDS += ["certify"]
 SOFTSIGN = network.Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
 _NETWORK = "--label-file y.npy --hidden 3 --steps 20 --ks 2 4 100"
 RUNS = {
@@ -39,7 +41,27 @@ RUNS = {
     "tails": "sweep tails --data X.npy --ks 2 4 --eps 0.5 --rs 0 --families gaussian srht",
     "sparse_network": f"sweep network --data sparse.npz {_NETWORK} --fits",
     "sparse_distances": "sweep distances --data sparse.npz --ks 2 100",
+    "deep_network": (
+        "sweep network --data X.npy --label-file y.npy --hidden 3 2 --activation relu --steps 20 "
+        "--ks 2 4 100 --fits least_squares --fit-trials 3 --sampling law"
+    ),
+    "fast_distances": (
+        "sweep distances --data X.npy --ks 2 4 --families srht2 sparse_jl very_sparse "
+        "--nonzeros 2 --density 0.5"
+    ),
 }
+
+
+def spread(key, Y, data):
+    return {"spread": data * jnp.sum(Y * Y), "noise": jax.random.normal(key)}
+
+
+def own_run(out, trials, ks=(2, 3, 5), families=("gaussian", "countsketch")):
+    """A run of a user's own sweep, in a folder that has X.npy."""
+    X = np.load("X.npy")
+    sweep = functools.partial(jlrp.sweep.over_images, metric=spread, X=X, data=0.5)
+    settings = {"note": "a fixture", "weights": np.arange(3.0)}
+    return jlrp.runs.run(out, sweep, ks=ks, trials=trials, families=families, settings=settings)
 
 
 def layers(seed, families):
@@ -129,10 +151,16 @@ def _saved(X):
         "custom": make(w, v, activation=SOFTSIGN),
         "bfloat16": make(w.astype(jnp.bfloat16), v),
         "radial": network.RadialNet(X[:3], v, gamma=0.3),
+        "relu": make(w, v, b=b, activation="relu"),
+        "deep": network.DeepNet(w, jax.nn.gelu, nnx.Linear(3, 2, rngs=nnx.Rngs(0)), jnp.tanh),
     }
     yield from ((f"net_{name}", net) for name, net in nets.items())
     S = jlrp.draw(key, "gaussian", d=D, k=K)
-    yield from ((f"net_{n}_projected", network.compress(nets[n], S)) for n in ("biased", "radial"))
+    for name in ("biased", "radial", "deep"):
+        yield f"net_{name}_projected", network.compress(nets[name], S)
+    yield "net_origin", network.ProjectedNet(S, make(w[:, :K], v), origin=X[5])
+    for method in ("principal", "descent"):
+        yield method, jlrp.certify(key, X[:8], 0.6, method=method)[0]
 
 
 def _checkpoints(X):
@@ -168,6 +196,10 @@ def write():
         command(f"{line} --trials 4 --out longer")
         shutil.copy("longer/results.csv", f"runs/{name}-extended.csv")
         shutil.rmtree("longer")
+    own_run("runs/own", 2)
+    own_run("longer", 4)
+    shutil.copy("longer/results.csv", "runs/own-extended.csv")
+    shutil.rmtree("longer")
     for path in Path("runs").glob("*/*"):
         if path.suffix in (".pdf", ".png") or path.name == ".lock":
             path.unlink()
