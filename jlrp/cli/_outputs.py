@@ -1,10 +1,8 @@
 """Writing projected rows as they come, with their names and labels."""
 
-import csv
 import functools
-import io
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -29,24 +27,33 @@ def _npy(file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
     header(n)
 
 
-def _as_text(value: object) -> str:
+def _cell(value: object, delimiter: str) -> str:
     text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
-    return cells.escaped(text)
+    text = cells.escaped(text)
+    needs_quotes = text != text.strip() or any(mark in text for mark in f'{delimiter}"\r\n')
+    return '"{}"'.format(text.replace('"', '""')) if needs_quotes else text
+
+
+def _label_column(label_name: str, others: Collection[str]) -> str:
+    return f"{label_name}_label" if label_name in others else label_name
 
 
 def _table(delimiter: str, file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
     """A header, then each row's name if it had one, its k numbers, and its label if it had one."""
-    text = io.TextIOWrapper(file, "utf-8", newline="")  # type: ignore[type-var]
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    for at, (Y, *columns) in enumerate(blocks):
-        labels, names = ([] if column is None else [column] for column in columns)
+
+    def write(name: object, middle: Iterable[str], label: object) -> None:
+        before = [] if name is None else [_cell(name, delimiter)]
+        after = [] if label is None else [_cell(label, delimiter)]
+        file.write(f"{delimiter.join([*before, *middle, *after])}\n".encode())
+
+    for at, (Y, labels, names) in enumerate(blocks):
         if not at:
             features = [f"z{j}" for j in range(Y.shape[1])]
-            writer.writerow([""] * len(names) + features + [_as_text(label_name)] * len(labels))
+            title = None if labels is None else _label_column(label_name, features)
+            write(None if names is None else "", features, title)
         for i, row in enumerate(Y):
-            before, after = ([_as_text(column[i]) for column in side] for side in (names, labels))
-            writer.writerow([*before, *row.astype(str), *after])
-    text.detach()
+            name = None if names is None else names[i]
+            write(name, row.astype(str), None if labels is None else labels[i])
 
 
 def _parquet(file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
@@ -63,7 +70,7 @@ def _parquet(file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
         }
         if block.labels is not None:
             native = block.labels.astype(block.labels.dtype.newbyteorder("="))
-            columns[f"{label_name}_label" if label_name in columns else label_name] = native
+            columns[_label_column(label_name, columns)] = native
         return arrow.table(columns)
 
     first = next(blocks)

@@ -42,7 +42,9 @@ def _column_advice(cell: str, at: int, layout: Layout) -> str:
 
     wordy = sorted({at, *filter(is_wordy, layout.features)})
     if len(wordy) == len(layout.features):
-        return "no column holds numbers" if is_wordy(at) else "mend it"
+        if not is_wordy(at):
+            return "mend it"
+        return "no column holds numbers (if the cells are split wrongly, give --delimiter)"
     columns = " ".join(spelled(at, layout.names) for at in (*layout.dropped, *wordy))
     which = "the column" if len(wordy) == 1 else "such columns"
     fixes = [f"mend it, or leave {which} out with --drop {columns}"]

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jlrp import hardware
 from jlrp.data._dataset import ReadOptions, check_samples
+from jlrp.data._labels import Labels
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream, block_rows
 
@@ -23,6 +24,8 @@ class Lazy(NamedTuple):
     rows: Callable[[slice], Any]  # is given consecutive ranges
     stored: int | None = None  # its numbers, if it is sparse
     names: Callable[[], np.ndarray] | None = None  # of its rows
+    columns: Callable[[], np.ndarray] | None = None  # the names of its columns
+    layout: str | None = None  # the name of a layout that keeps its samples in columns
 
     def whole(self, name: str, source: Source) -> Any:
         self.check_size(source)
@@ -55,6 +58,8 @@ def pick(arrays: Mapping[str, Lazy], name: str, key: str | None, option: str) ->
     """The array that an option names, or the only candidate."""
     if key is None and len(arrays) == 1:
         return next(iter(arrays))
+    if key not in arrays and f"obs/{key}" in arrays:  # where AnnData describes its rows
+        return f"obs/{key}"
     if key is None or (key := key.removeprefix("/")) not in arrays:
         held = ", ".join(f"{key!r} {array.shape}" for key, array in list(arrays.items())[:40])
         lead = f"{name} has no array {key!r}." if key else f"which array of {name} is meant?"
@@ -77,10 +82,13 @@ def as_labels(values: np.ndarray) -> np.ndarray:
     )
 
 
-def read_labels(source: Source, opener: Opener, key: str | None) -> np.ndarray:
+def read_labels(source: Source, opener: Opener, key: str | None) -> Labels:
     with opener() as arrays:
-        key = pick(arrays, source.name, None if "" in arrays else key, "--labels")
-        return as_labels(arrays[key].whole(source.name, source))
+        if key and "" in arrays:
+            raise ValueError(f"{source.name} is one array, so --labels does not apply")
+        array = arrays[pick(arrays, source.name, key, "--labels")]
+        values = as_labels(array.whole(source.name, source))
+        return Labels(source.name, values, names=array.names() if array.names else None)
 
 
 def read_arrays(
@@ -100,7 +108,12 @@ def read_arrays(
         X = arrays[key]
         check_samples(name, X.shape, np.dtype(float))
         X.check_size(source)
-        names = X.names() if X.names else None
+        if options.row_names == "yes" and not X.names:
+            raise ValueError(
+                f"{name} does not name the rows of {key!r}, so --row-names yes does not apply"
+            )
+        names = X.names() if X.names and options.row_names != "no" else None
+        features = tuple(X.columns()) if X.columns and options.transpose else None
     n, size = X.shape[0], block_rows((0, -(-X.size // X.shape[0])))
     for what, column in (("labels", labels), ("row names", names)):
         if column is not None and column.shape != (n,):
@@ -119,4 +132,7 @@ def read_arrays(
     others = [repr(other) for other in arrays if other != key]
     notes = [f"the array {key!r}"] if key else []
     notes += [f"set aside {', '.join(others[:8])}" + ", …" * (len(others) > 8)] if others else []
-    return Stream(name, read, tuple(notes), n, label_name=label or "label", whole=whole)
+    if X.layout and not options.transpose:
+        notes.append(f"{X.layout} keeps genes in rows, so for cells as samples give --transpose")
+    label_name = (label or "label").removeprefix("obs/")
+    return Stream(name, read, tuple(notes), n, features, label_name, whole=whole)

@@ -1,10 +1,8 @@
-"""Parquet, Arrow and JSON Lines, through pyarrow."""
+"""Parquet, Arrow and JSON Lines, as batches of Arrow records."""
 
 import contextlib
-import io
 import json
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jlrp.data._arrays import MOST_RATIO
@@ -12,7 +10,7 @@ from jlrp.data._dataset import ReadOptions
 from jlrp.data._records import Batch, Table, pyarrow
 from jlrp.data._source import Source
 from jlrp.data._stream import block_rows
-from jlrp.data._text import chunks
+from jlrp.data._text import Chunk, chunks
 
 
 def parquet(source: Source, options: ReadOptions) -> Table:
@@ -68,44 +66,64 @@ def ipc(source: Source, options: ReadOptions) -> Table:
     return Table(batches, schemas[0], n)
 
 
-def _kind(arrow: Any, value: object) -> Any:
-    """A type that pyarrow would guess wrongly: text may look like a date, or a list start empty."""
-    if isinstance(value, list) and value[:1] == [None]:
-        return arrow.list_(arrow.float64())
-    return arrow.string() if isinstance(value, str) else None
+def _records(source: Source, chunk: Chunk) -> list[dict[str, Any]]:
+    """Python's own parser keeps every integer whole, and survives any depth of nesting."""
+    records = []
+    for number, line in chunk.lines():
+        if line.isspace():
+            continue
+        try:
+            record = json.loads(line)
+        except RecursionError:
+            raise ValueError(f"{source.name}, line {number}: it is nested too deeply") from None
+        except ValueError as error:
+            cause = getattr(error, "msg", error)
+            raise ValueError(
+                f"{source.name} is cut short or damaged at line {number}: {cause}"
+            ) from None
+        records.append(record if isinstance(record, dict) else {"row": record})
+    return records
+
+
+def _is_plain(value: object, levels: int = 4) -> bool:
+    """Whether a value starts like a number, a word, or a few levels of lists of those."""
+    if isinstance(value, list):
+        return levels > 0 and all(_is_plain(first, levels - 1) for first in value[:1])
+    return not isinstance(value, dict)
+
+
+def _column(arrow: Any, values: list[Any]) -> Any:
+    """Values that share no Arrow type, such as ids beyond 64 bits, become their text."""
+    if all(map(_is_plain, values)):
+        with contextlib.suppress(arrow.ArrowException, OverflowError, UnicodeError):
+            return arrow.array(values)
+    texts = (value if isinstance(value, str | None) else json.dumps(value) for value in values)
+    return arrow.array([text and text.encode(errors="replace").decode() for text in texts])
 
 
 def json_lines(source: Source, options: ReadOptions) -> Table:
-    arrow, reader = pyarrow(source), pyarrow(source, "pyarrow.json")
+    arrow = pyarrow(source)
 
-    def batches(columns: list[str] | None) -> Iterator[Batch]:
-        for chunk in chunks(source, options.encoding):
-            if not (text := chunk.text.strip()):
-                continue
-            if text.startswith("["):
-                text = re.sub(r"(?m)^\s*(\[.*\])\s*$", r'{"row": \1}', text)
-            with source.reading(
-                arrow.ArrowException, json.JSONDecodeError, RecursionError, AttributeError
-            ):
-                first = json.loads(text.partition("\n")[0])
-                kinds = {key: _kind(arrow, value) for key, value in first.items()}
-                fixed = arrow.schema({key: kind for key, kind in kinds.items() if kind})
-                content = text.encode()
-                table = reader.read_json(
-                    io.BytesIO(content),
-                    reader.ReadOptions(block_size=len(content) + 1),
-                    reader.ParseOptions(fixed),
-                )
-                table.validate(full=True)
-            if absent := set(columns or ()) - set(table.column_names):
-                raise ValueError(
-                    f"{source.name}, row {chunk.line}: {min(absent)!r} is missing; mend it"
-                )
-            yield table.select(
-                [*first, *(name for name in table.column_names if name not in first)]
+    def pieces() -> Iterator[list[dict[str, Any]]]:
+        return filter(None, (_records(source, chunk) for chunk in chunks(source, options.encoding)))
+
+    def table(records: list[dict[str, Any]], names: Iterable[str]) -> Batch:
+        with source.reading(UnicodeError):
+            return arrow.table(
+                {name: _column(arrow, [r.get(name) for r in records]) for name in names}
             )
 
-    with contextlib.closing(batch for batch in batches(None)) as found:
-        if (first := next(found, None)) is None:
-            raise ValueError(f"{source.name} holds no data")
-    return Table(batches, first.schema, None)
+    def batches(columns: list[str] | None) -> Iterator[Batch]:
+        return (table(records, columns or schema.names) for records in pieces())
+
+    first = next(pieces(), None)
+    if first is None:
+        raise ValueError(f"{source.name} holds no data")
+    # A field's first value gives its type, so that a later flaw is refused by its row.
+    samples: dict[str, Any] = {}
+    for record in first:
+        for name, value in record.items():
+            if samples.get(name) in (None, []):
+                samples[name] = [0.0] if isinstance(value, list) and value[:1] == [None] else value
+    schema = table([samples], samples).schema
+    return Table(batches, schema, None)

@@ -1,7 +1,7 @@
 """Naming a column in an option, and telling one of identifiers from one of data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jlrp.data._text import tidy
 
 UNEVEN = "the list is not as long as those before it"
 _INDEX = re.compile(r"(.*[ _])?(id|idx|index|name)|row|sample|no\.?|#", re.I)
+_LABEL = re.compile(r"labels?|class|target", re.I)
 _ID_WORD = re.compile(r"(.*[\W_])?(ids?|uid|uuid)([\W_].*)?", re.I)
 _ID_NAME = re.compile(
     r"(probe(set)?|gene|entrez(gene)?|sample|subject|patient|case|user|item|doc|node|cell|row|record)"
@@ -49,6 +50,18 @@ def spelled(at: int, names: Sequence[str] | None) -> str:
 def is_id(name: str) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return any(pattern.fullmatch(words) for pattern in (_INDEX, _ID_WORD, _ID_NAME))
+
+
+def feature_remarks(names: Sequence[str], features: Iterable[int]) -> list[str]:
+    """Point out the first few features whose names suggest that they are no features."""
+    remarks: list[str] = []
+    for at in features if names else ():
+        lead = f"column {at + 1} ({names[at]!r}) is read as a feature"
+        if _LABEL.fullmatch(names[at]):
+            remarks.append(f"{lead} (--labels sets it aside)")
+        elif len(remarks) < 5 and is_id(names[at]):
+            remarks.append(f"{lead} (--drop leaves it out)")
+    return remarks
 
 
 def check_index(place: str, X: np.ndarray, name: str | None) -> None:

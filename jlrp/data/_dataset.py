@@ -39,7 +39,7 @@ class ReadOptions:
     skip_footer: int | None = None
     """Rows to ignore at the bottom of a table, such as totals."""
     features: int | None = None
-    """The number of columns of an svmlight file, if its last ones are empty."""
+    """The number of columns. It widens an svmlight file, and is checked for any other."""
     index_base: Literal[0, 1] | None = None
     """The number of the first column of an svmlight file."""
     transpose: bool = False

@@ -1,10 +1,10 @@
-"""HDF5, and what is built on it: AnnData's .h5ad, 10x's matrices and MATLAB 7.3."""
+"""HDF5, and what is built on it: AnnData's .h5ad, 10x's matrices, Loom and MATLAB 7.3."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -48,10 +48,49 @@ class _Walk:
     def whole(self, node: Node) -> np.ndarray:
         return self.dense(node).whole(self.source.name, self.source)
 
+    def referred(self, node: Node, reference: Any) -> Node:
+        """The array of this file that a reference stands for."""
+        target = node.file[reference]
+        if not isinstance(target, self.h5py.Dataset) or target.is_virtual or target.external:
+            raise ValueError(f"{self.source.name}: {node.name} refers to no array of this file")
+        return target
+
     def dense(self, node: Node) -> Lazy:
-        if "MATLAB_class" in node.attrs:  # its axes are in the other order
-            return Lazy(node.shape[::-1], lambda rows: node[..., rows].T)
+        if "MATLAB_class" in node.attrs:
+            return self.matlab(node, _text(node.attrs["MATLAB_class"]))
         return Lazy(node.shape or (), lambda rows: node[rows] if node.shape else node[()])
+
+    def matlab(self, node: Node, kind: str) -> Lazy:
+        """MATLAB's axes are in the other order, its text is UTF-16, and its cells are links."""
+
+        def words(rows: slice) -> np.ndarray:
+            if "MATLAB_empty" in node.attrs:
+                return np.array([""])
+            lines = (row.astype("<u2").tobytes() for row in node[..., rows].T)
+            return np.array([line.decode("utf-16-le", "replace").rstrip() for line in lines])
+
+        def content(reference: Any) -> object:
+            cell = self.referred(node, reference)
+            if cell.dtype == object:
+                raise ValueError(f"{self.source.name}: the cells of {node.name} hold cells")
+            return np.ravel(self.whole(cell))[0]
+
+        def cells(rows: slice) -> np.ndarray:
+            return np.array([content(reference) for reference in node[()].T.flat[rows]])
+
+        def refuse(rows: slice) -> NoReturn:
+            raise ValueError(
+                f"{self.source.name}: {node.name} is a MATLAB {kind}, which only MATLAB can read; "
+                "save it as numbers, or with cellstr"
+            )
+
+        if "MATLAB_object_decode" in node.attrs:
+            return Lazy((1,), refuse)
+        if kind == "char":
+            return Lazy(node.shape[-1:], words)
+        if kind == "cell":
+            return Lazy((node.size,), cells)
+        return Lazy(node.shape[::-1], lambda rows: node[..., rows].T)
 
     def sparse(self, group: Node, parts: dict[str, Node]) -> Lazy:
         name, attrs = self.source.name, group.attrs
@@ -87,55 +126,120 @@ class _Walk:
             shape, by_rows if rowwise else lambda rows: by_columns()[rows], len(parts["data"])
         )
 
+    def refuse_gaps(self, path: str, gaps: np.ndarray) -> None:
+        if gaps.any():
+            raise ValueError(f"{self.source.name}: {path} has no value in row {gaps.argmax() + 1}")
+
+    def categorical(self, path: str, codes: Lazy, categories: Callable[[], Lazy]) -> Lazy:
+        """A column of AnnData's that holds the numbers of categories, and −1 for a gap."""
+
+        def rows(part: slice) -> np.ndarray:
+            numbers = codes.whole(self.source.name, self.source)
+            self.refuse_gaps(path, numbers < 0)
+            return as_labels(categories().whole(self.source.name, self.source))[numbers[part]]
+
+        return Lazy(codes.shape, rows)
+
     def column(self, group: Node, parts: dict[str, Node]) -> Lazy:
         """A column of AnnData's that may have gaps: categories and codes, or values and a mask."""
 
-        def rows(part: slice) -> np.ndarray:
-            values = self.whole(parts["codes" if "codes" in parts else "values"])
-            gaps = np.flatnonzero(values < 0 if "codes" in parts else self.whole(parts["mask"]))
-            if len(gaps):
-                raise ValueError(
-                    f"{self.source.name}: {group.name} has no value in row {gaps[0] + 1}"
-                )
-            if "codes" not in parts:
-                return values[part]
-            kinds = dict(self.arrays(group, 0))[f"{group.name}/categories".lstrip("/")]
-            return as_labels(kinds.whole(self.source.name, self.source))[values][part]
+        def categories() -> Lazy:
+            return dict(self.arrays(group, 0))[f"{group.name}/categories".lstrip("/")]
 
-        return Lazy(parts["codes" if "codes" in parts else "values"].shape, rows)
+        def rows(part: slice) -> np.ndarray:
+            self.refuse_gaps(group.name, self.whole(parts["mask"]))
+            return self.whole(parts["values"])[part]
+
+        if "codes" in parts:
+            return self.categorical(group.name, self.dense(parts["codes"]), categories)
+        return Lazy(parts["values"].shape, rows)
+
+    def dataset(self, path: str, node: Node) -> Iterator[tuple[str, Lazy]]:
+        """Before AnnData 0.7 a table was an array of records. In 0.7, codes name categories."""
+        reference = node.attrs.get("categories")
+        if node.dtype.names and node.ndim == 1 and "MATLAB_class" not in node.attrs:
+            for field in node.dtype.names:
+                shape = *node.shape, *node.dtype[field].shape
+                yield f"{path}/{field}", Lazy(shape, node.fields(field).__getitem__)
+        elif isinstance(reference, self.h5py.Reference):
+            categories = self.dense(self.referred(node, reference))
+            yield path, self.categorical(path, self.dense(node), lambda: categories)
+        else:
+            yield path, self.dense(node)
 
     def arrays(self, group: Node, depth: int) -> Iterator[tuple[str, Lazy]]:
         for key, node in self.children(group).items():
             path = f"{group.name}/{key}".lstrip("/")
             if isinstance(node, self.h5py.Dataset):
-                yield path, self.dense(node)
-            elif isinstance(node, self.h5py.Group) and not key.startswith("#"):
+                yield from self.dataset(path, node)
+            elif isinstance(node, self.h5py.Group) and not key.startswith(("#", "__categories")):
                 parts = self.children(node)
                 if any(own <= parts.keys() for own in _SPARSE):
-                    yield path, self.sparse(node, parts)
+                    yield path, self.with_10x_names(self.sparse(node, parts), parts)
                 elif any(own <= parts.keys() for own in _COLUMN):
                     yield path, self.column(node, parts)
                 elif depth < _DEEPEST and hash(node) not in self.seen:  # groups can form cycles
                     self.seen.add(hash(node))
                     yield from self.arrays(node, depth + 1)
 
+    def names(self, array: Lazy | None) -> Callable[[], np.ndarray] | None:
+        if array is None:
+            return None
+        return lambda: (
+            as_labels(array.whole(self.source.name, self.source)).astype(str).astype(object)
+        )
 
-def _with_cell_names(
-    source: Source, walk: _Walk, file: Node, arrays: dict[str, Lazy]
-) -> dict[str, Lazy]:
-    """AnnData names its rows in obs."""
-    obs = walk.children(file).get("obs")
-    if obs is None or (index := arrays.get(f"obs/{_text(obs.attrs.get('_index'))}")) is None:
+    def with_10x_names(self, X: Lazy, parts: dict[str, Node]) -> Lazy:
+        if "barcodes" not in parts:
+            return X
+        genes = (
+            self.children(parts["features"]).get("id")
+            if "features" in parts
+            else parts.get("genes")
+        )
+        return X._replace(
+            names=self.names(None if genes is None else self.dense(genes)),
+            columns=self.names(self.dense(parts["barcodes"])),
+            layout="10x Genomics' layout",
+        )
+
+
+def _with_loom_names(walk: _Walk, arrays: dict[str, Lazy]) -> dict[str, Lazy]:
+    if not any(key.startswith("col_attrs/") for key in arrays):
         return arrays
-
-    def names() -> np.ndarray:
-        return as_labels(index.whole(source.name, source)).astype(object)
-
+    names = walk.names(arrays.get("row_attrs/Gene"))
+    columns = walk.names(arrays.get("col_attrs/CellID"))
     return arrays | {
-        key: array._replace(names=names)
+        key: array._replace(names=names, columns=columns, layout="the Loom layout")
         for key, array in arrays.items()
-        if key.split("/")[0] in ("X", "layers", "obsm", "raw") and array.shape[:1] == index.shape
+        if key.split("/")[0] in ("matrix", "layers")
     }
+
+
+def _with_anndata_names(walk: _Walk, file: Node, arrays: dict[str, Lazy]) -> dict[str, Lazy]:
+    """AnnData names its rows in obs, and its columns in var."""
+    tables = walk.children(file)
+
+    def index(table: str) -> Lazy | None:
+        name = _text(tables[table].attrs.get("_index", "index")) if table in tables else ""
+        return arrays.get(f"{table}/{name}")
+
+    cells, genes = index("obs"), index("var")
+    if cells is None:
+        return arrays
+    named = dict(arrays)
+    for key, array in arrays.items():
+        part, _, column = key.partition("/")
+        categories = arrays.get(f"uns/{column}_categories")  # where they were before 0.7
+        if part == "obs" and categories and isinstance(tables["obs"], walk.h5py.Dataset):
+            array = walk.categorical(
+                key, array, functools.partial(arrays.__getitem__, f"uns/{column}_categories")
+            )
+        if part in ("X", "layers") and genes and array.shape[1:] == genes.shape:
+            array = array._replace(columns=walk.names(genes))
+        if part in ("X", "layers", "obs", "obsm", "raw") and array.shape[:1] == cells.shape:
+            named[key] = array._replace(names=walk.names(cells))
+    return named
 
 
 @contextlib.contextmanager
@@ -153,15 +257,15 @@ def hdf5_arrays(source: Source, *wanted: str | None) -> Iterator[dict[str, Lazy]
                     f"{path!r} in {source.name} is a link, which may lead to another file and is "
                     "never followed; give the file and the array that it stands for"
                 )
-        yield _with_cell_names(source, walk, file, arrays)
+        yield _with_loom_names(walk, _with_anndata_names(walk, file, arrays))
 
 
 def read_hdf5(source: Source, options: ReadOptions) -> Stream:
     with hdf5_arrays(source, options.array, options.labels) as arrays:
-        if f"obs/{options.labels}" in arrays:
-            options = dataclasses.replace(options, labels=f"obs/{options.labels}")
-        annotated = "X" in arrays and arrays["X"].names is not None
-    stream = read_arrays(
-        source, lambda: hdf5_arrays(source, options.array), options, "X" if annotated else None
-    )
-    return dataclasses.replace(stream, label_name=stream.label_name.removeprefix("obs/"))
+        named = (
+            key
+            for key in ("X", "matrix")
+            if key in arrays and (arrays[key].names or arrays[key].layout)
+        )
+        usual = next(named, None)
+    return read_arrays(source, lambda: hdf5_arrays(source, options.array), options, usual)

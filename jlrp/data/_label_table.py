@@ -7,10 +7,10 @@ from jlrp.data._body import label_in
 from jlrp.data._columns import find_column, spelled
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._labels import Labels, typed
-from jlrp.data._layout import trimmed
+from jlrp.data._layout import count_titles, trimmed
 from jlrp.data._source import Source
 from jlrp.data._table import Lines, delimited
-from jlrp.data._text import Row, is_number, tidy
+from jlrp.data._text import Row, is_number, is_text, tidy
 
 
 def _rows(source: Source, options: ReadOptions) -> tuple[list[Row], str]:
@@ -21,6 +21,19 @@ def _rows(source: Source, options: ReadOptions) -> tuple[list[Row], str]:
     delimiter = "," if delimiter == " " and not options.labels else delimiter
     rows = (row for chunk in lines.chunks() for row in _text.rows(source.name, chunk, delimiter))
     return [Row(row.number, trimmed(row.cells)) for row in rows], delimiter
+
+
+def _without_titles(rows: list[Row], n: int, wanted: str | None) -> list[Row]:
+    if wanted and is_text(wanted):  # then the header is the first row that has this name
+        for at, row in enumerate(rows[:20]):
+            if tidy(wanted).casefold() in map(str.casefold, row.cells):
+                return rows[at:]
+    width = _text.commonest(len(row.cells) for row in rows)
+    count = count_titles(rows[: _text.SAMPLE], width) if rows else 0
+    # R leaves the column of row names out of its header, which then looks like a title.
+    if count and len(rows[count - 1].cells) == width - 1 and len(rows) - count <= n:
+        count -= 1
+    return rows[count:]
 
 
 def _name_column(body: list[Row], names: np.ndarray | None) -> int | None:
@@ -59,7 +72,9 @@ def _check_count(name: str, body: list[Row], n: int) -> bool:
 def read_label_table(
     source: Source, n: int, names: np.ndarray | None, options: ReadOptions
 ) -> Labels:
-    name, (body, delimiter) = source.name, _rows(source, options)
+    name = source.name
+    rows, delimiter = _rows(source, options)
+    body = _without_titles(rows, n, options.labels)
     key = None if options.pair_by == "position" else _name_column(body, names)
     if key is None or names is None:
         headed = _check_count(name, body, n)
@@ -79,6 +94,9 @@ def read_label_table(
             f"{spelled(width - 1, header)}, or give --label-type line if each line is one label"
         )
     values = np.array([label_in(name, row, at) for row in body], object)
+    firsts = {row.cells[0] for row in body}
+    if key is None and len(firsts) == len(body) and all(map(is_text, firsts)):
+        key = 0  # names that match none of the data's, which is worth a warning
     own = (
         None
         if key in (None, at)

@@ -1,5 +1,6 @@
 """Labels: as numbers or as text, and paired with the rows that they belong to."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,6 +48,15 @@ def typed(
     return labels.astype(str)
 
 
+def as_type(labels: np.ndarray, kind: str) -> np.ndarray:
+    """Labels of any format as `--label-type` asks for them."""
+    if kind != "number":
+        return labels.astype(str)
+    if labels.dtype.kind in "biuf":
+        return labels
+    return typed(labels.astype(object), lambda at: f"row {at + 1}", "point", ",", kind)
+
+
 class Labels(NamedTuple):
     """Those of a file of their own."""
 
@@ -81,6 +91,12 @@ def paired(
             flaw = f"no row named {absent[0]!r}" if len(absent) else f"two rows named {twice[0]!r}"
             way = ", or give --pair-by position if its rows are in the data's order" * (count == n)
             raise ValueError(f"{labels.file} has {flaw}; mend it{way}")
+        if not (_is_count(own) or _is_count(names)) and count == n:
+            warnings.warn(
+                f"{labels.file} and the data both name their rows, but share no name, so the "
+                "labels go by position; give --pair-by position if that is right",
+                stacklevel=2,
+            )
     if labels.values.shape != (n,):
         raise ValueError(
             f"{labels.file} has {count} rows of labels, of shape {labels.values.shape}, but the "

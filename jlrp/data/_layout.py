@@ -47,7 +47,7 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _count_titles(sample: list[Row], width: int) -> int:
+def count_titles(sample: list[Row], width: int) -> int:
     def filled(row: Row) -> list[str]:
         return [cell for cell in row.cells if cell]
 
@@ -90,6 +90,18 @@ def _is_an_axis(top: Row, body: list[Row], columns: list[int]) -> bool:
     return bool(apart or lone or (len(columns) >= 12 and not ordered[1:].any()))
 
 
+def _check_axes(name: str, rows: list[Row], columns: list[int]) -> None:
+    """Refuse two or three leading rows that are all axes, such as wavenumbers and wavelengths."""
+    for count in (3, 2):
+        axes, rest = rows[:count], rows[count : count + 20]
+        if len(rest) > 2 and all(_is_an_axis(row, rest, columns) for row in axes):
+            raise ValueError(
+                f"{name}, rows {axes[0].number} to {axes[-1].number}: these run in order, unlike "
+                f"the rows below; give --skip-rows {axes[-1].number} if they are axes, or "
+                "--header no if they are data"
+            )
+
+
 def _are_names(cells: list[str]) -> bool:
     """Text. Among many words, a few may be numbers."""
     words = sum(not is_number(cell) and not _is_flaw(cell) and not is_list(cell) for cell in cells)
@@ -128,6 +140,7 @@ def _has_header(name: str, top: Row, body: list[Row], options: ReadOptions) -> b
         and all(map(_INTEGER.fullmatch, values))
         and all(decimals)
     )
+    _check_axes(name, [top, *body], numbers)
     if words or like_years or counting or _is_an_axis(top, body[:20], numbers):
         at = (words or numbers)[0]
         raise ValueError(
@@ -175,7 +188,7 @@ def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions)
         last = sample[comments - 1]  # the last of them names the columns, if it has a word for each
         if len(last.cells) == width + 1 and all(map(is_text, last.cells[1:])):
             sample[comments - 1] = Row(last.number, last.cells[1:])
-    count = _count_titles(sample, width)
+    count = count_titles(sample, width)
     titles, (top, *body) = sample[:count], sample[count:]
     if delimiter == "," and not options.delimiter:
         _check_single_column(name, titles, [top, *body])
@@ -195,8 +208,11 @@ def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions)
     lists = [
         at for at, cell in enumerate(body[0].cells) if is_list(cell) and at not in (label, *dropped)
     ]
-    if options.array and lists:
-        lists = [find_column(name, options.array, names, width)]
+    if options.array:
+        chosen = find_column(name, options.array, names, width)
+        if chosen not in lists:
+            raise ValueError(f"--array names a column of lists, and {options.array!r} is not one")
+        lists = [chosen]
     if len(lists) > 1:
         choices = ", ".join(repr(names[at]) if names else str(at + 1) for at in lists)
         raise ValueError(f"which column of {name} is meant? Choose with --array from: {choices}")

@@ -12,7 +12,7 @@ from jlrp.data._dataset import Dataset, ReadOptions
 from jlrp.data._foreign import foreign_text
 from jlrp.data._formats import SVMLIGHT, TABLE, Format, format_of, head_text
 from jlrp.data._label_table import read_label_table
-from jlrp.data._labels import Labels, paired
+from jlrp.data._labels import Labels, as_type, paired
 from jlrp.data._shards import concatenated, shard_paths
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
@@ -21,12 +21,23 @@ from jlrp.data._svmlight import read_svmlight
 BUILT_IN = {"synthetic": synthetic, "mnist": mnist, "reviews": reviews}
 
 
+# These mean the same for every format, so no reader has to know them.
+_GENERAL = ("label_file", "label_type", "pair_by", "transpose", "features")
+_OF_A_LABEL_FILE = ("encoding", "decimal")
+
+
+def _check_options(name: str, kind: str, takes: tuple[str, ...], options: ReadOptions) -> None:
+    """Refuse an option that would otherwise be ignored."""
+    obeyed = (*takes, *_GENERAL, *(_OF_A_LABEL_FILE if options.label_file else ()))
+    for field in dataclasses.fields(options):
+        if field.name not in obeyed and getattr(options, field.name) != field.default:
+            flag = "--" + field.name.replace("_", "-")
+            advice = "; use --label-file" if field.name == "labels" else ""
+            raise ValueError(f"{name} is {kind}, so {flag} does not apply{advice}")
+
+
 def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
-    for option in ("drop", "skip_rows", "skip_footer"):
-        if getattr(options, option) and option not in kind.takes:
-            raise ValueError(
-                f"{source.name} is no table of text, so --{option.replace('_', '-')} does not apply"
-            )
+    _check_options(source.name, kind.name, kind.takes, options)
     foreign = foreign_text(source, head_text(source, options)) if kind is TABLE else None
     try:
         stream = kind.read(source, options)
@@ -53,6 +64,7 @@ def _opened(path: Path, options: ReadOptions) -> Stream:
     name = path.resolve().name
     span = f"{len(paths)} shards, from {paths[0].name} to {paths[-1].name}"
     if kinds[0] is SVMLIGHT:
+        _check_options(name, SVMLIGHT.name, SVMLIGHT.takes, options)
         return read_svmlight(name, sources, options).noting("svmlight", span)
     return concatenated(name, [_read(source, kinds[0], options) for source in sources]).noting(span)
 
@@ -70,6 +82,8 @@ def _label_file(path: Path, n: int, names: np.ndarray | None, options: ReadOptio
     source = Source.of(path)
     kind = format_of(source, options)
     if kind.labels:
+        if options.label_type == "line":
+            raise ValueError(f"{source.name} is {kind.name}, so --label-type line does not apply")
         return kind.labels(source, options)
     return read_label_table(source, n, names, options)
 
@@ -100,26 +114,43 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
     )
 
 
+def _built_in(name: str, options: ReadOptions) -> Stream:
+    _check_options(name, "built in", (), options)
+    own = BUILT_IN[name]()
+    return Stream.of(own.name, Block(own.samples, own.labels), *own.notes)
+
+
+def _with_label_type(rows: Stream, kind: str) -> Stream:
+    if rows.first.labels is None:
+        raise ValueError(
+            f"{rows.name} has no labels for --label-type; give --labels or --label-file"
+        )
+    return dataclasses.replace(rows, typed=lambda labels: as_type(rows.typed(labels), kind))
+
+
 def stream(source: files.PathLike, options: ReadOptions) -> Stream:
     """What `load` reads, a block at a time."""
-    if isinstance(source, str) and source in BUILT_IN:
-        own = BUILT_IN[source]()
-        return Stream.of(own.name, Block(own.samples, own.labels), *own.notes)
-    for path in (source, options.label_file):
+    is_built_in = isinstance(source, str) and source in BUILT_IN
+    for path in (None if is_built_in else source, options.label_file):
         if path is not None and not (Path(path).is_file() or Path(path).is_dir()):
             raise FileNotFoundError(
                 f"there is no file {str(path)!r} (the built-in data are {', '.join(BUILT_IN)})"
             )
-    apart = options.label_file is not None
-    if options.transpose and options.labels and not apart:
-        raise ValueError("with --transpose, the labels must come from --label-file")
-    rows = _opened(Path(source), dataclasses.replace(options, labels=None) if apart else options)
-    rows = _transposed(rows) if options.transpose else rows
+    if options.label_file is None:
+        if options.transpose and options.labels:
+            raise ValueError("with --transpose, the labels must come from --label-file")
+        if options.pair_by or options.label_type == "line":
+            flag = "--pair-by" if options.pair_by else "--label-type line"
+            raise ValueError(f"{flag} is for the labels of a --label-file")
+    own = dataclasses.replace(options, labels=None) if options.label_file else options
+    rows = _built_in(str(source), own) if is_built_in else _opened(Path(source), own)
+    if options.transpose:
+        rows = _transposed(rows)
+    elif options.features is not None and options.features != rows.d:
+        raise ValueError(f"{rows.name} has d = {rows.d}, but d = {options.features} is needed")
     if options.label_file is not None:
-        return _labelled(rows, Path(options.label_file), options)
-    if options.labels and rows.label_name == "label" and rows.first.labels is None:
-        raise ValueError(f"{rows.name} has no named columns for --labels; use --label-file")
-    return rows
+        rows = _labelled(rows, Path(options.label_file), options)
+    return _with_label_type(rows, options.label_type) if options.label_type else rows
 
 
 def load(source: files.PathLike, options: ReadOptions | None = None) -> Dataset:

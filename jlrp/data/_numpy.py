@@ -102,6 +102,9 @@ def read_npz(source: Source, options: ReadOptions) -> Stream:
     with npz_arrays(source) as arrays:
         if not {"format", "shape", "data"} <= arrays.keys():
             return read_arrays(source, lambda: npz_arrays(source), options)
+        if options.array or options.labels:
+            flag = "--array" if options.array else "--labels"
+            raise ValueError(f"{source.name} is one sparse matrix, so {flag} does not apply")
         hardware.require_memory(16 * sum(a.size for a in arrays.values()), f"reading {source.name}")
         X = checked_sparse(source.name, lambda: scipy.sparse.load_npz(source.path))
     return Stream.of(source.name, Block(X), "a SciPy sparse matrix")

@@ -7,11 +7,12 @@ import numpy as np
 
 from jlrp.base import extras
 from jlrp.data._arrays import MOST_RATIO, as_labels
-from jlrp.data._columns import UNEVEN, check_index, find_column, is_id, spelled
+from jlrp.data._columns import UNEVEN, check_index, feature_remarks, find_column, is_id, spelled
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._labels import Labels
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
+from jlrp.data._text import is_text
 
 Batch = Any  # a RecordBatch or a Table
 Batches = Callable[[list[str] | None], Iterator[Batch]]  # of the named columns, or of all
@@ -79,6 +80,8 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
     else:
         named = free[:1] if options.row_names or (free and depths[free[0]] is None) else []
     names = None if options.row_names == "no" else next(iter(index + named), None)
+    if options.row_names == "yes" and names is None:
+        raise ValueError(f"--row-names yes needs a column of {name} that is named like an id")
     features = lists or [c for c in free if c != names]
     if all(depths[c] is None for c in features):
         raise ValueError(f"{name} has no column of numbers, or of lists of numbers")
@@ -96,6 +99,9 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
     notes += [
         f"{what} from column {c!r}" for what, c in (("row names", names), ("labels", label)) if c
     ]
+    if not lists:
+        places = {column: at for at, column in enumerate(every)}
+        notes += feature_remarks(every, map(places.__getitem__, features))
     return _Roles(features, names, label, notes + [f"set aside {aside}"] * bool(aside))
 
 
@@ -122,6 +128,26 @@ def _values(source: Source, batch: Batch, column: str, done: int) -> np.ndarray:
     array = values.to_numpy(zero_copy_only=False)
     array = array.astype(float) if array.dtype == object else array  # decimals
     return array.reshape(rows, -1) if depth else array
+
+
+def _features(source: Source, batch: Batch, column: str, done: int) -> np.ndarray:
+    values = _values(source, batch, column, done)
+    if values.dtype == object:  # JSON may turn to text after it began with numbers
+        at = next((at for at, cell in enumerate(values) if is_text(cell)), 0)
+        raise ValueError(
+            f"{source.name}, row {done + at + 1}, column {column!r}: {values[at][:40]!r} is not "
+            "like the numbers before it; mend it"
+        )
+    return values
+
+
+def _row_names(source: Source, batch: Batch, column: str, done: int) -> np.ndarray:
+    try:
+        return _text(_values(source, batch, column, done))
+    except ValueError as error:
+        raise ValueError(
+            f"{error}, or give --row-names no and --drop {column} if it does not name the rows"
+        ) from None
 
 
 def _text(names: np.ndarray) -> np.ndarray:
@@ -157,14 +183,14 @@ def read_records(table: Table, source: Source, options: ReadOptions) -> Stream:
     def read() -> Iterator[Block]:
         done, size, d = 0, 0, None
         for batch in filter(len, batches(wanted)):
-            columns = [_values(source, batch, column, done) for column in roles.features]
+            columns = [_features(source, batch, column, done) for column in roles.features]
             X = columns[0] if listed else np.stack(columns, axis=1)
             if X.shape[1] != (d := d or X.shape[1]):
                 raise ValueError(f"{name}, row {done + 1}: {UNEVEN}")
             if not done and not listed and not roles.names and options.row_names is None:
                 check_index(f"{name}, column 1 ({roles.features[0]!r})", X, roles.features[0])
             labels = _values(source, batch, roles.label, done) if roles.label else None
-            names = _text(_values(source, batch, roles.names, done)) if roles.names else None
+            names = _row_names(source, batch, roles.names, done) if roles.names else None
             source.check_expansion(size := size + X.size, MOST_RATIO)
             # JSON's whole numbers may be followed by others, and the rows must have one dtype.
             yield Block(X.astype(float) if n is None else X, labels, names)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,6 +29,12 @@ def safetensors_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
 
     def rows(key: str, part: slice) -> np.ndarray:
         with opened() as file:  # each time, so that the pages that were read are given back
+            kind = file.get_slice(key).get_dtype()
+            if re.match("F[468]", kind) and kind != "F64":
+                raise ValueError(
+                    f"{key!r} in {source.name} has the type {kind}, which NumPy lacks; "
+                    "save it as float16 or float32"
+                )
             return file.get_slice(key)[part]
 
     with opened() as file:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,14 @@ from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
 from jlrp.data._text import chunks
 
-_COMPLAINTS = ValueError, TypeError, IndexError, OverflowError, scipy.io.matlab.MatReadError
+_COMPLAINTS = (
+    ValueError,
+    TypeError,
+    KeyError,
+    IndexError,
+    OverflowError,
+    scipy.io.matlab.MatReadError,
+)
 
 
 def read_matrix_market(source: Source, options: ReadOptions) -> Stream:
@@ -28,6 +36,9 @@ def read_matrix_market(source: Source, options: ReadOptions) -> Stream:
         content.write(chunk.text.lstrip().encode() if chunk.line == 1 else chunk.text.encode())
         hardware.require_memory(4 * content.tell(), f"reading {source.name}")
     content.write(b"\n")
+    preamble = re.match(rb"(%.*\n|\s*\n)*.*\n", content.getvalue())
+    if preamble and options.skip_rows > preamble[0].count(b"\n"):
+        raise ValueError(f"{source.name} is MatrixMarket, so --skip-rows cannot skip its entries")
     with source.reading(*_COMPLAINTS):
         content.seek(0)
         n, _, entries, *_ = scipy.io.mminfo(content)
@@ -41,6 +52,26 @@ def read_matrix_market(source: Source, options: ReadOptions) -> Stream:
     return Stream.of(source.name, Block(X))
 
 
+def _matlab_value(name: str, X: Any) -> Any:
+    """A variable as an array: text as one word for each row, and a cell array as its contents."""
+    if is_sparse(X):
+        return checked_sparse(name, lambda: X)
+    if X.dtype == object:
+        return np.array([np.ravel(cell)[0] if np.size(cell) else "" for cell in X.flat])
+    return np.char.rstrip(X) if X.dtype.kind == "U" else X
+
+
+def _fields(name: str, path: str, struct: np.ndarray) -> Iterator[tuple[str, Lazy]]:
+    """The arrays inside a single struct, named as they are in a file of MATLAB 7.3."""
+    for field in (struct.dtype.names or ()) if struct.size == 1 else ():
+        value = struct[field].item()
+        if getattr(value, "dtype", np.dtype(float)).names:
+            yield from _fields(name, f"{path}/{field}", value)
+        elif hasattr(value, "dtype"):
+            X = _matlab_value(name, value)
+            yield f"{path}/{field}", Lazy(X.shape, X.__getitem__, X.nnz if is_sparse(X) else None)
+
+
 @contextlib.contextmanager
 def matlab_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
     source.require_plain("a MATLAB file")
@@ -48,31 +79,31 @@ def matlab_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
     @functools.cache
     def load(key: str) -> Any:
         with source.reading(*_COMPLAINTS):
-            X = scipy.io.loadmat(
+            found = scipy.io.loadmat(
                 source.path, appendmat=False, variable_names=[key], spmatrix=False
-            )[key]
-        if X.dtype == object:  # a cell array, such as one of labels
-            return np.array([str(np.ravel(cell)[0]) if np.size(cell) else "" for cell in X.flat])
-        return checked_sparse(source.name, lambda: X) if is_sparse(X) else X
+            )
+            return found[key]
 
     def lazy(key: str, shape: tuple[int, ...], kind: str) -> Lazy:
         shape = (math.prod(shape),) if kind == "cell" else shape
+        value = functools.cache(lambda: _matlab_value(source.name, load(key)))
 
         def rows(part: slice) -> Any:
-            hardware.require_memory(
-                16 * (0 if kind == "sparse" else math.prod(shape)), f"reading {key!r}"
-            )
-            return np.char.rstrip(load(key)) if kind == "char" else load(key)[part]
+            if kind != "sparse":
+                hardware.require_memory(16 * math.prod(shape), f"reading {key!r}")
+            return value() if kind == "char" else value()[part]
 
         return Lazy(shape, rows, source.size if kind == "sparse" else None)
 
     with source.reading(*_COMPLAINTS):
         held = scipy.io.whosmat(source.path, appendmat=False)
-    yield {
-        key: lazy(key, tuple(map(int, shape)), kind)
-        for key, shape, kind in held
-        if kind not in ("struct", "object", "function", "opaque")
-    }
+    arrays: dict[str, Lazy] = {}
+    for key, shape, kind in held:
+        if kind == "struct" and math.prod(shape) == 1:
+            arrays.update(_fields(source.name, key, load(key)))
+        elif kind not in ("struct", "object", "function", "opaque"):
+            arrays[key] = lazy(key, tuple(map(int, shape)), kind)
+    yield arrays
 
 
 def read_matlab(source: Source, options: ReadOptions) -> Stream:

@@ -23,6 +23,11 @@ def _natural(path: Path) -> list[tuple[int, str]]:
 
 def shard_paths(folder: Path, label_file: str | None) -> list[Path]:
     """In natural order, so that part-2 comes before part-10. Partitions such as year=2020 count."""
+    matrix = next(folder.glob("*matrix.mtx*"), None)
+    if matrix and any(folder.glob("*barcodes.tsv*")):
+        raise ValueError(
+            f"{folder.name} is a 10x Genomics folder, with genes in rows; give {matrix} --transpose"
+        )
     labels, found = label_file and Path(label_file).resolve(), []
     for path in folder.iterdir():
         if path.name in (".zarray", ".zgroup", "zarr.json"):

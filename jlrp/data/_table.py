@@ -11,7 +11,7 @@ import numpy as np
 from jlrp.base import checks
 from jlrp.data import _text
 from jlrp.data._body import Body
-from jlrp.data._columns import UNEVEN, check_index
+from jlrp.data._columns import UNEVEN, check_index, feature_remarks
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._labels import typed
 from jlrp.data._layout import Layout, find_layout
@@ -19,7 +19,6 @@ from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
 from jlrp.data._text import Chunk, Row, tidy
 
-_LABEL = re.compile(r"labels?|class|target", re.I)
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|mean|average", re.I)
 _HEAD = 2**21  # characters from which the layout is judged, unless they hold under three lines
 
@@ -118,9 +117,7 @@ def _notes(layout: Layout, delimiter: str, raw: list[Row]) -> Iterator[str]:
         yield f"only the lists in {layout.column(layout.listed)} are data"
     if delimiter != " " and len(raw[-1].cells) > layout.width:
         yield f"column {layout.width + 1} is empty, and is left out"
-    for at in layout.features:
-        if layout.names and _LABEL.fullmatch(layout.names[at]):
-            yield f"{layout.column(at)} is read as a feature (--labels sets it aside)"
+    yield from feature_remarks(layout.names or [], layout.features)
 
 
 def delimited(lines: Lines, given: str | None) -> tuple[Lines, Chunk, str]:
@@ -141,7 +138,8 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
         head = _split_footer(head, footer, delimiter)[0]
     layout = find_layout(name, raw := _text.sample(name, head, delimiter), delimiter, options)
     if not layout.features:
-        raise ValueError(f"{name} has no column of numbers")
+        undo = "; if its first column is data, give --row-names no" if layout.leading else ""
+        raise ValueError(f"{name} has no column of numbers{undo}")
     body = Body(name, layout, delimiter, options, options.decimal)
 
     def chunks() -> Iterator[Chunk]:

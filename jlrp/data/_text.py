@@ -32,6 +32,8 @@ _LIST = re.compile(r"[\[({][-+\d\s.,eE]*\d[\s.,]*[\])}]")
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, '’\u00a0\u202f])\d{3}(\1\d{3})*(\.\d*)?")
+_QUOTE_IN_WORD = re.compile(r'(?m)^[^\n \t"]*".*')
+_QUOTED_CELL = re.compile(r'"[^"]*+(?:""[^"]*+)*+"')
 _SWAP = str.maketrans(".,", ",.")
 
 
@@ -124,7 +126,16 @@ def mended(text: str, delimiter: str) -> str:
     text = text.replace("\t", " ") if delimiter == " " else text
     if delimiter not in " \t" or '"' not in text:
         return text
-    return re.sub(r'(?m)^[^\n \t"]*".*', lambda line: _quoted_word(line[0], delimiter), text)
+    parts, done = [], 0
+    while line := _QUOTE_IN_WORD.search(text, done):
+        quoted = _quoted_word(line[0], delimiter)
+        parts += [text[done : line.start()], quoted]
+        done = line.end()
+        # A quoted cell may run on over several lines, whose first words are not words.
+        if quoted == line[0] and (cell := _QUOTED_CELL.match(text, line.start())):
+            parts.append(text[done : cell.end()])
+            done = max(done, cell.end())
+    return "".join([*parts, text[done:]])
 
 
 def rows(name: str, chunk: Chunk, delimiter: str) -> Iterator[Row]:
@@ -160,7 +171,9 @@ def sample(name: str, head: Chunk, delimiter: str) -> list[Row]:
 
 
 def _holds_several(cell: str) -> bool:
-    return len(words := cell.split()) > 1 and all(map(is_number, words)) and not is_number(cell)
+    words = cell.split()
+    numeric = any(map(is_number, words)) and not any(map(is_text, words))
+    return len(words) > 1 and numeric and not is_number(cell)
 
 
 def find_delimiter(name: str, head: Chunk, given: str | None) -> str:
