@@ -8,7 +8,7 @@ BENCHMARKS := sweeps projections applications files memory
 KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
 export QUICK
 
-.PHONY: demo test test-slow test-paths install-check lint figures notebooks bench accelerators clean
+.PHONY: demo test test-slow test-paths test-optimised install-check lint figures notebooks bench accelerators clean
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
 	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --out out/demo
@@ -21,6 +21,10 @@ test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and 
 
 test-paths: $(VENV)/.dev  ## of those: the contract without kernels, sanitizers, several processes
 	$(BIN)/pytest -q -m slow -k "not tpu" tests/projections tests/cli tests/test_own_runs.py
+
+test-optimised: $(VENV)/.dev  ## the contract and the promises, compiled as users compile them
+	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" tests/projections/test_contract.py \
+		tests/test_promises.py
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install

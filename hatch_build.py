@@ -32,6 +32,6 @@ class Kernels(BuildHookInterface):
                 f"jlrp: the kernels did not compile:\n{outcome.stderr[-2000:]}"
             )
         elif version != "editable":
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            platform = tools["platform_tag"](sysconfig.get_platform())
             build_data["force_include"][str(target)] = f"{KERNELS}/{target.name}"
             build_data |= {"pure_python": False, "tag": f"py3-none-{platform}"}

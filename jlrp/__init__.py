@@ -27,7 +27,7 @@ from jlrp.projections import (
 from jlrp.storage import load, save
 from jlrp.svd import randomized_svd
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FAMILIES",
@@ -63,3 +63,7 @@ def __getattr__(name: str) -> ModuleType:
     if name in _LAZY:
         return importlib.import_module(f"jlrp.{name}")
     raise AttributeError(f"module 'jlrp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

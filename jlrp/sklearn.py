@@ -80,6 +80,7 @@ class RandomProjection(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the map. Only the shape of X matters."""
+        hardware.refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
         (n, d), options = X.shape, self.options or {}
         if self.n_components == "auto":
@@ -104,6 +105,7 @@ class RandomProjection(
     def transform(self, X: Any) -> np.ndarray:
         """The projected samples, in the dtype of X. An accelerator computes them in float32."""
         validation.check_is_fitted(self)
+        hardware.refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
         with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
             return np.array(project(self.projection_, X), X.dtype)
@@ -111,6 +113,7 @@ class RandomProjection(
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples of least norm that project to X."""
         validation.check_is_fitted(self)
+        hardware.refuse_fork()
         X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))
         with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
             return np.array(reconstruct(self.projection_, X), X.dtype)

@@ -162,6 +162,7 @@ def randomized_svd(
 
     if scipy.sparse.issparse(A):
         # Wide sparse data is mostly empty columns, which would only make the factors tall.
+        checks.check_indices("A", A)
         A = scipy.sparse.csr_array(A)
         used = np.flatnonzero(np.bincount(A.indices, minlength=A.shape[1]))
         if width <= len(used) < A.shape[1] / 2 and np.isfinite(A.data).all():

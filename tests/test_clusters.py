@@ -36,9 +36,19 @@ def test_every_gpu_is_used(monkeypatch, tasks, expected):
     assert [_cluster.own_gpus(names, at, count) for at, (_, count) in enumerate(seen)] == expected
 
 
-def test_gpus_that_slurm_bound_to_a_task_are_its_own():
-    name, count = _cluster.visible_gpus({"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_GPUS_PER_TASK": "2"})
-    assert _cluster.own_gpus([name, name], 1, count) == [0, 1]
+@pytest.mark.parametrize(
+    ("slurm", "expected"),
+    [
+        ({"SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
+        ({"SLURM_GPUS_PER_TASK": "1", "SLURM_GPU_BIND": "verbose,none"}, [1]),
+        ({"SLURM_TRES_PER_TASK": "gres/gpu=1", "SLURM_TRES_BIND": "gres/gpu:none"}, [1]),
+        ({"SLURM_GPU_BIND": "per_task:2"}, [0, 1]),
+        ({"SLURM_TRES_BIND": "gres/nic:none+gres/gpu:per_task:2"}, [0, 1]),
+    ],
+)
+def test_gpus_that_slurm_bound_to_a_task_are_its_own(slurm, expected):
+    name, count = _cluster.visible_gpus({"CUDA_VISIBLE_DEVICES": "0,1"} | slurm)
+    assert _cluster.own_gpus([name, name], 1, count) == expected
 
 
 def test_connect_does_not_let_jax_pick_one_gpu(monkeypatch):

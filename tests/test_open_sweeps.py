@@ -11,8 +11,7 @@ from flax import nnx
 from helpers import FOUR_DEVICES, finish, start, trial_matrix
 
 import jlrp
-from jlrp import engine, hardware, network, sweep
-from jlrp.engine import _batches
+from jlrp import hardware, network, sweep
 
 D = 20
 
@@ -89,23 +88,50 @@ def test_four_devices_share_the_trials(key, X, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "countsketch"])
-def test_32_ks_share_a_few_programs(key, rng, compilations, monkeypatch, family):
-    X, ks, widths, drawn = rng.standard_normal((5, 800), np.float32), range(24, 769, 24), [], []
-    draw = engine.Maps.draw
-    monkeypatch.setattr(engine.Maps, "draw", lambda *a: drawn.append(a[0].spec.k) or draw(*a))
+def test_32_padded_ks_share_a_few_programs(key, rng, compilations, family):
+    X, ks, widths = rng.standard_normal((5, 800), np.float32), range(24, 769, 24), set()
 
     def metric(key, Y, data):
-        widths.append(Y.shape[1])
+        widths.add(Y.shape[1])
         return jnp.sum(Y != 0, axis=1).max() + data
 
-    for seed in (0, 1):
-        found = sweep.over_images(
-            jax.random.key(seed), metric, X, seed, ks=ks, trials=3, family=family
-        )
-    assert sum("_launch" in name for name in compilations) <= len(widths) <= math.log2(32) + 1
+    how = {"ks": ks, "trials": 3, "family": family, "pad": True}
+    sweep.over_images(key, metric, X, 0, **how)
+    assert len(widths) <= math.log2(32) + 1
+    other = jax.random.key(1)
+    compilations.clear()
+    found = sweep.over_images(other, metric, X, 1, **how)
+    assert not compilations
     if family == "gaussian":
-        assert drawn == [768]
         np.testing.assert_array_equal(found[0], np.array(ks) + 1)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "countsketch"])
+def test_y_has_exactly_k_columns(key, X, family):
+    found = sweep.over_images(
+        key, lambda key, Y, _: Y.shape[1], X, ks=[6, 7, 8], trials=1, family=family
+    )
+    assert found.tolist() == [[6, 7, 8]]
+
+
+def test_a_call_measures_the_function_as_it_is_now(key, X):
+    now, how = {}, {"ks": [4], "trials": 2}
+    net = network.DeepNet(X[:3], lambda z: now["gain"] * z.sum(axis=1))
+
+    def metric(key, subject, data):
+        return now["gain"] + jnp.sum(now["array"])
+
+    errors = []
+    for gain, array in [
+        (1.0, np.zeros(500, "f4")),
+        (2.0, np.zeros(500, "f4")),
+        (2.0, np.ones(500, "f4")),
+    ]:
+        now.update(gain=gain, array=array)
+        assert sweep.over_images(key, metric, X, **how)[0, 0] == gain + array.sum()
+        assert sweep.over_maps(key, metric, d=D, **how)[0, 0] == gain + array.sum()
+        errors.append(sweep.network_errors(key, net, X, **how))
+    np.testing.assert_allclose(errors[1], 2 * errors[0], rtol=1e-5)
 
 
 def test_a_metric_may_train_a_model(key, rng):
@@ -136,30 +162,29 @@ def hungry(key, Y, data):
     return jnp.sort(jax.random.normal(key, (50_000,)) * Y[0, 0])[7]
 
 
-def test_batches_shrink_to_what_the_compiler_says_and_halve_on_failure(key, X, monkeypatch):
-    how, launch, sizes = {"ks": [4], "trials": 16}, _batches._launch, []
+def test_batches_shrink_to_the_budget_and_halve_when_a_warm_program_runs_out(key, X):
+    how, sizes = {"ks": [4], "trials": 16}, []
     expected = sweep.over_images(key, hungry, X, **how)
 
-    def limited(kernel, mesh, key, ids, data):
-        sizes.append(len(ids))
-        if len(ids) > most:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return launch(kernel, mesh, key, ids, data)
+    def device(values):
+        sizes.append(values.size)
+        is_warm = len(sizes) > 1
+        if sizes[0] == 1 or (is_warm and values.size == sizes[0]):
+            raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return values
 
-    limited.lower = launch.lower
-    monkeypatch.setattr(_batches, "_launch", limited)
+    def metric(key, Y, data):
+        shape = jax.ShapeDtypeStruct((), "f4")
+        return jax.pure_callback(device, shape, hungry(key, Y, data), vmap_method="expand_dims")
+
     with hardware.assuming(hardware.GPU):
-        most = 16
-        np.testing.assert_allclose(
-            sweep.over_images(key, hungry, X, memory=10**6, **how), expected, 1e-5
-        )
-        assert 1 <= max(sizes) <= 5  # a trial holds at least 200 kB
-        most, sizes[:] = 8, []
-        np.testing.assert_allclose(sweep.over_images(key, hungry, X, **how), expected, 1e-5)
-        assert sizes == [16, 8, 8]
-        most = 0
+        found = sweep.over_images(key, metric, X, memory=2 * 10**6, **how)
+        np.testing.assert_allclose(found, expected, 1e-5)
+        assert 2 <= sizes[0] == sizes[1] <= 10  # a trial holds at least 200 kB
+        assert max(sizes[2:]) <= sizes[0] // 2
+        sizes.clear()
         with pytest.raises(MemoryError, match="one trial does not fit"):
-            sweep.over_images(key, hungry, X, ks=[4], trials=1)
+            sweep.over_images(key, metric, X, ks=[4], trials=1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A user's own sweep on disk."""
 
 import functools
+import itertools
 import json
 import shutil
 import signal
@@ -93,7 +94,8 @@ def test_names_stay_text_and_values_keep_their_digits(monkeypatch):
         return {name: np.full((len(trials), len(ks)), value) for name, value in values.items()}
 
     monkeypatch.setattr(Figure, "savefig", spy)
-    table = runs.run("r", sweep, ks=[2, 4], trials=2, families=families)
+    with pytest.warns(UserWarning, match="24 of 60 values"):
+        table = runs.run("r", sweep, ks=[2, 4], trials=2, families=families)
     assert {r"../\$mine^\$, median", " _b, median", r"\$x^\$", "=cmd|a:b"} <= labels
     assert table.groupby("metric")["value"].max().equals(pd.Series(values).sort_index())
     assert ",=" not in Path("r/results.csv").read_text() + Path("r/summary.csv").read_text()
@@ -125,10 +127,53 @@ def test_an_error_keeps_what_is_finished_and_new_metrics_are_refused():
         runs.run("r", failing, ks=[2], trials=10)
     assert len(pd.read_csv("r/results.csv")) == 16
     with pytest.raises(ValueError, match="now gives"):
-        runs.run("r", lambda key, ks, trials, family: np.ones((2, 1)), ks=[2], trials=10)
+        runs.run("r", lambda key, ks, trials, family: np.ones((len(trials), 1)), ks=[2], trials=10)
     assert runs.run("r", counting, ks=[2], trials=10)["value"][:10].tolist() == list(
         range(2, 10_000, 1000)
     )
+
+
+def test_a_changed_sweep_is_refused():
+    def constant(value):
+        return lambda key, ks, trials, family: np.full((len(trials), len(ks)), value)
+
+    runs.run("r", constant(3e-9), ks=[2], trials=2)
+    for trials in (2, 4):
+        with pytest.raises(ValueError, match="has changed.*3.e-09.*4.e-09"):
+            runs.run("r", constant(4e-9), ks=[2], trials=trials)
+    assert len(runs.run("r", constant(3.00001e-9), ks=[2], trials=3)) == 3
+    assert runs.run("r", constant(5.0), ks=[2], trials=4, check=False)["value"][3] == 5
+
+
+def test_a_sweep_that_never_repeats_itself_is_warned_about():
+    clock = itertools.count(1)
+
+    def timed(key, *, ks, trials, family):
+        return np.full((len(trials), len(ks)), next(clock))
+
+    runs.run("r", timed, ks=[2], trials=2)
+    with pytest.warns(UserWarning, match="differs from call to call"):
+        assert len(runs.run("r", timed, ks=[2], trials=4)) == 4
+
+
+def test_values_that_are_not_finite_are_counted(monkeypatch):
+    def sweep(key, *, ks, trials, family):
+        return np.array([[[1, np.nan, 3, np.inf, 5][t]] for t in trials])
+
+    titles = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, *_, **__: titles.append(figure.get_suptitle())
+    )
+    with pytest.warns(UserWarning, match="2 of 5 values"):
+        runs.run("r", sweep, ks=[2], trials=5)
+    assert pd.read_csv("r/summary.csv")[["not_finite", "median"]].values.tolist() == [[2, 3]]
+    assert "2 of 5 values are not finite" in titles[0]
+
+
+def test_pair_errors_can_be_run(key, rng):
+    sweep = functools.partial(jlrp.sweep.pair_errors, X=rng.standard_normal((2, 5)))
+    table = runs.run("r", sweep, ks=[3, 6], trials=2)
+    np.testing.assert_allclose(table["value"], sweep(key, ks=[3, 6], trials=2).ravel())
 
 
 SCRIPT = """
@@ -163,12 +208,12 @@ def test_a_killed_script_and_two_processes_give_the_unbroken_table():
     assert (
         finish(start("-c", SCRIPT, "killed", 0)).count("block\n")
         < finish(whole).count("block\n")
-        == 20
+        == 21  # one trial is measured again, as a check
     )
     address = free_address()
     pair = [start("-c", SCRIPT, "two", pause, address, at) for at, pause in enumerate([0.5, 0])]
     slow, fast = (finish(process).count("block\n") for process in pair)
-    assert slow + fast == 20
+    assert slow + fast == 21
     assert fast > slow  # it does not wait for the other
     assert (
         len({Path(f"{name}.csv").read_text() for name in ("whole", "killed", "two0", "two1")}) == 1

@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import importlib.metadata
+import inspect
 import re
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 from helpers import finish, start
 
 import jlrp
+from jlrp.hardware.kernels import build
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -86,14 +89,78 @@ def test_every_public_name_is_in_the_manual():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=str
 )
-def test_snippets_run(page, tmp_path, monkeypatch, capsys):
-    """A comment after a `print` is what it must print."""
+def test_snippets_run(page, tmp_path, monkeypatch):
+    """A comment after a `print` is what that very line must print."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
-    exec(compile(code, page.name, "exec"), {})
-    printed = capsys.readouterr().out.splitlines()
-    for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.M):
-        assert promised in printed
+    printed = {}
+
+    def record(*values):
+        printed[inspect.currentframe().f_back.f_lineno] = " ".join(map(str, values))
+
+    exec(compile(code, page.name, "exec"), {"print": record})
+    for number, line in enumerate(code.splitlines(), 1):
+        if promised := re.fullmatch(r"print\(.*\)  # (.*)", line):
+            assert printed[number] == promised[1]
+
+
+def test_the_version_and_the_lazy_modules_are_visible():
+    assert importlib.metadata.version("jlrp") == jlrp.__version__
+    assert {"network", "runs", "sweep"} <= set(dir(jlrp))
+
+
+@pytest.mark.parametrize(
+    ("platform", "tag"),
+    [
+        ("macosx-15.2-arm64", "macosx_15_0_arm64"),
+        ("macosx-10.13-x86_64", "macosx_10_13_x86_64"),
+        ("linux-aarch64", "linux_aarch64"),
+    ],
+)
+def test_a_wheel_has_a_tag_that_installers_take(platform, tag):
+    assert build.platform_tag(platform) == tag
+
+
+WITHOUT_INTERNALS = """
+import sys, flax.nnx, jax, numpy as np
+del jax.interpreters.batching.fancy_primitive_batchers
+sys.modules["jax._src.distributed"] = None
+import jlrp
+S = jlrp.draw(jax.random.key(0), "srht", d=4, k=4)
+print("norm", round(float(np.linalg.norm(jlrp.project(S, np.ones(4)))), 3))
+sweep = lambda key, ks, trials, family: np.ones((len(trials), len(ks)))
+print("rows", len(jlrp.runs.run(sys.argv[1], sweep, ks=[2], trials=3)))
+jax.distributed.is_initialized = lambda: True
+try:
+    jlrp.runs.run(sys.argv[1], sweep, ks=[2], trials=3)
+except ConnectionError as error:
+    print(error)
+"""
+
+
+def test_a_lost_internal_costs_only_its_feature(tmp_path):
+    output = finish(start("-c", WITHOUT_INTERNALS, tmp_path))
+    assert "norm 2.0\nrows 3\n" in output
+    assert "run it on one host" in output
+    assert "without its compiled kernels" in output or not build.compiler()
+
+
+FORKED = """
+import multiprocessing, warnings, numpy as np, jlrp
+warnings.simplefilter("ignore")
+fitted = jlrp.sklearn.RandomProjection(2).fit(np.eye(4))
+def work(_):
+    return fitted.transform(np.eye(4))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    try:
+        pool.map(work, [0])
+    except RuntimeError as error:
+        print(error)
+"""
+
+
+def test_a_forked_worker_is_told_to_spawn():
+    assert '"spawn"' in finish(start("-c", FORKED))
 
 
 def test_links_lead_somewhere():

@@ -1,9 +1,11 @@
 """The whole path: take a number as a user reads it, draw, measure in float32, count failures."""
 
+import itertools
 import json
 import math
 import re
 from fractions import Fraction
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from scipy.spatial.distance import pdist
 import jlrp
 from jlrp import bounds, network, sweep
 from jlrp.bounds import _rounding, inequalities
+from jlrp.network import _activations
 
 KEYS = jax.random.split(jax.random.key(0), 40)
 
@@ -35,10 +38,10 @@ def distortions(X, family, k, scale=1.0):
     return np.array([np.abs(pdist(Y, "sqeuclidean") / true - 1).max() for Y in Ys])
 
 
-def errors(net, X, family, k):
-    maps = (jlrp.draw(key, family, d=net.d, k=k) for key in KEYS)
+def errors(net, X, family, k, keys=KEYS):
+    maps = (jlrp.draw(key, family, d=net.d, k=k) for key in keys)
     outputs = [np.asarray(network.compress(net, S)(X), float) for S in maps]
-    return np.abs(outputs - np.asarray(net(X), float)).reshape(len(KEYS), -1).max(axis=1)
+    return np.abs(outputs - np.asarray(net(X), float)).reshape(len(keys), -1).max(axis=1)
 
 
 @pytest.mark.parametrize(("d", "eps", "dropped"), [(100, 0.1, 1), (100, 0.13, 3), (60, 0.3, 9)])
@@ -236,3 +239,79 @@ def test_a_networks_printed_eps_holds_in_its_own_precision(kind, law, dtype, off
     X = X.astype(dtype)
     eps = _rounding.round_up(network.error_bound(net, X, law[1], family=law[0]))
     assert_rare(errors(net, X, *law) > eps, 0.05 * (law[0] == "gaussian"))
+
+
+@pytest.mark.parametrize(("points", "units"), [(1, 3), (3, 1)])
+def test_a_proved_k_of_millions_holds_for_one_point_or_one_unit(points, units):
+    net = network.SigmoidNet.from_weights(np.full((units, 1), 0.3), np.full(units, 1 / units))
+    X = np.ones((points, 1), np.float32)
+    k = network.min_dim(net, X, 6e-4)
+    assert k > 10**6
+    assert_rare(errors(net, X, "gaussian", k, KEYS[:10]) > 6e-4, 0.05)
+
+
+@pytest.mark.parametrize("d", [1500, 3 * 10**6])
+def test_long_sums_over_d_keep_their_digits(d):
+    net = network.SigmoidNet.from_weights(np.full((2, d), 0.7 / d), [1.0, 1.0], activation="relu")
+    x = np.full((1, d), 0.9, np.float32)
+    assert float(net(x)[0]) == pytest.approx(1.26, rel=3e-5)
+    assert abs(float(net(x)[0]) - 1.26) < network.error_bound(net, x, d, family="orthogonal")
+    radial = network.RadialNet(np.zeros((1, d)), [1.0], gamma=1 / d)
+    assert float(radial(x)[0]) == pytest.approx(math.exp(-0.81), rel=3e-5)
+
+
+CANCELLING = network.Activation("cancelling", lambda z: jnp.log(1 + jnp.exp(z)), 1.0, 0.25)
+
+
+@pytest.mark.parametrize(
+    "activation", [*_activations.BUILT_IN, CANCELLING], ids=lambda f: getattr(f, "name", f)
+)
+def test_each_activations_own_rounding_is_set_aside(activation):
+    """A large output weight magnifies it, where the unit is flat or its terms cancel."""
+    X, k = [[1.0]], 20_000
+    maps = [jlrp.draw(key, "gaussian", d=1, k=k) for key in KEYS]
+    for bias in (-12.0, -4.5, 5.0):
+        net = network.SigmoidNet.from_weights([[0.003]], [3e4], b=[bias], activation=activation)
+        eps = _rounding.round_up(network.error_bound(net, X, k))
+        moved = np.array([network.compress(net, S)(X) for S in maps], float) - np.asarray(net(X))
+        assert_rare(np.abs(moved) > eps, 0.05)
+
+
+def test_an_eps_below_an_activations_noise_is_refused():
+    net = network.SigmoidNet.from_weights([[0.02]], [2e4], b=[-4.2], activation="gelu")
+    with pytest.raises(ValueError, match="rounding alone"):
+        network.min_dim(net, [[1.0]], 2e-3)
+
+
+@pytest.mark.parametrize("delta", [5.3e-4, 6.1e-4, 0.05])
+def test_countsketch_allows_for_its_uneven_rows(delta):
+    """Two equal coordinates err by 1 if they collide; a flat vector attains the variance."""
+    eps = 0.002
+
+    def failure(k):
+        counts = {2**32 // k + 1: 2**32 % k, 2**32 // k: k - 2**32 % k}
+        return (
+            2
+            * sum(rows * Fraction(count, 2**32) ** 2 for count, rows in counts.items())
+            / Fraction(eps) ** 2
+        )
+
+    k = jlrp.min_dim(2, eps, delta, family="countsketch")
+    assert failure(k) <= delta < failure(k - 1)
+    assert jlrp.min_eps(2, k, delta, family="countsketch") == pytest.approx(eps, rel=1e-6)
+
+
+@pytest.mark.parametrize("family", ["srht", "srht2"])
+def test_no_hadamard_map_is_promised_less_than_rounding(family):
+    assert jlrp.min_eps(2, 2**28 - 3, family=family, d=2**28) > bounds.ROUNDING
+
+
+def test_the_manuals_ranges_of_proved_ks():
+    page = (Path(__file__).parent.parent / "docs/families.md").read_text(encoding="utf-8")
+    ranges = re.findall(r"^\| `(\w+)` .*\| ([\d.]+) to ([\d.]+) \|$", page, re.M)
+    assert len(ranges) == 6
+    for family, low, high in ranges:
+        cases = itertools.product([10**3, 10**6], [0.1, 0.3], [2**20, 2**24])
+        found = [jlrp.min_dim(n, e, family=family, d=d) / jlrp.min_dim(n, e) for n, e, d in cases]
+        assert float(low) <= min(found) < 1.02 * float(low), family
+        assert float(high) / 1.02 < max(found) <= float(high), family

@@ -15,44 +15,58 @@ from released import write
 
 import jlrp
 
-RELEASE = Path(__file__).parent / "released/d80e170"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-X = np.load(RELEASE / "X.npy")[:3]
-with np.load(RELEASE / "outputs.npz") as archive:
-    OUTPUTS = dict(archive)
-FAMILIES = [name for name in jlrp.FAMILIES if name in OUTPUTS]
+RELEASES = [Path(__file__).parent / "released" / name for name in ("d80e170", "8732384")]
+X = np.load(RELEASES[0] / "X.npy")[:3]
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def outputs(release):
+    with np.load(release / "outputs.npz") as archive:
+        return dict(archive)
+
+
+def within_releases(pattern):
+    paths = [path for release in RELEASES for path in sorted(release.glob(pattern))]
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 
 
 def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=2e-6)
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("saved/*")), ids=lambda path: path.stem)
+@within_releases("saved/*")
 def test_saved_files_open_and_keys_keep_their_matrices(path, key):
     saved = jlrp.load(path, activation=write.SOFTSIGN if path.stem == "net_custom" else None)
-    close(saved(X) if callable(saved) else jlrp.to_matrix(saved), OUTPUTS[path.stem])
-    if not callable(saved):
-        close(jlrp.to_matrix(jlrp.draw(key, saved.family, d=6, k=4)), OUTPUTS[path.stem])
+    expected = outputs(path.parent.parent)[path.stem]
+    close(saved(X) if callable(saved) else jlrp.to_matrix(saved), expected)
+    if not callable(saved) and saved.family in jlrp.FAMILIES:
+        close(jlrp.to_matrix(jlrp.draw(key, saved.family, d=6, k=4)), expected)
 
 
-@pytest.mark.parametrize("name", write.RUNS)
-def test_runs_plot_and_extend(jlrp_command, name):
-    shutil.copytree(RELEASE, ".", dirs_exist_ok=True)
+@within_releases("runs/*/")
+def test_runs_plot_and_extend(jlrp_command, path):
+    release, name = path.parent.parent, path.name
+    shutil.copytree(release, ".", dirs_exist_ok=True)
     out, old = f"runs/{name}", Path(f"runs/{name}/results.csv").read_text().splitlines()
     assert "2 of 2 trials are finished" in jlrp_command(f"plot {out}").out
     assert list(Path(out).glob("*.png"))
-    assert "from before" in jlrp_command(f"{write.RUNS[name]} --trials 4 --out {out}").err
+    if name == "own":
+        write.own_run(out, 4)
+    else:
+        assert "from before" in jlrp_command(f"{write.RUNS[name]} --trials 4 --out {out}").err
     assert set(old) < set(Path(out, "results.csv").read_text().splitlines())
     tables = pd.read_csv(f"{out}/results.csv"), pd.read_csv(f"{out}-extended.csv")
-    if "network" in name:  # its new cells with k > d have the same law, and are drawn another way
+    if "network" in name and release.name == "d80e170":
+        # Its new cells with k > d have the same law, and are drawn another way.
         tables = [
             t.assign(value=t["value"].where((t["k"] <= 6) | (t["trial"] < 2))) for t in tables
         ]
     pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
 
 
-def test_dim_keeps_its_json(jlrp_command):
-    old = json.loads((RELEASE / "dim.json").read_text())
+@every_release
+def test_dim_keeps_its_json(jlrp_command, release):
+    old = json.loads((release / "dim.json").read_text())
     new = json.loads(jlrp_command("dim --n 1000 --eps 0.2 --d 784 --json").out)
     assert old.keys() <= new.keys()
     assert new["format_version"] == old["format_version"]
@@ -60,12 +74,16 @@ def test_dim_keeps_its_json(jlrp_command):
     for row in old["rows"]:
         now = rows[row["family"], row["method"], row["rescale"]]
         assert row.keys() <= now.keys()
-        assert now["k"] <= row["k"] if row["method"] == "best" else now["k"] == row["k"]
+        if row["family"] == "countsketch":  # it now allows for uneven rows
+            assert now["k"] == pytest.approx(row["k"], rel=0.02)
+        else:
+            assert now["k"] <= row["k"] if row["method"] == "best" else now["k"] == row["k"]
 
 
-def test_signatures_and_flags_only_grow():
-    now = write.signatures()
-    for name, old in INTERFACE.items():
+@every_release
+def test_signatures_and_flags_only_grow(release):
+    now, interface = write.signatures(), json.loads((release / "interface.json").read_text())
+    for name, old in interface.items():
         if name.startswith("jlrp."):
             positional = [p for p in old if " POSITIONAL" in p]
             assert now[name][: len(positional)] == positional, name
@@ -73,7 +91,7 @@ def test_signatures_and_flags_only_grow():
             required = {p for p in now[name] if p.endswith(" ") and " VAR_" not in p}
             assert required <= set(old), name
     for command, flags in write.flags().items():
-        assert set(INTERFACE[f"jlrp {command}"]) <= set(flags)
+        assert set(interface.get(f"jlrp {command}", [])) <= set(flags)
 
 
 @pytest.fixture
@@ -82,21 +100,20 @@ def checkpointer():
         yield opened
 
 
-def blank():
-    return nnx.split(nnx.eval_shape(lambda: write.layers(1, FAMILIES)))
-
-
+@every_release
 @pytest.mark.filterwarnings("ignore:Sharding info", "ignore:Found unknown module paths")
-def test_orbax_checkpoints_restore(checkpointer, tmp_path, key):
-    shutil.unpack_archive(RELEASE / "orbax.zip", tmp_path)
-    graph, state = blank()
-    close(nnx.merge(graph, checkpointer.restore(tmp_path / "state", state))(X), OUTPUTS["orbax"])
-    model = write.layers(1, FAMILIES)
+def test_orbax_checkpoints_restore(checkpointer, tmp_path, key, release):
+    shutil.unpack_archive(release / "orbax.zip", tmp_path)
+    expected = outputs(release)
+    families = [name for name in jlrp.FAMILIES if name in expected]
+    graph, state = nnx.split(nnx.eval_shape(lambda: write.layers(1, families)))
+    close(nnx.merge(graph, checkpointer.restore(tmp_path / "state", state))(X), expected["orbax"])
+    model = write.layers(1, families)
     nnx.update(model, checkpointer.restore(tmp_path / "pure"))
-    close(model(X), OUTPUTS["orbax"])
+    close(model(X), expected["orbax"])
     for target in (write.linen(1).init(key, X), None):
         variables = checkpointer.restore(tmp_path / "linen", target)
-        close(write.linen(1).apply(variables, X), OUTPUTS["orbax_linen"])
+        close(write.linen(1).apply(variables, X), expected["orbax_linen"])
 
 
 @pytest.mark.filterwarnings("ignore:Sharding info")
@@ -133,7 +150,7 @@ def test_linen_variables_round_trip_through_flax(key):
         serialization.from_bytes(target, content),
         serialization.msgpack_restore(content),
     ):
-        close(write.linen(1).apply(found, X), OUTPUTS["orbax_linen"])
+        close(write.linen(1).apply(found, X), outputs(RELEASES[0])["orbax_linen"])
 
 
 def test_a_checkpoint_of_another_family_is_refused():

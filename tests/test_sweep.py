@@ -72,7 +72,7 @@ def test_batching_and_the_grid_change_nothing(key, net, X):
 def test_a_grid_compiles_once(key, net, X, compilations):
     for seed in (0, 1):
         sweep.network_errors(jax.random.key(seed), net, X, ks=range(2, 20), trials=6, memory=1)
-    assert sum("_launch" in name for name in compilations) == 1
+    assert sum("_on_trials" in name for name in compilations) == 1
 
 
 def assert_same_law(found, expected):
@@ -116,7 +116,7 @@ def test_the_law_route_with_more_units_than_dimensions(key, rng):
 def test_hashed_grids_share_programs(key, net, X, compilations, family):
     ks = range(8, 129, 8)
     found = sweep.network_errors(key, net, X, ks=ks, trials=2, family=family)
-    assert sum("_launch" in name for name in compilations) == 3
+    assert sum("_on_trials" in name for name in compilations) == 3
     for at in (2, 4, 15):
         assert found[1, at] == pytest.approx(
             network_error(net, X, trial_matrix(key, 1, family, D, ks[at])), rel=1e-4

@@ -81,31 +81,32 @@ class Target:
     @contextlib.contextmanager
     def standing_in(self) -> Iterator[None]:
         """Sweeps size their batches for this target, and get zeros for their results."""
-        launch, real, tried = _batches._launch, hardware.local_devices, {}
+        real = hardware.local_devices
 
-        def lower(kernel: Any, mesh: Any, key: Any, ids: Any, data: Any) -> Any:
+        def compile(kernel: Any, mesh: Any, arguments: Any, retrace: bool) -> Any:
+            key, ids, data = arguments
             where = {"mesh": mesh or Mesh(np.array(self.devices[:1]), ("trial",))}
-            arguments = (
+            shapes = (
                 self.shaped(key, **where),
                 self.shaped(ids, "trial", **where),
                 self.shaped(data, **where),
             )
-            lowered = launch.lower(kernel, mesh, *arguments)
-            compiled, tried["last"] = self.measured(lowered, len(ids) // where["mesh"].size)
-            tried["zeros"] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
-            return mock.Mock(compile=lambda: compiled)
+            lowered = _batches._launch.lower(kernel, mesh, *shapes)
+            compiled, program = self.measured(lowered, len(ids) // where["mesh"].size)
 
-        def run(*_: Any) -> Any:
-            if "last" in tried:
-                self.programs.append(tried.pop("last"))
-            return tried["zeros"]
+            def run(*_: Any) -> Any:
+                if program not in self.programs:
+                    self.programs.append(program)
+                return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
+
+            return mock.Mock(side_effect=run, memory_analysis=compiled.memory_analysis)
 
         def devices() -> list[Any]:
             return real() if hardware.current().is_host else self.devices
 
         with (
             hardware.assuming(self.kind),
-            mock.patch.object(_batches, "_launch", mock.Mock(side_effect=run, lower=lower)),
+            mock.patch.object(_batches, "_compile", compile),
             mock.patch.multiple(
                 hardware, local_devices=devices, replicated=lambda tree, mesh: tree
             ),

@@ -1,7 +1,18 @@
 """Helpers that every package shares: arrays and dtypes, checks, atomic files. Not public."""
 
 from jlrp.base import cells, checks, extras, files
-from jlrp.base._arrays import check_width, dtypes, inner, on_rows, take, times
+from jlrp.base._arrays import (
+    SUM_BLOCK,
+    blocked_sum,
+    blocked_times,
+    check_width,
+    dtypes,
+    dtypes_for,
+    inner,
+    on_rows,
+    take,
+    times,
+)
 from jlrp.base._sparse import (
     Pattern,
     coordinates,

@@ -14,10 +14,10 @@ from jax.typing import DTypeLike
 from scipy.sparse import sparray
 
 from jlrp import hardware
-from jlrp.base._arrays import dtypes, take, times
+from jlrp.base._arrays import blocked_times, dtypes, take
 from jlrp.base._trees import pytree, static
 from jlrp.base._types import HostMatrix, Matrix
-from jlrp.base.checks import is_sparse
+from jlrp.base.checks import check_indices, is_sparse, present_entries
 
 Entries = tuple[Array, Array, Array]
 
@@ -49,6 +49,7 @@ def pattern_of(x: sparray) -> tuple[Pattern, Array]:
     if (n := math.prod(x.shape[:-1])) >= 2**31 or getattr(x, "nnz", 0) >= 2**31 - 2**28:
         raise ValueError(f"sparse input of shape {x.shape} is too large to index; split its rows")
     if scipy.sparse.issparse(x):
+        check_indices("x", x)
         csr = x.reshape((n, x.shape[-1])).tocsr()
         # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
         length = csr.nnz + -csr.nnz % (1 << max(csr.nnz.bit_length() - 4, 0))
@@ -59,13 +60,10 @@ def pattern_of(x: sparray) -> tuple[Pattern, Array]:
         return Pattern(n, True, lines, columns), _padded(
             csr.data[: csr.nnz], length, dtypes("x", x.dtype)[0]
         )
-    x = (x.to_bcoo() if hasattr(x, "to_bcoo") else x).update_layout(n_batch=0, n_dense=0)
-    present = jnp.all(x.indices < jnp.array([x.shape]), axis=1)  # BCOO pads out of range
-    *leading, j = jnp.where(present[:, None], x.indices, 0).astype(jnp.int32).T
+    indices, values = present_entries(x)
+    *leading, j = indices.T
     i = jnp.ravel_multi_index(leading, x.shape[:-1], mode="clip") if leading else 0 * j
-    return Pattern(n, False, i.astype(jnp.int32), j), jnp.where(
-        present, x.data, jnp.zeros_like(x.data)
-    )
+    return Pattern(n, False, i.astype(jnp.int32), j), values
 
 
 def coordinates(x: sparray) -> Entries:
@@ -80,7 +78,7 @@ def fold_entries(f: Callable[..., Array], y: Array, entries: tuple[Array, ...], 
     size = max(1, min(size, count))
     chunks = [jnp.pad(part, (0, -count % size)).reshape(-1, size) for part in entries]
     step = jax.checkpoint(f, prevent_cse=False)
-    return lax.scan(lambda y, chunk: (step(y, *chunk), None), y, chunks)[0]
+    return hardware.scan(lambda y, chunk: (step(y, *chunk), None), y, chunks)[0]
 
 
 def from_entries(entries: Entries, shape: tuple[int, ...]) -> Array:
@@ -130,7 +128,7 @@ def entries_times(entries: Entries, rows: int, B: Array) -> Array:
 def rows_times(X: Matrix, B: Array) -> Array:
     """XB, for dense or sparse rows."""
     if not is_sparse(X):
-        return times(X, B)
+        return blocked_times(X, B)
     product = entries_times(coordinates(X), math.prod(X.shape[:-1]), B)
     return product.reshape(*X.shape[:-1], B.shape[1])
 

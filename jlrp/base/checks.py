@@ -76,6 +76,7 @@ def choice(name: str, value: object, allowed: Collection[str]) -> None:
 
 
 def key(value: jax.Array) -> None:
+    hardware.refuse_fork()
     dtype = getattr(value, "dtype", float)
     typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (value.ndim == 0 if typed else dtype == np.uint32 and value.ndim == 1):
@@ -108,17 +109,43 @@ def finite(name: str, X: Any, first_row: int = 0) -> None:
     raise ValueError(f"{name} holds {kind} at {place} (counting from 0)")
 
 
-def _compressed(X: Matrix) -> Matrix:
+def check_indices(name: str, X: Any) -> None:
+    """SciPy builds a compressed matrix from any indices, and its routines then trust them."""
+    if X.format not in ("csr", "csc", "bsr"):
+        return
+    axis = 0 if X.format == "csc" else -1
+    size = X.shape[axis] // (X.blocksize[1] if X.format == "bsr" else 1)
+    if np.any(X.indptr[1:] < X.indptr[:-1]) or X.indptr[-1] > len(X.indices):
+        raise ValueError(f"{name} is not a valid sparse matrix: its indptr is out of order")
+    used = X.indices[: X.indptr[-1]]
+    outside = used.view(f"u{used.itemsize}").max(initial=0) >= size  # a negative index looks huge
+    if outside and len(used):
+        bad = used[(used < 0) | (used >= size)][0]
+        raise ValueError(f"{name} has the index {bad}, which is out of range for shape {X.shape}")
+
+
+def present_entries(X: Any) -> tuple[jax.Array, jax.Array]:
+    """The indices and values of JAX's sparse array, as its `todense` reads them.
+
+    A negative index counts from the end. One out of range is padding, and becomes a zero at 0.
+    """
+    coo = (X.to_bcoo() if hasattr(X, "to_bcoo") else X).update_layout(n_batch=0, n_dense=0)
+    shape = jnp.array([X.shape], jnp.int32)
+    indices = coo.indices.astype(jnp.int32)
+    indices = jnp.where(indices < 0, indices + shape, indices)
+    present = jnp.all((indices >= 0) & (indices < shape), axis=1)
+    values = jnp.where(present, coo.data, jnp.zeros_like(coo.data))
+    return jnp.where(present[:, None], indices, 0), values
+
+
+def _compressed(name: str, X: Matrix) -> Matrix:
     """Sparse rows as CSR without repeated entries. The user's own array is never changed."""
     if not scipy.sparse.issparse(X):
-        coo: Any = X
-        coo = (coo.to_bcoo() if hasattr(coo, "to_bcoo") else coo).update_layout(
-            n_batch=0, n_dense=0
-        )
-        at, values = np.asarray(coo.indices), np.asarray(coo.data)
-        present = np.all(at < X.shape, axis=1)  # BCOO pads out of range
-        values = values[present].astype(np.promote_types(values.dtype, np.float32))
-        return scipy.sparse.csr_array((values, at[present].T), shape=X.shape)
+        with jax.ensure_compile_time_eval():
+            indices, values = map(np.asarray, present_entries(X))
+        values = values.astype(np.promote_types(values.dtype, np.float32))
+        return scipy.sparse.csr_array((values, indices.T), shape=X.shape)
+    check_indices(name, X)
     rows = scipy.sparse.csr_array(X)
     if not rows.has_canonical_format:
         rows = rows.copy()
@@ -137,6 +164,8 @@ def points(X: Points, d: int | None = None, *, name: str = "X", least: int = 1) 
     if len(shape) != 2 or shape[0] < least or shape[1] < 1 or d not in (None, shape[1]):
         raise ValueError(f"{name} must have shape (n, {d or 'd'}) with n ≥ {least}, got {shape}")
     if is_sparse(rows) and not is_traced(rows):
-        rows = _compressed(rows)
+        rows = _compressed(name, rows)
+    if not rows.dtype.isnative or rows.dtype.itemsize > 8:
+        rows = rows.astype(f"{rows.dtype.kind}{min(rows.dtype.itemsize, 8)}")
     finite(name, rows)
     return rows

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from jlrp.base import Option, checks
 from jlrp.bounds import rates, subgaussian
 from jlrp.bounds._exact import exact_dimension
-from jlrp.bounds._proofs import PROOFS, STEEP, Case
+from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
 from jlrp.bounds._rounding import ROUNDING, complement
 from jlrp.bounds._search import first_integer, least_integer, least_positive
 from jlrp.projections import FAMILIES, MAX_SIZE, TABLE, padded, specify
@@ -77,10 +77,16 @@ def log_pair_budget(n: int, delta: float) -> float:
     return math.log(checks.number("delta", delta, 0, 1)) - math.log(n * (n - 1) // 2) - _MARGIN
 
 
-def _closed_form(method: str, n: int, eps: float, delta: float) -> tuple[int, str]:
+def _chebyshev_dim(proof: Proof, n: int, eps: float, delta: float) -> int:
+    """In rational numbers, so that it needs no margin."""
+    most = Fraction(delta) * Fraction(eps) ** 2 / (n * (n - 1) // 2)
+    ideal = math.ceil(2 / most)
+    return first_integer(lambda k: proof.variance(k) <= most, ideal, 2 * ideal, 2) or ideal
+
+
+def _closed_form(proof: Proof, method: str, n: int, eps: float, delta: float) -> tuple[int, str]:
     if method == "chebyshev":
-        k = math.ceil(n * (n - 1) / (Fraction(delta) * Fraction(eps) ** 2))
-        return k, "Chebyshev's inequality"
+        return _chebyshev_dim(proof, n, eps, delta), "Chebyshev's inequality"
     if method == "subgaussian":
         return subgaussian.min_dim(n, eps, delta), "Bernstein's inequality"
     cost, rate, basis = {
@@ -126,11 +132,11 @@ def guarantee(
         k, basis = law.least_k(eps, budget), proof.basis
     elif method == "best" and proof.strict:
         k = least_integer(lambda k: law.log_failure(k, eps, scale(k)) <= budget)
-        if not proof.exact:  # this is in rational numbers, so it needs no margin
-            k = min(k, _closed_form("chebyshev", n, eps, delta)[0])
+        if not proof.exact:
+            k = min(k, _chebyshev_dim(proof, n, eps, delta))
         basis = proof.basis
     else:
-        k, basis = _closed_form("chebyshev" if method == "best" else method, n, eps, delta)
+        k, basis = _closed_form(proof, "chebyshev" if method == "best" else method, n, eps, delta)
     return Guarantee(
         k=min(k, law.isometric_k() or k),
         probability=1 / n if method == "dasgupta_gupta" else complement(delta),

@@ -17,6 +17,7 @@ from jlrp.bounds._series import FACTORIALS, ORDER, POWERS
 from jlrp.projections import padded
 
 _UNIT = 32.0
+_FINE = 1e-3  # below this eps, rounding is no longer lost in the map's own spread
 _MARGIN = 1e-6  # in the logarithm, far above the rounding of the series
 
 
@@ -62,7 +63,7 @@ def _sampling(k: int, D: int, eps: float) -> tuple[np.ndarray, float]:
 @np.errstate(all="ignore")
 def log_srht_tail(k: int, eps: float, d: int, rounds: int) -> float:
     D, w = padded(d), _chi_square_3()[0]
-    if (eps := eps - ROUNDING * (k >= D)) <= 0:
+    if (eps := eps - ROUNDING * (k >= D or eps < _FINE)) <= 0:
         return 0.0
     if not (rest := k % D):  # whole passes over the outputs have no error
         return -math.inf

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 from jlrp.bounds._exact import log_norm_tail
@@ -9,7 +10,7 @@ from jlrp.bounds._hadamard import log_fjlt_tail, log_srht_tail
 from jlrp.bounds._rounding import ROUNDING
 from jlrp.bounds._sparse import log_sparse_tail
 from jlrp.bounds._strict import log_strict_tail
-from jlrp.projections import Options
+from jlrp.projections import MAX_SIZE, Options
 
 # An orthogonal map that drops fewer dimensions has a cliff at its largest ratio, scale²·d/k.
 STEEP = 100
@@ -25,12 +26,25 @@ class Case(NamedTuple):
     options: Options = ()
 
 
+def _ideal_variance(k: int) -> Fraction:
+    return Fraction(2, k)
+
+
+def _countsketch_variance(k: int) -> Fraction:
+    """Twice the chance that two columns share a row, which is 32 random bits modulo k."""
+    if k > MAX_SIZE:  # no such map can be drawn
+        return _ideal_variance(k)
+    share, fuller = divmod(2**32, k)
+    return Fraction(2 * (fuller * (share + 1) ** 2 + (k - fuller) * share**2), 2**64)
+
+
 class Proof(NamedTuple):
     basis: str
     log_failure: Callable[[Case], float]  # the best bound on the chance of distorting one pair
     exact: bool = False  # that bound is the law itself
     strict: bool = False  # the bounds from the normal's mgf hold, and so those for networks
-    chebyshev: bool = True  # the variance is at most 2/k
+    chebyshev: bool = True  # the variance is at most `variance(k)`
+    variance: Callable[[int], Fraction] = _ideal_variance
     needs_d: bool = False
     drawable: bool = False  # the bound is worked out for a real map, so k is at most 2³⁰
 
@@ -44,6 +58,10 @@ def _exact(case: Case) -> float:
 
 def _chebyshev(case: Case) -> float:
     return math.log(2 / (case.k * case.eps**2))
+
+
+def _countsketch(case: Case) -> float:
+    return math.log(_countsketch_variance(case.k) / case.eps**2)
 
 
 def _strict(p: int) -> Proof:
@@ -74,7 +92,7 @@ PROOFS = {
     "srht": _hadamard(log_srht_tail, rounds=1),
     "fjlt": _hadamard(log_fjlt_tail),
     "sparse_jl": Proof("mgf of a row", _sparse, chebyshev=False, drawable=True),
-    "countsketch": Proof("Chebyshev's inequality", _chebyshev),
+    "countsketch": Proof("Chebyshev's inequality", _countsketch, variance=_countsketch_variance),
 }
 EXACT = tuple(family for family, proof in PROOFS.items() if proof.exact)
 STRICT = tuple(family for family, proof in PROOFS.items() if proof.strict)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,7 @@ Kernel = Callable[[Array, PyTree], PyTree]
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("trial")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _launch(kernel: Kernel, mesh: Mesh | None, key: Array, ids: Array, data: PyTree) -> PyTree:
+def _on_trials(kernel: Kernel, mesh: Mesh | None, key: Array, ids: Array, data: PyTree) -> PyTree:
     def local(key: Array, ids: Array, data: PyTree) -> PyTree:
         fold = functools.partial(jax.random.fold_in, key)
         return kernel(jax.vmap(fold)(ids) if is_threefry(key) else lax.map(fold, ids), data)
@@ -31,6 +31,15 @@ def _launch(kernel: Kernel, mesh: Mesh | None, key: Array, ids: Array, data: PyT
             local, mesh=mesh, in_specs=(_WHOLE, _SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
         )
     return local(key, ids, data)
+
+
+_launch = jax.jit(_on_trials, static_argnums=(0, 1))
+
+
+def _compile(kernel: Kernel, mesh: Mesh | None, arguments: PyTree, retrace: bool) -> Any:
+    if retrace:
+        return hardware.compile_afresh(functools.partial(_on_trials, kernel, mesh), *arguments)
+    return _launch.lower(kernel, mesh, *arguments).compile()
 
 
 def join(parts: Sequence[PyTree], axis: int) -> PyTree:
@@ -54,7 +63,7 @@ def _even(trials: int, workers: int, most: int) -> int:
     return -(-trials // (workers * rounds))
 
 
-def _ran_out(error: jax.errors.JaxRuntimeError) -> bool:
+def _ran_out(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
@@ -71,7 +80,8 @@ def run_trials(kernel: Kernel, key: Array, data: PyTree, plan: Plan, trial_bytes
     if checks.is_traced(key, data) or hardware.is_tracing():
         size = _even(len(trials), 1, fit)
         ids = np.arange(size, dtype=np.uint32)
-        parts = [_launch(kernel, None, key, ids + first, data) for first in trials[::size]]
+        launch = _on_trials if plan.retrace else _launch
+        parts = [launch(kernel, None, key, ids + first, data) for first in trials[::size]]
         return jax.tree.map(lambda cells: cells[: len(trials)], join(parts, 0))
     devices, mesh = hardware.local_devices()[: len(trials)], None
     if len(devices) > 1:
@@ -79,14 +89,14 @@ def run_trials(kernel: Kernel, key: Array, data: PyTree, plan: Plan, trial_bytes
         key, data = hardware.replicated((key, data), mesh)
 
     def arguments(first: int) -> tuple[PyTree, ...]:
-        return kernel, mesh, key, np.arange(size * len(devices), dtype=np.uint32) + first, data
+        return key, np.arange(size * len(devices), dtype=np.uint32) + first, data
 
     def batch(first: int) -> None:
         # Fetching waits, which keeps the batches from piling up in memory.
-        done[first] = jax.device_get(_launch(*arguments(first)))
+        done[first] = jax.device_get(program(*arguments(first)))
 
     def compiled_bytes() -> int:
-        found = _launch.lower(*arguments(0)).compile().memory_analysis()
+        found = program.memory_analysis()
         return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
 
     lanes, parts = max(1, min(hardware.lanes(), len(trials), fit)), []
@@ -96,12 +106,13 @@ def run_trials(kernel: Kernel, key: Array, data: PyTree, plan: Plan, trial_bytes
         firsts = trials[:: size * len(devices)]
         done: dict[int, PyTree] = {}
         try:
+            program = _compile(kernel, mesh, arguments(0), plan.retrace)
             if (used := compiled_bytes()) > memory and size > 1:
                 fit = min(size * memory // used, size // 2)
                 continue
             hardware.require_memory(used, "one trial", device=True)
             hardware.side_by_side(batch, firsts, max(1, min(lanes, memory // used)))
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # a warm program's is the latter
             if not _ran_out(error):
                 raise
             if size == lanes == 1:

@@ -27,6 +27,7 @@ class Plan:
     options: Mapping[str, Option] = dataclasses.field(default_factory=dict)
     memory: int | None = None  # bytes for a batch on one device
     sampling: str = "matrix"
+    retrace: bool = False  # the work calls a user's code
 
     @classmethod
     def checked(
@@ -47,6 +48,9 @@ class Plan:
             specify(family, 1, 1, options)  # a route without a matrix would ignore options
         memory = None if memory is None else checks.size("memory", memory)
         return cls(grid, _trial_range(trials), family, options, memory, sampling)
+
+    def retracing(self, wanted: bool = True) -> Self:
+        return dataclasses.replace(self, retrace=wanted)
 
     def at(self, ks: Iterable[int]) -> Self:
         return dataclasses.replace(self, ks=tuple(ks))

@@ -1,7 +1,6 @@
 """All that depends on the hardware: block sizes, memory and the compiled kernels. Not public."""
 
 from jlrp.hardware import kernels
-from jlrp.hardware._either import either
 from jlrp.hardware._kinds import (
     CPU,
     GPU,
@@ -25,7 +24,17 @@ from jlrp.hardware._memory import (
     require_memory,
     to_device,
 )
-from jlrp.hardware._meshes import automatic, is_tracing, off_mesh, replicated, spread
-from jlrp.hardware._threads import ahead, lanes, side_by_side
+from jlrp.hardware._meshes import (
+    automatic,
+    is_tracing,
+    off_mesh,
+    replicated,
+    scan,
+    spread,
+    varying_like,
+)
+from jlrp.hardware._programs import compile_afresh
+from jlrp.hardware._threads import ahead, lanes, refuse_fork, side_by_side
+from jlrp.hardware.kernels import either
 
 __all__: list[str] = []

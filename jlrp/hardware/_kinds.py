@@ -71,6 +71,8 @@ def keeps_float64() -> bool:
 
 def chunk_size(cost: int) -> int:
     """How many items of `cost` numbers each to handle at once."""
+    if jax.export.is_symbolic_dim(cost):
+        return 1
     return max(1, current().chunk // max(cost, 1))
 
 

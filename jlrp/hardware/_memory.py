@@ -28,7 +28,9 @@ def to_device(x: object) -> jax.Array:
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "fiu":
         return jnp.asarray(x)
     # Integers become floats here, since JAX would first wrap them to 32 bits.
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype if x.dtype.kind == "f" else float)
+    dtype = jax.dtypes.canonicalize_dtype(
+        f"f{min(x.itemsize, 8)}" if x.dtype.kind == "f" else float
+    )
     if x.size <= 2**20 or not current().is_host:
         return jnp.asarray(x.astype(dtype, copy=False))
     if x.dtype == dtype and x.flags.c_contiguous and x.ctypes.data % 64 == 0:

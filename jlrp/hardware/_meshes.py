@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -39,6 +40,24 @@ def automatic(f: Callable[..., PyTree], like: Array, specs: PyTree) -> Callable[
         return f
     out = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
     return jax.sharding.auto_axes(f, axes=sharding.mesh.explicit_axes, out_sharding=out)
+
+
+def varying_like(x: Array, tree: PyTree) -> Array:
+    """x, typed as varying between the devices of a `shard_map` wherever a leaf of the tree does."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        for leaf in jax.tree.leaves(tree):
+            x = jnp.where(True, x, jnp.any(leaf != 0).astype(x.dtype))
+    return x
+
+
+def scan(step: Callable[..., PyTree], start: PyTree, xs: PyTree) -> PyTree:
+    """`lax.scan`, for a start that may not yet vary between the devices of a `shard_map`."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # A step is traced only for its types. XLA drops it, since it is never selected.
+        after, _ = step(start, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs))
+        after = jax.lax.stop_gradient(after)
+        start = jax.tree.map(lambda own, other: jnp.where(True, own, other), start, after)
+    return jax.lax.scan(step, start, xs)
 
 
 def replicated(tree: PyTree, mesh: Mesh) -> PyTree:

@@ -1,7 +1,9 @@
 """Running programs side by side, since XLA spreads small CPU operations over cores badly."""
 
 import collections
+import dataclasses
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -12,6 +14,34 @@ from jlrp.hardware._kinds import current, default_device, local_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+@dataclasses.dataclass
+class _Fork:
+    """A fork copies JAX's state but not its threads, so the child would wait for them for ever."""
+
+    was_running: bool = False
+    is_stranded: bool = False
+
+    def before(self) -> None:
+        bridge = sys.modules.get("jax._src.xla_bridge")  # no public function tells
+        self.was_running = bool(getattr(bridge, "_backends", None))
+
+    def in_child(self) -> None:
+        self.is_stranded = self.was_running
+
+
+_fork = _Fork()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_fork.before, after_in_child=_fork.in_child)
+
+
+def refuse_fork() -> None:
+    if _fork.is_stranded:
+        raise RuntimeError(
+            "this process was forked after JAX had started, so JAX would hang in it; start "
+            'workers with multiprocessing.get_context("spawn"), or with joblib'
+        )
 
 
 def _cores() -> int:

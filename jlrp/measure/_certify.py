@@ -112,7 +112,7 @@ def certify(
     exact = prepare(rows, wide=True)
     for S in maps:
         with exact.precision():
-            found = jax.device_get(measure(S, exact))
+            found = jax.device_get(measure(exact.beside(S), exact))
         if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
             report(last=True)
             return S, Distortion(*(jnp.asarray(x, dtypes("X", rows.dtype)[1]) for x in found))

@@ -10,7 +10,7 @@ from jlrp import hardware
 from jlrp.base import Points, checks, dtypes, inner
 from jlrp.measure._pairs import Pairs, squared_distances
 from jlrp.measure._prepare import prepare
-from jlrp.projections import Projection, project
+from jlrp.projections import Projection, check_projection, project
 
 
 class Distortion(NamedTuple):
@@ -54,7 +54,8 @@ def distortion(S: Projection, X: Points) -> Distortion:
     >>> bool(distortion(S, jnp.eye(8)).worst < 1e-5)
     True
     """
+    check_projection(S)
     rows = checks.points(X, S.d, least=2)
     dtype, pairs = dtypes("X", rows.dtype)[1], prepare(rows)
     with pairs.precision():
-        return Distortion(*(value.astype(dtype) for value in measure(S, pairs)))
+        return Distortion(*(value.astype(dtype) for value in measure(pairs.beside(S), pairs)))

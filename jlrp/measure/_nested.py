@@ -4,9 +4,11 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from jlrp import hardware
+from jlrp.base import blocked_times
 from jlrp.engine import Maps, Plan, run_grid, steps_for
 from jlrp.hardware import each
 from jlrp.measure._pairs import Pairs, squared_distances
@@ -28,13 +30,15 @@ def _kernel(keys: Array, source: Maps, pairs: Pairs) -> Float[Array, "trials ks"
 
     def on_tile(i: Array, j: Array, weights: Array) -> Array:
         def step(t: Array, errors: Array, s: Array) -> tuple[Array, Array]:
-            products = jnp.matmul(Y[t, i, s].T, Y[t, j, s], precision="highest")
+            products = blocked_times(Y[t, i, s].T, Y[t, j, s])
             added = squared_distances(norms[t, i, s], norms[t, j, s], products) * weights
             errors += jnp.where(weights > 0, added - shares[s], 0)
             return errors, jnp.max(jnp.abs(errors))
 
         zero, order = jnp.zeros_like(weights), jnp.arange(len(shares))
-        return each(lambda t: lax.scan(partial(step, t), zero, order)[1], jnp.arange(len(keys)))
+        return each(
+            lambda t: hardware.scan(partial(step, t), zero, order)[1], jnp.arange(len(keys))
+        )
 
     def on_close(directions: Array, real: Array) -> Array:
         def worst(S: Projection) -> Array:

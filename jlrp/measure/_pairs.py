@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
 from jlrp import hardware
-from jlrp.base import pytree, static
+from jlrp.base import checks, pytree, static
 from jlrp.projections import Projection
 
 # A pair is close when ‖a − b‖² ≤ ratio·(‖a‖² + ‖b‖²) + floor. Others keep four digits or more.
@@ -60,6 +60,10 @@ class Pairs:
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """The context in which to compute with these arrays."""
         return hardware.in_float64() if self.dtype == np.float64 else contextlib.nullcontext()
+
+    def beside(self, S: Projection) -> Projection:
+        """S, free to follow these arrays to the host, where an accelerator's float64 is done."""
+        return jax.device_get(S) if self.dtype == np.float64 and not checks.is_traced(S) else S
 
     def _tile(self, i: Array, j: Array, margin: float) -> tuple[Array, Array, Array]:
         """The squared distances between two tiles, which are new pairs, and which are far."""
@@ -126,8 +130,8 @@ class Pairs:
             return on_close(state, *self._directions(chunk)), None
 
         if len(self.real):
-            state = lax.scan(tile_step, state, (self._tile_pairs(), weights))[0]
-        return state if self.close is None else lax.scan(close_step, state, self.close)[0]
+            state = hardware.scan(tile_step, state, (self._tile_pairs(), weights))[0]
+        return state if self.close is None else hardware.scan(close_step, state, self.close)[0]
 
     def largest(
         self,

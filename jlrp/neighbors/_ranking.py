@@ -43,7 +43,8 @@ def _rank_all(points: Array, query: Array, marked: Array, count: int) -> Found:
         return found[order], near[order]
 
     nothing = jnp.full(count, jnp.inf, query.dtype), jnp.zeros(count, jnp.int32)
-    return lax.fori_loop(0, -(-total // size), merge, nothing)
+    start = tuple(hardware.varying_like(part, (points, query, marked)) for part in nothing)
+    return lax.fori_loop(0, -(-total // size), merge, start)
 
 
 @functools.partial(jax.jit, static_argnames="count")

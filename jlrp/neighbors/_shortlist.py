@@ -58,5 +58,6 @@ def suspects(images: Array, image: Array, found: Shortlist) -> Bool[Array, " n"]
         squares = jnp.sum((images - image[None, :]) ** 2, axis=1)
         return (squares <= found.limit) | jnp.isinf(found.limit)
 
-    marked = lax.cond(found.complete, lambda: jnp.zeros(len(images), bool), under_limit)
+    nothing = hardware.varying_like(jnp.zeros(len(images), bool), (images, image, found))
+    marked = lax.cond(found.complete, lambda: nothing, under_limit)
     return marked.at[found.near].set(True)

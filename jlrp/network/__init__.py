@@ -1,7 +1,7 @@
 """Networks behind a random projection, in Flax NNX: models, training and guarantees."""
 
 from jlrp.network._activations import Activation
-from jlrp.network._base import Network, check_unprojected
+from jlrp.network._base import Network, check_unprojected, in_eval_mode
 from jlrp.network._compression import ProjectedNet, compress, point_failure_rate
 from jlrp.network._deep import DeepNet, new_network
 from jlrp.network._guarantees import (

@@ -41,6 +41,17 @@ class Activation:
         step = 2.0**-17 * np.maximum(1, np.abs(z) * 2.0**-20)
         return (self._values(z + step) - self._values(z - step)) / ((z + step) - (z - step))
 
+    def _noise(self, z: np.ndarray) -> np.ndarray:
+        """The most that float32 was seen to move f, at inputs up to twice as large as these."""
+        sizes = np.geomspace(2.0**-24, 2.0**40, 2**13).astype(np.float32)
+        grid = np.stack([sizes, -sizes])
+        with jax.ensure_compile_time_eval():
+            rounded = np.asarray(self.function(jnp.asarray(grid)), float)
+        with np.errstate(invalid="ignore"):  # f may overflow far from where it is used
+            errors = np.nan_to_num(np.abs(rounded - self._values(grid)), nan=1e30, posinf=1e30)
+        worst = np.maximum.accumulate(errors.max(axis=0))
+        return np.interp(2 * np.abs(z), sizes, worst)
+
     def _verify(self) -> None:
         slack = 1e-6 * checks.number("lipschitz", self.lipschitz, 0)
         step = 2.0**-9

@@ -1,6 +1,6 @@
 """What every network is: a first step that a projection can stand in for, then a head."""
 
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
+from jlrp import hardware
 from jlrp.base import Matrix, Points, check_width, checks, dtypes, is_sparse, rows_times
 from jlrp.network._activations import Activation
 
@@ -20,6 +21,7 @@ class Affine(NamedTuple):
 
 
 Step = Affine | Activation
+Model = TypeVar("Model", bound=nnx.Module)
 
 
 def affine(kernel: nnx.Variable | None, bias: nnx.Variable | None) -> Affine:
@@ -44,7 +46,7 @@ def as_weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
 
 def as_rows(X: Points | ArrayLike, d: int) -> Matrix:
     """Input of any leading shape, dense or sparse, with d numbers in a row."""
-    rows = cast(Matrix, X) if is_sparse(X) else jnp.asarray(X)
+    rows = cast(Matrix, X) if is_sparse(X) else hardware.to_device(X)
     check_width("X", rows.shape, d)
     return rows
 
@@ -67,6 +69,11 @@ class Network(nnx.Module):
     def _steps(self) -> list[Step]:
         """The head, step by step, or a ValueError that names a layer with no known constants."""
         raise NotImplementedError
+
+    @property
+    def _has_user_code(self) -> bool:
+        """Whether it calls a function that may read something which changes between calls."""
+        return False
 
     def _fresh(self, d: int, rngs: nnx.Rngs) -> "Network":
         """An untrained network of the same shape, with d inputs."""
@@ -103,3 +110,10 @@ def check_unprojected(net: object) -> None:
             "net must be a SigmoidNet, RadialNet or DeepNet that has not been projected, got "
             f"{type(net).__name__}; give your own model's layers to DeepNet"
         )
+
+
+def in_eval_mode(net: Model) -> Model:
+    """A copy whose dropout and batch statistics are at rest, so that a map is all that moves it."""
+    copy = nnx.clone(net)
+    copy.eval()
+    return copy

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jlrp import hardware
 from jlrp.base import Points, checks, on_dense_rows, on_device, rows_times, times
 from jlrp.bounds import Rate, clopper_pearson
-from jlrp.network._base import Network, as_rows, as_weights, check_unprojected
+from jlrp.network._base import Network, as_rows, as_weights, check_unprojected, in_eval_mode
 from jlrp.network._layer import Frozen, RandomProjection
 from jlrp.network._models import RadialNet
-from jlrp.projections import Projection, project
+from jlrp.projections import Projection, check_projection, project
 
 _ROWS = 256  # in a block of an accelerator's least squares
 
@@ -39,6 +39,10 @@ class ProjectedNet(nnx.Module):
     @property
     def origin(self) -> Array | None:
         return self.centre[...] if hasattr(self, "centre") else None
+
+    @property
+    def _has_user_code(self) -> bool:
+        return self.net._has_user_code
 
     def _images(self, X: Points) -> Array:
         """In at least float32: rounding Sx to half precision would void every bound."""
@@ -65,7 +69,7 @@ def _by_products(A: Array, targets: Array, noise: float) -> Array:
 
     def applied(P: Array, M: Array) -> Array:
         zero = jnp.zeros((A.shape[2], M.shape[2]), A.dtype)
-        return lax.scan(lambda total, pair: (total + times(*pair), None), zero, (P, M))[0]
+        return hardware.scan(lambda total, pair: (total + times(*pair), None), zero, (P, M))[0]
 
     def step(_: Array, P: Array) -> Array:
         PA = applied(P, A)
@@ -92,6 +96,7 @@ def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> Pr
     their mean, which becomes the result's `origin`.
     """
     check_unprojected(net)
+    check_projection(S)
     if S.d != net.d:
         raise ValueError(f"S must have d = {net.d}, like the network, got {S.d}")
     w, origin = net._first.astype(net._working(net._first.dtype)), net._origin()
@@ -115,6 +120,7 @@ def point_failure_rate(
     """
     rows = checks.points(X, net.d)
     eps = checks.number("eps", eps, 0)
-    gaps = np.abs(np.asarray(net(rows), float) - np.asarray(compressed(rows), float))
+    before, after = (np.asarray(in_eval_mode(model)(rows), float) for model in (net, compressed))
+    gaps = np.abs(before - after)
     errors = gaps.reshape(rows.shape[0], -1).max(axis=1)
     return clopper_pearson(np.sum(~(errors <= eps)), len(errors), confidence=confidence)

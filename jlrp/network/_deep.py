@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp.base import Static, checks
-from jlrp.network._activations import Activation, recognise, resolve
+from jlrp.network._activations import BUILT_IN, Activation, recognise, resolve
 from jlrp.network._base import Network, Step, affine, as_weights
 from jlrp.network._models import SigmoidNet
+from jlrp.network._recognition import as_affine, flaw_of, linear
 
 Layer = Callable[[Array], Array]
 
@@ -29,40 +30,43 @@ class _Function(nnx.Module):
         return self.function.value(z)
 
 
-def linear(kernel: Array, bias: Array | None) -> nnx.Linear:
-    """The layer with these weights."""
-    layer = nnx.eval_shape(
-        lambda: nnx.Linear(*kernel.shape, use_bias=bias is not None, rngs=nnx.Rngs(0))
-    )
-    layer.kernel = nnx.Param(kernel)
-    if bias is not None:
-        layer.bias = nnx.Param(bias)
-    return layer
-
-
 def _flattened(layers: Iterable[Layer | ArrayLike]) -> Iterator[Layer | ArrayLike]:
     for layer in layers:
         yield from _flattened(layer.layers) if type(layer) is nnx.Sequential else [layer]
 
 
-def _is_linear(layer: object) -> bool:
-    """Whether it computes what its weights say, in at least float32."""
-    if type(layer) is not nnx.Linear or layer.dot_general is not jax.lax.dot_general:
-        return False
-    lowered = (layer.dtype, layer.preferred_element_type)
-    return all(dtype is None or jnp.dtype(dtype).itemsize >= 4 for dtype in lowered)
+def _name(layer: object) -> str:
+    if isinstance(layer, functools.partial):
+        return f"a partial of {_name(layer.func)}"
+    return getattr(layer, "__name__", type(layer).__name__)
+
+
+def _objection(layer: Layer) -> str | None:
+    """Why nothing can be proved about a layer, as the end of a sentence that starts with it."""
+    if type(layer) is nnx.Dropout:
+        at_rest = layer.deterministic or layer.rate == 0
+        return None if at_rest else "a Dropout in training mode; call eval() on the model"
+    if type(layer) is nnx.BatchNorm and not layer.use_running_average:
+        return "a BatchNorm in training mode; call eval() on the model"
+    if type(layer) is nnx.Linear or type(layer) is nnx.BatchNorm:
+        flaw = flaw_of(layer)
+        return flaw and f"a {_name(layer)} that {flaw}"
+    if recognise(layer) is None:
+        return f"{_name(layer)}; if that is elementwise, give it as an Activation"
+    return None
 
 
 def is_known(layer: Layer) -> bool:
-    return _is_linear(layer) or recognise(layer) is not None
+    return _objection(layer) is None
 
 
-def _name(layer: Layer) -> str:
-    if isinstance(layer, functools.partial):
-        return f"a partial of {_name(layer.func)}"
-    if type(layer) is nnx.Linear:
-        return "a Linear in half precision, or with its own product"
-    return getattr(layer, "__name__", type(layer).__name__)
+def _check_first(layer: nnx.Linear) -> None:
+    """jlrp multiplies by the first layer's weights itself, and never calls the layer."""
+    if flaw := flaw_of(layer):
+        raise ValueError(
+            f"the first layer {flaw}, so a projection of its weights would stand for another "
+            "model; give a plain nnx.Linear in float32"
+        )
 
 
 class DeepNet(Network):
@@ -73,7 +77,8 @@ class DeepNet(Network):
     `nnx.Sequential` counts as its layers. Modules are shared with the caller, not copied.
 
     Any DeepNet can be compressed, trained, swept and predicted. The proved bounds and `jlrp.save`
-    need every layer to be an `nnx.Linear`, an `Activation`, or one of JAX's own activations.
+    need every layer to be an `nnx.Linear`, an `Activation`, or one of JAX's own activations;
+    or else a Dropout or BatchNorm in evaluation mode.
 
     >>> rngs = nnx.Rngs(0)
     >>> net = DeepNet(nnx.Linear(9, 5, rngs=rngs), jax.nn.relu, nnx.Linear(5, 2, rngs=rngs))
@@ -88,6 +93,7 @@ class DeepNet(Network):
                 found = _name(start) if callable(start) else f"shape {w.shape}"
                 raise ValueError(f"first must be an nnx.Linear or a (hidden, d) array, got {found}")
             start = linear(w.T, None)
+        _check_first(start)
         self.first, self.rest = start, nnx.List[nnx.Module]()
         for at, layer in enumerate(others, 1):
             if not callable(layer):
@@ -124,20 +130,30 @@ class DeepNet(Network):
             )
         return z
 
-    def _known(self, purpose: str) -> list[nnx.Linear | Activation]:
-        """The layers after the first, if all are known."""
+    @property
+    def _has_user_code(self) -> bool:
+        def is_ours(layer: Layer) -> bool:
+            if type(layer) is nnx.Linear:
+                return layer.dot_general is jax.lax.dot_general
+            return recognise(layer) in BUILT_IN.values()
+
+        return not all(map(is_ours, self._layers))
+
+    def _known(self, purpose: str) -> list[nnx.Linear | nnx.BatchNorm | Activation]:
+        """The layers after the first that do anything, if all are known."""
+        _check_first(self.first)
         for at, layer in enumerate(self._layers, 1):
-            if not is_known(layer):
+            if objection := _objection(layer):
                 raise ValueError(
                     f"{purpose} needs every layer to be an nnx.Linear or an activation with known "
-                    f"constants, but layer {at} is {_name(layer)}; if that is elementwise, give it "
-                    "as an Activation"
+                    f"constants, but layer {at} is {objection}"
                 )
-        return [recognise(layer) or cast(nnx.Linear, layer) for layer in self._layers]
+        active = (layer for layer in self._layers if type(layer) is not nnx.Dropout)
+        return [recognise(layer) or cast(nnx.Linear, layer) for layer in active]
 
     def _steps(self) -> list[Step]:
         layers = self._known("a proved bound")
-        rest = (f if isinstance(f, Activation) else affine(f.kernel, f.bias) for f in layers)
+        rest = (f if isinstance(f, Activation) else as_affine(f) for f in layers)
         return [affine(None, self.first.bias), *rest]
 
     def _fresh(self, d: int, rngs: nnx.Rngs) -> Network:

@@ -9,9 +9,9 @@ from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import Matrix, checks, dtypes, on_dense_rows, times
+from jlrp.base import Matrix, blocked_sum, blocked_times, checks, dtypes, on_dense_rows
 from jlrp.hardware import chunk_size
-from jlrp.network._activations import Activation, resolve
+from jlrp.network._activations import BUILT_IN, Activation, resolve
 from jlrp.network._base import Network, Step, affine, as_rows, as_weights
 from jlrp.network._layer import Frozen
 
@@ -42,7 +42,7 @@ class OneLayerNet(Network):
         raise NotImplementedError
 
     def _outputs(self, products: Array) -> Array:
-        outputs = times(self._units(products), self.v[...])
+        outputs = blocked_times(self._units(products), self.v[...])
         return outputs + jnp.broadcast_to(self.v0[...], outputs.shape)
 
     def __call__(self, X: ArrayLike) -> Array:
@@ -100,6 +100,10 @@ class SigmoidNet(OneLayerNet):
         shift = 0 if self.b is None else jnp.broadcast_to(self.b[...], products.shape)
         return self.activation(products + shift)
 
+    @property
+    def _has_user_code(self) -> bool:
+        return self.activation not in BUILT_IN.values()
+
     def _steps(self) -> list[Step]:
         return [affine(None, self.b), self.activation, affine(self.v, self.v0)]
 
@@ -116,7 +120,7 @@ def differences(x: Array, w: Array, x2: Array, w2: Array) -> Array:
     @jax.checkpoint
     def unit(centres: tuple[Array, Array]) -> Array:
         a, b = (jnp.broadcast_to(centre, x.shape) for centre in centres)
-        return jnp.sum((x - a) * (x2 - b), axis=-1)
+        return blocked_sum((x - a) * (x2 - b))
 
     return jnp.moveaxis(jax.lax.map(unit, (w, w2), batch_size=chunk_size(x.size or 1)), 0, -1)
 

@@ -12,8 +12,9 @@ from jax import Array
 
 from jlrp.network._activations import BUILT_IN, Activation
 from jlrp.network._compression import ProjectedNet
-from jlrp.network._deep import DeepNet, Layer, linear
+from jlrp.network._deep import DeepNet, Layer
 from jlrp.network._models import RadialNet, SigmoidNet
+from jlrp.network._recognition import as_affine, linear
 from jlrp.projections import Projection
 
 Arrays = dict[str, np.ndarray]
@@ -53,6 +54,9 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[Header, Arrays]]:
         for at, layer in enumerate(layers):
             if isinstance(layer, Activation):
                 arrays[f"{at}.activation"] = _probe(layer)
+            elif isinstance(layer, nnx.BatchNorm):  # it is stored as the linear layer that it is
+                kernel, bias = as_affine(layer)
+                weights |= {f"{at}.kernel": jnp.float32(kernel), f"{at}.bias": jnp.float32(bias)}
             else:
                 weights |= _variables(layer, f"{at}.", "kernel", "bias")
     header["dtypes"] = {name: value.dtype.name for name, value in weights.items()}

@@ -9,15 +9,17 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from jlrp.base import HostMatrix, Points, checks, dtypes, is_sparse, on_host, row_norms
+from jlrp.base import SUM_BLOCK, HostMatrix, Points, checks, dtypes, is_sparse, on_host, row_norms
 from jlrp.bounds import ROUNDING
 from jlrp.network._activations import Activation
-from jlrp.network._base import Network, Step, affine, check_unprojected
+from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
 from jlrp.network._constants import constants
 from jlrp.network._deep import DeepNet, is_known
 from jlrp.network._models import RadialNet, SigmoidNet
 
 _PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squared
+_TERM = 2.0**-25  # of a sum, for each term that is added to it in turn
+_NOISES = 4  # an activation is rounded in both networks, and its noise is only sampled
 
 
 class Sigmoidal(NamedTuple):
@@ -46,18 +48,26 @@ class _Inputs(NamedTuple):
     X: HostMatrix
     w: np.ndarray
     ulp: float  # of the network's outputs
+    outputs: np.ndarray  # as the network itself computes them
 
     @classmethod
     def of(cls, net: Network, X: Points) -> "_Inputs":
         check_unprojected(net)
         rows = on_host(checks.points(X, net.d))
         dtype = dtypes("X", rows.dtype)[0]
-        sample = jax.ShapeDtypeStruct((1, net.d), dtype)
-        ulp = jnp.finfo(jax.eval_shape(lambda x: nnx.clone(net)(x), sample).dtype).eps
-        rows, w = rows.astype(dtype).astype(float), np.asarray(net._first, float)  # as it sees them
+        rows = rows.astype(dtype)  # as the network sees them
+        outputs = np.asarray(nnx.clone(net)(rows))
+        ulp = float(jnp.finfo(outputs.dtype).eps)
+        rows, w = rows.astype(float), np.asarray(net._first, float)
         checks.finite("X", rows)
         checks.finite("w", w)
-        return cls(rows, w, float(ulp))
+        return cls(rows, w, ulp, outputs.astype(float).reshape(len(outputs), -1))
+
+    def allowance(self, usual: np.ndarray, exact: np.ndarray) -> float:
+        """What to set aside for rounding. The original's own is measured, in case it is more."""
+        seen = np.abs(self.outputs - exact).max()
+        expected = np.max(usual + self.ulp * np.abs(exact))
+        return expected if seen <= expected / 2 else expected + 2 * seen
 
 
 def _cosine(product: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -80,25 +90,33 @@ class _Pass(NamedTuple):
     outputs: np.ndarray
     steps: list[Step]
     slopes: list[np.ndarray | None]  # of each activation
-    sizes: list[np.ndarray]  # of the terms that each step rounds
+    sizes: list[np.ndarray]  # what rounding may add to the result of each step
 
     @classmethod
-    def of(cls, steps: list[Step], z: np.ndarray) -> "_Pass":
+    def of(cls, steps: list[Step], z: np.ndarray, longest_sum: float = 2 * SUM_BLOCK) -> "_Pass":
         slopes: list[np.ndarray | None] = []
         sizes = []
         for step in steps:
+            is_inner = step is not steps[-1]  # the last bias is rounded with the output
             slopes.append(step._slopes(z) if isinstance(step, Activation) else None)
             if isinstance(step, Activation):
-                size, z = np.zeros(()), step._values(z)
+                size = _NOISES * step._noise(z)
+                z = step._values(z)
             elif step.kernel is None:
-                size, z = np.abs(step.bias), z + step.bias
+                size = _PRODUCT * np.abs(step.bias)
+                z = z + step.bias
             else:
-                size, z = np.abs(z) @ np.abs(step.kernel), z @ step.kernel + step.bias
+                share = max(_PRODUCT, _TERM * min(len(step.kernel), longest_sum))
+                size = (
+                    share * (np.abs(z) @ np.abs(step.kernel))
+                    + _PRODUCT * np.abs(step.bias) * is_inner
+                )
+                z = z @ step.kernel + step.bias
             sizes.append(size)
         return cls(z, steps, slopes, sizes)
 
     def backward(self, output: int) -> tuple[np.ndarray, np.ndarray]:
-        """One output's gradient in z, and the sum of the rounded terms that reach it."""
+        """One output's gradient in z, and the rounding that reaches it."""
         g, terms = np.zeros_like(self.outputs), np.zeros(len(self.outputs))
         g[:, output] = 1
         for step, slope, size in zip(
@@ -113,9 +131,11 @@ class _Pass(NamedTuple):
 
 
 def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
-    X, w, ulp = inputs
+    X, w = inputs.X, inputs.w
     steps, z = net._steps(), X @ w.T
-    head, at, terms = constants(steps, len(w)), _Pass.of(steps, z), []
+    head, terms = constants(steps, len(w)), []
+    # Flax's own layers add up their terms without blocks.
+    at = _Pass.of(steps, z, np.inf) if isinstance(net, DeepNet) else _Pass.of(steps, z)
 
     def slopes() -> Iterator[np.ndarray]:  # one at a time, since there may be many outputs
         for g, rounded in map(at.backward, range(at.outputs.shape[1])):
@@ -126,7 +146,7 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     x_norms, w_norms = row_norms(X)[:, None], row_norms(w)
     A_mean = x_norms * (w_norms @ head.c)
     A = np.minimum(A_mean, x_norms * np.linalg.norm(w) * head.norm)
-    rounding = np.minimum(_PRODUCT * A, head.reach) + _PRODUCT * np.transpose(terms)
+    rounding = np.minimum(_PRODUCT * A, head.reach) + np.transpose(terms)
     paper = (head.c * w_norms[:, None]).max() * x_norms.max()
 
     def cells(values: np.ndarray) -> np.ndarray:
@@ -142,7 +162,7 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
         reach=cells(head.reach),
         R=paper if isinstance(net, SigmoidNet) else None,
         hidden=len(w),
-        rounding=np.max(rounding + ulp * np.abs(at.outputs)),
+        rounding=inputs.allowance(rounding, at.outputs),
     )
 
 
@@ -154,13 +174,13 @@ def _squared_distances(X: HostMatrix, centre: np.ndarray) -> np.ndarray:
 
 
 def _radial(net: RadialNet, inputs: _Inputs) -> Radial:
-    X, w, ulp = inputs
+    X, w = inputs.X, inputs.w
     gamma, origin, last = np.asarray(net.gamma[...], float), net._origin(), affine(net.v, net.v0)
     a = gamma * np.stack([_squared_distances(X, centre) for centre in w], axis=1)
     shift = np.zeros(net.d) if origin is None else np.asarray(origin, float)
     x_norms, w_norms = (np.sqrt(_squared_distances(rows, shift)) for rows in (X, w))
     at = _Pass.of([last], np.exp(-a))
-    rounding = np.max(_PRODUCT * at.sizes[0] + ulp * np.abs(at.outputs))
+    rounding = inputs.allowance(at.sizes[0], at.outputs)
     blur = _PRODUCT * np.sqrt(gamma) * (x_norms[:, None] + w_norms)
     return Radial(a, np.abs(np.asarray(last.kernel)), blur, rounding)
 
@@ -177,6 +197,8 @@ def is_provable(net: Network) -> bool:
 
 def linear_terms(net: Network, X: Points) -> list[np.ndarray]:
     """L and r for any head. One of unknown layers is differentiated by JAX."""
+    check_unprojected(net)
+    net = in_eval_mode(net)
     inputs = _Inputs.of(net, X)
     z = inputs.X @ inputs.w.T
     if is_provable(net):

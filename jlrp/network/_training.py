@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
-from jax import Array, lax
+from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from jlrp import hardware
 from jlrp.base import Matrix, Points, checks, is_sparse, on_device
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network
@@ -55,8 +56,12 @@ def _check_targets(outputs: tuple[int, ...], y: Matrix, loss: str) -> None:
         checks.within(f"the labels of the {loss} loss", y, *ends, "[]")
 
 
+def _is_one_hot(y: Array) -> Array:
+    return jnp.all((y == 0) | (y == 1)) & jnp.all(jnp.count_nonzero(y, axis=-1) == 1)
+
+
 def score(outputs: Array, y: ArrayLike) -> Array:
-    """Accuracy for integer or boolean labels, and R² for float targets.
+    """Accuracy for integer, boolean or one-hot labels, and R² for other float targets.
 
     A single output predicts the positive label when it is above 0; several predict their argmax.
     """
@@ -64,11 +69,16 @@ def score(outputs: Array, y: ArrayLike) -> Array:
     outputs = _paired(outputs, labels)
     loss = _natural_loss(outputs.shape, labels)
     _check_targets(outputs.shape, labels, loss)
+    if loss == "softmax":
+        return jnp.mean(jnp.argmax(outputs, axis=-1) == labels.astype(int), dtype=jnp.float32)
     if loss == "squared":
-        return 1 - jnp.mean((outputs - labels) ** 2) / jnp.mean(jnp.var(labels, axis=0))
-    if loss == "logistic":
-        return jnp.mean((outputs > 0) == (labels.astype(int) > 0), dtype=jnp.float32)
-    return jnp.mean(jnp.argmax(outputs, axis=-1) == labels.astype(int), dtype=jnp.float32)
+        found = 1 - jnp.mean((outputs - labels) ** 2) / jnp.mean(jnp.var(labels, axis=0))
+    else:
+        found = jnp.mean((outputs > 0) == (labels.astype(int) > 0), dtype=jnp.float32)
+    if labels.ndim < 2 or labels.shape[-1] < 2:
+        return found
+    accuracy = score(outputs, jnp.argmax(labels, axis=-1)).astype(found.dtype)
+    return jnp.where(_is_one_hot(labels), accuracy, found)
 
 
 class Training(NamedTuple):
@@ -125,7 +135,7 @@ def _descend(
 
     if state.moments is None:
         state = state._replace(moments=tx.init(state.params))
-    return lax.scan(step, state, keys)[0]
+    return hardware.scan(step, state, keys)[0]
 
 
 def holds_images(X: Matrix, S: Projection) -> bool:
@@ -164,8 +174,11 @@ def fit(
     keys, size = jax.random.split(key, how.steps), -(-how.steps // (20 if progress else 1))
     if progress:  # or the first part would compile apart
         state = state._replace(moments=how.transformation(rates[0]).init(params))
+    descend = _descend
+    if getattr(net, "_has_user_code", True):  # a new function, which JAX has to trace anew
+        descend = jax.jit(lambda *given: _descend.__wrapped__(*given), static_argnums=(0, 1))
     for first in range(0, how.steps, size):
-        state = _descend(graph, how, rates, state, (X, y), keys[first : first + size])
+        state = descend(graph, how, rates, state, (X, y), keys[first : first + size])
         if progress:
             jax.block_until_ready(state)
             progress(min(first + size, how.steps), how.steps)

@@ -16,6 +16,7 @@ from jlrp.base import (
     check_width,
     checks,
     dtypes,
+    dtypes_for,
     fold_entries,
     is_sparse,
     on_rows,
@@ -34,11 +35,16 @@ _jit = functools.partial(jax.jit, static_argnames="precision")
 
 
 def project(
-    S: Projection, x: Points | ArrayLike, *, precision: str = "highest"
+    S: Projection,
+    x: Points | ArrayLike,
+    *,
+    precision: str = "highest",
+    dtype: DTypeLike | None = None,
 ) -> Float[Array, "... k"]:
     """Sx along the last axis of a dense, SciPy sparse or BCOO array. The result is dense.
 
-    Floats keep their dtype and are accumulated in at least float32. On a GPU or TPU, a
+    Floats keep their dtype and are accumulated in at least float32. `dtype` asks for another, as
+    float16 input needs if its images would overflow. On a GPU or TPU, a
     `precision` of "high" or "default" trades digits for speed.
 
     >>> import jlrp
@@ -48,11 +54,12 @@ def project(
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
+    hardware.refuse_fork()
     x = x if is_sparse(x) else hardware.to_device(x)
     check_width("x", x.shape, S.d)
     if is_sparse(x):
-        return _project_sparse(S, *pattern_of(x), x.shape[:-1])
-    return _project(S, x, precision)
+        return _project_sparse(S, *pattern_of(x), x.shape[:-1], dtype)
+    return _project(S, x, precision, dtype)
 
 
 def _in_blocks(fixed: tuple[Projection, Static[str]], rows: Array) -> Array:
@@ -84,22 +91,22 @@ def _suits_kernel(S: Projection, x: Array) -> bool:
     )
 
 
-@_jit
-def _project(S: Projection, x: Array, precision: str) -> Array:
+@functools.partial(jax.jit, static_argnames=("precision", "dtype"))
+def _project(S: Projection, x: Array, precision: str, dtype: DTypeLike | None) -> Array:
     def image(S: Projection, rows: Array) -> Array:
         fixed = S, Static(precision)
         if _suits_kernel(S, rows):
             return either(_dense_kernel, _in_blocks, fixed, rows)
         return _in_blocks(fixed, rows)
 
-    return on_rows(image, S, x, S.d, "x")
+    return on_rows(image, S, x, S.d, "x", dtype)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _project_sparse(
-    S: Projection, pattern: Pattern, values: Array, shape: tuple[int, ...]
+    S: Projection, pattern: Pattern, values: Array, shape: tuple[int, ...], dtype: DTypeLike | None
 ) -> Array:
-    result, working = dtypes("x", values.dtype)
+    result, working = dtypes_for("x", values.dtype, dtype)
     values = values.astype(working)
     if isinstance(S, Sparse) and _suits_kernel(S, values):
         y = either(_sparse_kernel, _by_entries, (S, pattern), values)
@@ -110,32 +117,42 @@ def _project_sparse(
 
 def _transposed(S: Projection, y: Array, precision: str) -> Array:
     def block(S: Projection, y: Array) -> Array:
-        origin = jnp.zeros_like(y, shape=(len(y), S.d))
+        origin = jnp.zeros_like(y, shape=(y.shape[0], S.d))
         return jax.vjp(lambda x: S._apply(x, 0, precision), origin)[1](y)[0]
 
-    return map_rows(block, S, y, S._row_cost)
+    return map_rows(block, S, hardware.varying_like(y, S), S._row_cost)
 
 
 @_jit
+def _adjoint(S: Projection, y: Array, precision: str) -> Array:
+    return on_rows(functools.partial(_transposed, precision=precision), S, y, S.k, "y")
+
+
 def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
     """Sᵀy along the last axis, at about the cost of `project`."""
     checks.choice("precision", precision, PRECISIONS)
-    return on_rows(functools.partial(_transposed, precision=precision), S, jnp.asarray(y), S.k, "y")
+    check_projection(S)
+    return _adjoint(S, hardware.to_device(y), precision)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, "k d"]:
     """The matrix of S."""
+    check_projection(S)
     result, working = dtypes("dtype", dtype)
     if S._column_cost > S.k:  # reading every column would cost more than the matrix holds
         return _transposed(S, jnp.eye(S.k, dtype=working), "highest").astype(result)
     return S._columns(jnp.arange(S.d), working).T.astype(result)
 
 
-@jax.jit
 def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
     """The x of least norm with Sx = y, or of least residual if there is none."""
+    check_projection(S)
+    return _reconstruct(S, hardware.to_device(y))
 
+
+@jax.jit
+def _reconstruct(S: Projection, y: Array) -> Array:
     def solve(S: Projection, y: Array) -> Array:
         rounding = jnp.finfo(y.dtype).eps
         if isinstance(S, Dense) or S.k * S.d <= _SMALL or S.k >= S.d:

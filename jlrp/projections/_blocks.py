@@ -38,14 +38,16 @@ def _sum_over_columns_jvp(
 def _sum_blocks(f: Callable[..., Array], S: PyTree, x: Array, width: int, copy: bool) -> Array:
     count = (x.shape[1] - 1) // width  # all blocks but the last, which may be short
     total = f(S, x[:, count * width :], jnp.int32(count * width))
-    blocks = x[:, : count * width].reshape(len(x), count, width).swapaxes(0, 1) if copy else None
+    blocks = (
+        x[:, : count * width].reshape(x.shape[0], count, width).swapaxes(0, 1) if copy else None
+    )
 
     def step(total: Array, item: tuple[PyTree, Array]) -> tuple[Array, None]:
         block = item[0] if copy else lax.dynamic_slice_in_dim(x, item[1], width, axis=1)
         return total + f(S, block, item[1]), None
 
     starts = width * jnp.arange(count, dtype=jnp.int32)
-    return lax.scan(step, total, (blocks, starts))[0] if count else total
+    return hardware.scan(step, total, (blocks, starts))[0] if count else total
 
 
 def block_rows(cost: int) -> int:
@@ -55,6 +57,8 @@ def block_rows(cost: int) -> int:
 
 def map_rows(f: Callable[[PyTree, Array], Array], S: PyTree, x: Array, cost: int) -> Array:
     """f(S, x) on blocks of rows that need `cost` numbers each; all at once if `cost` is 0."""
+    if jax.export.is_symbolic_dim(x.shape[0]):
+        return f(S, x)
 
     def in_turn(S: PyTree, x: Array) -> Array:
         return (
@@ -88,7 +92,7 @@ def _map_rows(f: Callable[[PyTree, Array], Array], rows: int, S: PyTree, x: Arra
 
     y = jnp.zeros_like(x, shape=(len(x), jax.eval_shape(f, S, x[:rows]).shape[1]))
     starts = jnp.minimum(jnp.arange(0, len(x), rows), len(x) - rows)  # the last block overlaps
-    return lax.scan(step, y, starts)[0]
+    return hardware.scan(step, y, starts)[0]
 
 
 @_map_rows.defjvp

@@ -71,7 +71,7 @@ def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
     >>> hadamard_transform(jnp.ones(4)).tolist()
     [2.0, 0.0, 0.0, 0.0]
     """
-    x = jnp.asarray(x)
+    x = hardware.to_device(x)
     d = x.shape[-1] if x.ndim else 0
     if d < 1 or d != padded(d):
         raise ValueError(f"the last axis must have a power of two as its length, got {x.shape}")
@@ -117,7 +117,7 @@ class SampledHadamard(Projection):
         # H is a Kronecker product, so an aligned piece needs only its own short transform.
         length = min(padded(m), _SEGMENT)
         lead = start % length
-        aligned = jnp.zeros_like(signed, shape=(len(x), m + -m % length + length))
+        aligned = jnp.zeros_like(signed, shape=(x.shape[0], m + -m % length + length))
         aligned = lax.dynamic_update_slice_in_dim(aligned, signed, lead, axis=1)
 
         def part(place: tuple[Array, Array], piece: Array, at: Array) -> Array:
@@ -135,10 +135,15 @@ class MixedHadamard(SampledHadamard):
     rows: Int[Array, " picks"]
     weights: Float[Array, " picks"]
 
+    @property
+    def _is_entry(self) -> Array:
+        """The rest is padding at (0, 0), which counts for nothing even if it is trained."""
+        return (self.picks + self.rows > 0) | (jnp.arange(len(self.picks)) == 0)
+
     def _compiled(self, x: Array) -> Array:
         """The whole transform, then a sparse map whose columns are the picks."""
         D = padded(self.d)
-        counts = jnp.zeros(D + 1, jnp.int32).at[self.picks + 1].add(jnp.int32(self.weights != 0))
+        counts = jnp.zeros(D + 1, jnp.int32).at[self.picks + 1].add(jnp.int32(self._is_entry))
         columns = jnp.cumsum(counts, dtype=jnp.int32), self.rows, self.picks, self.weights
 
         def block(_: None, rows: Array) -> Array:
@@ -148,7 +153,8 @@ class MixedHadamard(SampledHadamard):
         return map_rows(block, None, x, D // 16)
 
     def _mix(self, sampled: Array) -> Array:
-        terms = sampled * self.weights.astype(sampled.dtype)[:, None]
+        weights = jnp.where(self._is_entry, self.weights, 0).astype(sampled.dtype)
+        terms = sampled * weights[:, None]
         return scatter_rows(self.rows, terms, self.k)
 
 

@@ -16,7 +16,10 @@ from jlrp.projections._hadamard import SampledHadamard, padded, sample, transfor
 
 @pytree
 class TwiceHadamard(SampledHadamard):
-    """x ↦ (H·second·H·signs·x)[picks]."""
+    """x ↦ (H·second·H·signs·x)[picks].
+
+    `second` and `spectrum` must agree, so neither has a gradient.
+    """
 
     second: Float[Array, " D"]
     spectrum: Float[Array, " D"]  # H·second: entry (i, j) of H·second·H is its entry i xor j
@@ -29,16 +32,19 @@ class TwiceHadamard(SampledHadamard):
         return kernels.hadamard(x, self.signs, self.picks, self.second)
 
     def _columns(self, j: Array, dtype: DTypeLike) -> Array:
-        entries = take(self.spectrum, j.astype(jnp.int32)[:, None] ^ self.picks[None, :])
+        entries = take(
+            lax.stop_gradient(self.spectrum), j.astype(jnp.int32)[:, None] ^ self.picks[None, :]
+        )
         return entries.astype(dtype) * take(self.signs, j).astype(dtype)[:, None]
 
     def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         signed = (
             x * lax.dynamic_slice_in_dim(self.signs, start, x.shape[1]).astype(x.dtype)[None, :]
         )
-        z = jnp.zeros_like(x, shape=(len(x), padded(self.d)))
+        z = jnp.zeros_like(x, shape=(x.shape[0], padded(self.d)))
         z = transform(lax.dynamic_update_slice_in_dim(z, signed, start, axis=1).T, precision)
-        return sample(z * self.second.astype(x.dtype)[:, None], self.picks, precision).T
+        second = lax.stop_gradient(self.second).astype(x.dtype)
+        return sample(z * second[:, None], self.picks, precision).T
 
 
 def srht2(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
+from jlrp import hardware
 from jlrp.base import Pattern, fold_entries, pytree, static, take
 from jlrp.hardware import chunk_size, kernels
 from jlrp.projections import _bits
@@ -83,7 +84,7 @@ def pack(entries: Callable[[Array], Entries], d: int, total: int, slots: int) ->
 
     empty = [jnp.zeros(total, dtype) for dtype in (jnp.int32, jnp.int32, jnp.float32)]
     firsts = jnp.arange(0, d, width, dtype=jnp.int32)
-    (used, packed), starts = lax.scan(step, (jnp.int32(0), empty), firsts)
+    (used, packed), starts = hardware.scan(step, (jnp.int32(0), empty), firsts)
     return *packed, jnp.append(starts.ravel()[:d], used)
 
 
@@ -120,8 +121,8 @@ class _SparseColumns(Projection):
             return y.at[rows].add(values[:, :, None] * take(x.T, j)[:, None, :])
 
         columns = jnp.arange(x.shape[1]), jnp.ones(x.shape[1], bool)
-        size = max(64, chunk_size(self.slots * len(x)))
-        return fold_entries(add, jnp.zeros_like(x, shape=(self.k, len(x))), columns, size).T
+        size = max(64, chunk_size(self.slots * x.shape[0]))
+        return fold_entries(add, jnp.zeros_like(x, shape=(self.k, x.shape[0])), columns, size).T
 
 
 @pytree
@@ -160,7 +161,9 @@ class Sparse(_SparseColumns):
     def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
         if x.shape[1] < self.d:
             return super()._apply(x, start, precision)
-        terms = take(x.T, self.columns) * self.values.astype(x.dtype)[:, None]
+        # The padding counts for nothing, even after a gradient step on the values.
+        values = jnp.where(jnp.arange(len(self.values)) < self.starts[-1], self.values, 0)
+        terms = take(x.T, self.columns) * values.astype(x.dtype)[:, None]
         return scatter_rows(self.rows, terms, self.k).T
 
     def _compiled(self, x: Array, rows: Pattern | None = None) -> Array:

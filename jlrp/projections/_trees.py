@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
 from jlrp import hardware
-from jlrp.base import checks, dtypes
+from jlrp.base import checks, dtypes_for
 from jlrp.projections._apply import PRECISIONS
 from jlrp.projections._base import Projection, check_projection
 
@@ -81,11 +82,15 @@ def _alike(
     return sharded(S, leaves, starts)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "precision"))
+@functools.partial(jax.jit, static_argnames=("layout", "precision", "dtype"))
 def _project_leaves(
-    S: Projection, leaves: list[Array], layout: tuple[Axes, ...], precision: str
+    S: Projection,
+    leaves: list[Array],
+    layout: tuple[Axes, ...],
+    precision: str,
+    dtype: DTypeLike | None,
 ) -> Array:
-    result, working = dtypes("the tree", jnp.result_type(*leaves))
+    result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
     if not S._takes_parts:
 
         def joined(S: Projection, leaves: list[Array]) -> Array:
@@ -109,7 +114,15 @@ def _project_leaves(
     return functools.reduce(jnp.add, images).astype(result)
 
 
-def project_tree(S: Projection, tree: PyTree, *, precision: str = "highest") -> Float[Array, " k"]:
+def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
+    name = f"the leaf tree{jax.tree_util.keystr(path)}"
+    checks.real(name, leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype)
+    return hardware.to_device(leaf)
+
+
+def project_tree(
+    S: Projection, tree: PyTree, *, precision: str = "highest", dtype: DTypeLike | None = None
+) -> Float[Array, " k"]:
     """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf.
 
     A sharded leaf is projected where it lies, and only k numbers are added up across devices.
@@ -117,7 +130,7 @@ def project_tree(S: Projection, tree: PyTree, *, precision: str = "highest") -> 
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
-    return _project_leaves(S, leaves, tuple(map(_axes, leaves)), precision)
+    return _project_leaves(S, leaves, tuple(map(_axes, leaves)), precision, dtype)

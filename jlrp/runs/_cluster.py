@@ -4,6 +4,7 @@ import ctypes
 import glob
 import json
 import os
+import re
 import signal
 import socket
 import threading
@@ -12,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jlrp.runs._hosts import LOST, Hosts
+from jlrp.runs._hosts import LOST, Hosts, cluster_state
 
 _HEARTBEAT_SECONDS = 20
 _ABORTED = "this process aborted, for the reason above; finished blocks are saved"
@@ -20,14 +21,12 @@ _ABORTED = "this process aborted, for the reason above; finished blocks are save
 
 def _peers_answer() -> bool:
     """Whether a barrier merely times out, as it does while all the others are alive."""
-    from jax._src.distributed import global_state
-
-    store: Any = global_state.client
+    store, index, _ = cluster_state()
     alive = threading.Event()
 
     def ask() -> None:
         try:
-            store.wait_at_barrier(f"jlrp/alive/{global_state.process_id}", 200)
+            store.wait_at_barrier(f"jlrp/alive/{index}", 200)
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" in str(error):
                 alive.set()
@@ -42,6 +41,17 @@ def _on_abort(_: int) -> None:
     os._exit(1)
 
 
+def _is_bound(environment: Mapping[str, str]) -> bool:
+    """Whether Slurm gave this task GPUs of its own. It numbers those from 0 in every task."""
+    resources = re.search(r"gres/gpu:([^+]*)", environment.get("SLURM_TRES_BIND", ""))
+    binding = environment.get("SLURM_GPU_BIND") or (resources[1] if resources else "")
+    if binding := re.sub(r"verbose[,:]?", "", binding):
+        return binding != "none"
+    return "SLURM_GPUS_PER_TASK" in environment or "gpu" in environment.get(
+        "SLURM_TRES_PER_TASK", ""
+    )
+
+
 def visible_gpus(environment: Mapping[str, str]) -> tuple[str | None, int]:
     """A name that processes share if they see the same GPUs, and how many those are."""
     listed = environment.get("CUDA_VISIBLE_DEVICES", environment.get("ROCR_VISIBLE_DEVICES"))
@@ -49,11 +59,7 @@ def visible_gpus(environment: Mapping[str, str]) -> tuple[str | None, int]:
         count = len(glob.glob("/dev/nvidia[0-9]*"))
     else:
         count = len([name for name in listed.split(",") if name not in ("", "NoDevFiles", "-1")])
-    # Slurm numbers each task's own GPUs from 0, so they only look the same.
-    private = "SLURM_GPUS_PER_TASK" in environment or "gpu" in environment.get(
-        "SLURM_TRES_PER_TASK", ""
-    )
-    return None if private else f"{socket.gethostname()} {listed}", count
+    return None if _is_bound(environment) else f"{socket.gethostname()} {listed}", count
 
 
 def own_gpus(names: list[str | None], index: int, count: int) -> list[int]:

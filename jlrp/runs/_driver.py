@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -35,6 +36,7 @@ class Experiment(NamedTuple):
     start: Callable[[Path, Hosts, Known], Started]
     block: int = 8  # trials for one CPU device between two saves
     pads: bool = True  # measures whole blocks, so that their shape and rounding never change
+    check: Callable[[Path, Results], None] = lambda out, done: None  # of what is already there
 
 
 class Outcome(NamedTuple):
@@ -136,6 +138,7 @@ def execute(out: Path, experiment: Experiment, hosts: Hosts, block: int | None =
     size = min(block or usual, -(-config.trials // hosts.count))
     with contextlib.ExitStack() as stack:
         done = stack.enter_context(folder.writing(out, config)) if leads else {}
+        experiment.check(out, done)
         told = hosts.from_first(lambda: json.dumps(_Agenda.of(config, size, done)).encode())
         agenda, parts = _Agenda(*json.loads(told)), [done]
         if changed := differences(agenda.identity, _identity(config)):
@@ -157,4 +160,10 @@ def execute(out: Path, experiment: Experiment, hosts: Hosts, block: int | None =
             raise
         if done := _finish(out, parts):
             draw(out, folder.read_config(out), done, folder.read_curves(out))
+            bad, total = results.not_finite(done)
+            if bad:
+                message = (
+                    f"{bad:,} of {total:,} values in {out} are not finite; summary.csv counts them"
+                )
+                warnings.warn(message, stacklevel=3)
     return Outcome(computed, kept, done)

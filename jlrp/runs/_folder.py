@@ -12,6 +12,7 @@ import filelock
 import jax
 import pandas as pd
 
+from jlrp import __version__
 from jlrp.base import files
 from jlrp.base.terminal import say
 from jlrp.runs import _results as results
@@ -24,10 +25,10 @@ CURVE_COLUMNS = ["family", "k", "curve", "value"]
 
 
 def environment() -> dict[str, Any]:
-    packages = ("jlrp", "jax", "jaxlib", "flax", "optax", "numpy", "scipy")
+    packages = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy")
     versions = {name: importlib.metadata.version(name) for name in packages}
     return {
-        "versions": versions | {"python": platform.python_version()},
+        "versions": {"jlrp": __version__, **versions, "python": platform.python_version()},
         "devices": [
             f"{device.device_kind}, host {device.process_index}" for device in jax.devices()
         ],

@@ -22,16 +22,27 @@ _FOREVER = 2**31 - 1  # milliseconds
 _runs = itertools.count()  # a script may make several, in the same order on each process
 
 
+def cluster_state() -> tuple[Any, int, int]:
+    """The key-value store, this process's number, and the number of processes."""
+    if not jax.distributed.is_initialized():
+        return None, 0, 1
+    try:
+        from jax._src.distributed import global_state
+
+        # On a TPU pod, jax.process_index() comes from the slice, and is not the user's number.
+        return global_state.client, global_state.process_id, global_state.num_processes
+    except (ImportError, AttributeError) as error:
+        raise ConnectionError(
+            f"JAX {jax.__version__} lacks an internal that jlrp needs to share a run between hosts "
+            f"({error}); run it on one host, or use an earlier JAX"
+        ) from None
+
+
 class Hosts:
     """A context in which an error on any process stops them all."""
 
     def __init__(self) -> None:
-        from jax._src.distributed import global_state
-
-        # On a TPU pod, jax.process_index() comes from the slice, and is not the user's number.
-        self._store: Any = global_state.client
-        self.index = global_state.process_id if self._store else 0
-        self.count = global_state.num_processes if self._store else 1
+        self._store, self.index, self.count = cluster_state()
         self._prefix = f"jlrp/{next(_runs)}"
         self._sent = {
             peer: itertools.count() for peer in ([0] if self.index else range(1, self.count))

@@ -1,6 +1,8 @@
 """A user's own sweep as a run."""
 
+import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -41,6 +43,7 @@ def _metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndarray]:
     ).items():
         _check_name("metric", name)
         cells = np.asarray(values if isinstance(values, list) or hasattr(values, "shape") else None)
+        cells = cells[..., 0] if cells.shape == (*shape, 1) else cells
         if cells.shape != shape or cells.dtype.kind not in "biufV":
             got = (
                 f"shape {cells.shape} and dtype {cells.dtype}"
@@ -55,7 +58,39 @@ def _metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndarray]:
     return metrics
 
 
-def _experiment(sweep: Sweep, settings: OwnSettings, trials: int) -> Experiment:
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    scale = np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, rtol=1e-4, atol=1e-5 * scale, equal_nan=True)
+
+
+def _check_code(sweep: Sweep, settings: OwnSettings, out: Path, done: results.Results) -> None:
+    """Measure a stored trial of each family again, and refuse a sweep that has changed."""
+    for family in dict.fromkeys(family for family, _ in done):
+        trial = int(results.trials_of(done, family)[0])
+        stored = {m: grid.values[0] for (f, m), grid in done.items() if f == family}
+        how = {"ks": settings.ks, "trials": range(trial, trial + 1), "family": family}
+        shape = 1, len(settings.ks or ())
+        first = _metrics(sweep(settings.key, **how), shape)
+        if set(first) != set(stored):
+            raise ValueError(
+                f"{out} holds the metrics {sorted(stored)}, but the sweep now gives {sorted(first)}; choose another folder"
+            )
+        changed = [name for name in stored if not _agree(stored[name], first[name][0])]
+        second = _metrics(sweep(settings.key, **how), shape) if changed else {}
+        for name in changed:
+            if _agree(first[name], second[name]):
+                raise ValueError(
+                    f"the sweep has changed since {out} was written: for {family} in trial {trial}, "
+                    f"{name!r} was {stored[name]} and is now {first[name][0]}. Choose another "
+                    "folder, or pass check=False to keep both"
+                )
+            warnings.warn(
+                f"{name!r} differs from call to call, so a change in it cannot be noticed",
+                stacklevel=4,
+            )
+
+
+def _experiment(sweep: Sweep, settings: OwnSettings, trials: int, check: bool) -> Experiment:
     ks = tuple(settings.ks or ())
 
     def start(out: Path, hosts: Hosts, known: Known) -> Started:
@@ -72,7 +107,8 @@ def _experiment(sweep: Sweep, settings: OwnSettings, trials: int) -> Experiment:
 
         return Started(measure)
 
-    return Experiment(Config(settings, None, trials), start, max(8, trials // 128), pads=False)
+    plain = Experiment(Config(settings, None, trials), start, max(8, trials // 128), pads=False)
+    return plain._replace(check=functools.partial(_check_code, sweep, settings)) if check else plain
 
 
 def _table(done: results.Results) -> pd.DataFrame:
@@ -90,6 +126,7 @@ def run(
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
     block: int | None = None,
+    check: bool = True,
 ) -> pd.DataFrame:
     """Run a sweep in the folder `out`, and return its table: family, k, trial, metric and value.
 
@@ -99,7 +136,8 @@ def run(
 
     Each `block` of trials is saved as it ends. The same call resumes the run, and more `trials`
     extends it. A call with other ks, families, seed or `settings` is refused. The arguments that
-    a partial binds count as settings, arrays by their checksums; code is not identified.
+    a partial binds count as settings, arrays by their checksums. Unless `check` is false, a stored
+    trial is measured again first, and a sweep that now gives other values is refused.
 
     The figure is `out`/sweep.png and .pdf. After `connect` or JAX's own `initialize`, every
     process must make the same call: they share the blocks, process 0 writes, and all get the table.
@@ -117,7 +155,7 @@ def run(
             for name, value in {**named, **(settings or {})}.items()
         }
         own = OwnSettings(ks=checks.grid(ks), families=names, seed=seed, given=given).tidied()
-        experiment = _experiment(sweep, own, checks.size("trials", trials, high=MAX_TRIALS))
+        experiment = _experiment(sweep, own, checks.size("trials", trials, high=MAX_TRIALS), check)
         done = execute(Path(out), experiment, hosts, block and checks.size("block", block)).results
         if hosts.count > 1:
             done = results.merge(

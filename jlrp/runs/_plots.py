@@ -17,7 +17,9 @@ _TASKS = {"parity": "even against odd", "classes": "classification", "regression
 
 def _title(config: Config, done: Results, *details: str) -> str:
     names = [figures.shortened(config.data.name)] if config.data else []
-    return ", ".join([*names, *details, f"{results.finished(done):,} draws"])
+    bad, total = results.not_finite(done)
+    remark = f"\n{bad:,} of {total:,} values are not finite, and are left out" if bad else ""
+    return ", ".join([*names, *details, f"{results.finished(done):,} draws"]) + remark
 
 
 def _scores(

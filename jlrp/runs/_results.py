@@ -55,6 +55,12 @@ def finished(results: Results) -> int:
     return min(len(trials_of(results, family)) for family, _ in results)
 
 
+def not_finite(results: Results) -> tuple[int, int]:
+    """How many values are NaN or infinite, and how many there are in all."""
+    flags = [np.isfinite(grid.values) for grid in results.values()]
+    return sum(int(np.sum(~own)) for own in flags), sum(own.size for own in flags)
+
+
 def _quoted(name: str) -> str:
     return urllib.parse.quote(name, safe="=")
 

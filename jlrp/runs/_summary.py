@@ -15,11 +15,12 @@ _QUANTILES = {"min": 0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1}
 
 
 def _quantiles(grid: Grid) -> Iterator[dict[str, Any]]:
-    values = grid.values.astype(float)
-    with np.errstate(invalid="ignore"):  # a user's metric may be infinite
-        quantiles = {name: np.quantile(values, q, axis=0) for name, q in _QUANTILES.items()}
-        mean = values.mean(axis=0)
-    yield {"trials": len(values), "mean": mean, **quantiles}
+    """Of the finite values, beside a count of the others."""
+    finite = np.isfinite(grid.values)
+    values = pd.DataFrame(np.where(finite, grid.values, np.nan), dtype=float)
+    quantiles = {name: values.quantile(q).to_numpy() for name, q in _QUANTILES.items()}
+    mean = values.mean().to_numpy()
+    yield {"trials": len(values), "mean": mean, **quantiles, "not_finite": np.sum(~finite, axis=0)}
 
 
 def _laws(family: str, ks: np.ndarray, eps: float, r: float | None, d: int) -> dict[str, Any]:
@@ -44,7 +45,7 @@ def _rates(
 ) -> Iterator[dict[str, Any]]:
     r = None if metric == "norm_error" else float(metric.partition("=")[2])
     for eps in settings.eps:
-        failures = np.sum(np.abs(grid.values) > eps, axis=0)
+        failures = np.sum(~(np.abs(grid.values) <= eps), axis=0)
         rate = bounds.clopper_pearson(failures, len(grid.trials))._asdict()
         yield {
             "r": np.asarray(r, float),

@@ -26,7 +26,7 @@ from jlrp.base import (
 )
 from jlrp.engine import Maps, Plan, route, run_grid, run_trials, steps_for, without_isometries
 from jlrp.hardware import each
-from jlrp.network import Network, RadialNet, check_unprojected, differences, score
+from jlrp.network import Network, RadialNet, check_unprojected, differences, in_eval_mode, score
 from jlrp.projections import normals, project
 from jlrp.sweep import _wishart
 from jlrp.sweep._span import in_own_span
@@ -78,7 +78,7 @@ def _matrix_kernel(keys: Array, maps: Maps, data: tuple[_Problem, Array | None])
             return on_dense_rows(lambda block: project(S, block - origin[None, :]), rows)
 
         blocks = steps.blocks(images(x)), steps.blocks(images(w)), jnp.asarray(steps.gains, w.dtype)
-        found = lax.scan(step, jnp.zeros_like(exact), blocks)[1]
+        found = hardware.scan(step, jnp.zeros_like(exact), blocks)[1]
         return jax.tree.map(lambda values: values[steps.ends], found)
 
     return each(trial, keys)
@@ -138,6 +138,7 @@ def _factored(w: Array) -> tuple[Array, Array]:
 def network_metrics(key: Array, net: Network, X: Points, y: Matrix | None, plan: Plan) -> Metrics:
     """The largest "error" for each trial and k, and the "score" if there are labels."""
     check_unprojected(net)
+    net, plan = in_eval_mode(net), plan.retracing(net._has_user_code)
     rows = checks.points(X, net.d)
     dtype, (n, d) = dtypes("X", rows.dtype)[1], rows.shape
     labels = None if y is None else jnp.asarray(y)

@@ -74,9 +74,9 @@ def _map_kernel(keys: Array, maps: Maps, work: tuple[Static[MapMetric], PyTree])
 
 
 def _image_kernel(
-    keys: Array, maps: Maps, work: tuple[Static[ImageMetric], Array, PyTree]
+    keys: Array, maps: Maps, work: tuple[Static[ImageMetric], Static[int], Array, PyTree]
 ) -> PyTree:
-    metric, X, data = work
+    metric, ratio, X, data = work
     result, working = dtypes("X", X.dtype)
 
     def trial(key: Array) -> PyTree:
@@ -90,7 +90,7 @@ def _image_kernel(
             at, gains = jnp.arange(width), jnp.sqrt(maps.spec.k / ks.astype(working))
             return lax.map(lambda c: cell(jnp.where(at < c[0], c[1], 0)), (ks, gains))
 
-        return join([bucket(jnp.array(ks), ks[-1]) for ks in buckets(maps.ks, 2)], axis=0)
+        return join([bucket(jnp.array(ks), ks[-1]) for ks in buckets(maps.ks, ratio.value)], axis=0)
 
     return each(trial, keys)
 
@@ -126,7 +126,7 @@ def over_maps(
         cells = [run_grid(_map_kernel, key, work, plan.at([k]), d=d, rows=1) for k in plan.ks]
         return join(cells, axis=1)
 
-    found = in_order(Plan.checked(ks, trials, family, options, memory), run)
+    found = in_order(Plan.checked(ks, trials, family, options, memory).retracing(), run)
     return jax.tree.map(jnp.asarray, found)
 
 
@@ -141,11 +141,12 @@ def over_images(
     trials: int | range,
     family: str = "gaussian",
     memory: int | None = None,
+    pad: bool = False,
     **options: Option,
 ) -> Cells:
     """`metric(key, Y, data)` for each trial and k, where Y is `project(S, X)`; see `over_maps`.
 
-    A nested family projects once for the whole grid. **Y may end in columns of zeros**, fewer than
+    A nested family projects once for the whole grid. With `pad`, Y may end in columns of zeros, fewer than
     k, so that similar ks share a program. Distances, inner products and linear layers do not
     notice, but `Y.shape[1]` and a mean over columns do.
 
@@ -156,10 +157,11 @@ def over_images(
     """
     _check_arguments(metric, "Y", data)
     rows = on_device(checks.points(X))
-    (n, d), work = rows.shape, (Static(metric), rows, jax.device_put(data))
+    ratio = 2 if pad else 1
+    (n, d), work = rows.shape, (Static(metric), Static(ratio), rows, jax.device_put(data))
 
     def run(plan: Plan) -> PyTree:
-        return run_grid(_image_kernel, key, work, plan, d=d, rows=n, ratio=2)
+        return run_grid(_image_kernel, key, work, plan, d=d, rows=n, ratio=ratio)
 
-    found = in_order(Plan.checked(ks, trials, family, options, memory), run)
+    found = in_order(Plan.checked(ks, trials, family, options, memory).retracing(), run)
     return jax.tree.map(jnp.asarray, found)

@@ -33,6 +33,7 @@ from jlrp.network import (
     check_unprojected,
     compress,
     fit_behind,
+    in_eval_mode,
     prepared,
     score,
     training_of,
@@ -59,7 +60,7 @@ def _kernel(keys: Array, maps: Maps, work: _Refit) -> Float[Array, "trials 1"]:
             small = compress(net, maps.draw(key), fit_to=X)
         else:
             small = fit_behind(key, maps.draw(key), net._fresh, X, y, training.value)
-        return score(small(X_test), y_test)[None]
+        return score(in_eval_mode(small)(X_test), y_test)[None]
 
     # A solve fills a chip alone, and a batch of them is slow to compile.
     return jax.lax.map(trial, keys) if training is None else hardware.each(trial, keys)
@@ -106,7 +107,7 @@ def scores(
     if method == "projected":
         return jnp.asarray(network_metrics(key, net, X_test, y_test, plan)["score"])
     held_out, fitted = (on_device(X_test), y_test), method == "least_squares"
-    rows = on_device(X)
+    rows, plan = on_device(X), plan.retracing(net._has_user_code)
     # A TPU would take minutes to compile the QR, and has products to spare.
     if fitted and not is_sparse(X) and len(rows) > net.d and hardware.current().is_host:
         rows = _triangle(rows)
@@ -145,6 +146,7 @@ def pca_scores(
     net: Network, train: Labelled, test: Labelled, *, ks: Iterable[int]
 ) -> Float[Array, " ks"]:
     """The deterministic baseline: `net` sees only k principal components of its input."""
+    net = in_eval_mode(net)
     X, (X_test, y_test) = on_host(_labelled(net, train)[0]).astype(float), _labelled(net, test)
     X_test, mean, grid = on_host(X_test), X.mean(axis=0), checks.grid(ks)
     if is_sparse(X) and not isinstance(net, RadialNet):  # rebuild only what the units see

@@ -187,5 +187,5 @@ def test_the_second_start_finds_its_programs_compiled(jlrp_command, points, monk
     env |= {"HOME": env["XDG_CACHE_HOME"], "JAX_LOG_COMPILES": "1"}
     line = "sweep distances --data X.npy --ks 4 --trials 2 --out"
     first, second = (finish(launch(f"{line} {out}", **env)) for out in "ab")
-    assert "cache hit for 'jit__launch'" in second
+    assert "cache hit for 'jit__on_trials'" in second
     assert "cache hit" not in first

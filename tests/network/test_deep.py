@@ -83,11 +83,62 @@ def test_a_linen_head_is_predicted_and_measured_but_not_proved(key, X, weights, 
             refused()
 
 
+def binarised(arrays, dtype):
+    return arrays[0], jnp.sign(arrays[1]), arrays[2]
+
+
+def transposed(x, kernel, axes, **how):
+    return jax.lax.dot_general(x, kernel.T, axes, **how)
+
+
+def test_the_first_layer_must_compute_what_its_weights_say(X):
+    rngs = nnx.Rngs(0)
+    for how in ({"dtype": jnp.float16}, {"promote_dtype": binarised}, {"precision": "high"}):
+        with pytest.raises(ValueError, match="the first layer"):
+            DeepNet(nnx.Linear(D, 3, rngs=rngs, **how))
+    honest = nnx.Linear(D, 3, dot_general=lambda x, w, *_, **__: jnp.dot(x, w), rngs=rngs)
+    np.testing.assert_allclose(DeepNet(honest)(X), honest(X), atol=1e-6)
+
+
+def test_dropout_and_batch_norm_are_measured_and_proved_at_rest(key, X, tmp_path):
+    rngs = nnx.Rngs(0)
+    layers = nnx.BatchNorm(6, rngs=rngs), jnp.tanh, nnx.Dropout(0.4, rngs=rngs)
+    net = DeepNet(nnx.Linear(D, 6, rngs=rngs), *layers, nnx.Linear(6, 1, rngs=rngs))
+    net = network.train(key, net, X, X[:, 0], steps=100)
+    resting = nnx.clone(net)
+    resting.eval()
+    data = X, np.asarray(resting(X))[:, 0]
+    for method in ("projected", "least_squares"):
+        found = sweep.scores(
+            key, net, data, data, ks=[D], trials=1, family="orthogonal", method=method
+        )
+        assert found[0, 0] == pytest.approx(1, abs=1e-4)
+    k = network.min_dim(resting, X, 0.01)
+    assert sweep.measured_dim(key, resting, X, 0.01) < k < 3 * network.predicted_dim(net, X, 0.01)
+    jlrp.save(tmp_path / "net", resting)
+    np.testing.assert_allclose(jlrp.load(tmp_path / "net")(X), resting(X), atol=1e-5)
+
+
+def test_one_hot_labels_are_classes():
+    logits = jnp.array([[9.0, 2, 1], [3, 8, 1], [4, 2, 3]])
+    for dtype in (float, int):
+        labels = np.eye(3, dtype=dtype)
+        assert (
+            network.score(logits, labels)
+            == jax.jit(network.score)(logits, labels)
+            == np.float32(2 / 3)
+        )
+
+
 def test_layers_that_only_look_known_are_named(X):
     rngs = nnx.Rngs(0)
     for layer, name in [
         (nnx.LayerNorm(3, rngs=rngs), "LayerNorm"),
-        (nnx.Linear(3, 3, dtype=jnp.bfloat16, rngs=rngs), "a Linear in half precision"),
+        (nnx.Linear(3, 3, dtype=jnp.bfloat16, rngs=rngs), "a Linear that computes in bfloat16"),
+        (nnx.Linear(3, 3, precision="default", rngs=rngs), "a Linear that multiplies in reduced"),
+        (nnx.Linear(3, 3, promote_dtype=binarised, rngs=rngs), "a Linear that also computes sign"),
+        (nnx.Linear(3, 3, dot_general=transposed, rngs=rngs), "a Linear that does not compute"),
+        (nnx.Dropout(0.5, rngs=rngs), r"a Dropout in training mode; call eval\(\)"),
         (nnx.LoRALinear(3, 3, lora_rank=1, rngs=rngs), "LoRALinear"),
         (functools.partial(jax.nn.leaky_relu, negative_slope=9), "a partial of leaky_relu"),
     ]:

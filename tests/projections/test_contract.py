@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_mean, lowered, matrix
+from helpers import assert_mean, lowered, matrix, ratios
 from jax.experimental.sparse import BCOO
 
 import jlrp
@@ -166,6 +166,46 @@ def test_lowers_in_full_precision(key, X, family):
         return jax.grad(lambda X: jnp.sum(jlrp.adjoint(S, jlrp.project(S, X)) ** 2))(X)
 
     assert "f32" in lowered(round_trip, key, X)
+
+
+def test_inside_a_default_shard_map(key, S, X, family):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("x",))
+    own = jax.sharding.PartitionSpec("x")
+
+    def local(keys, rows):
+        mine = jlrp.draw(keys[0], family, d=D, k=K)
+        sparse = BCOO((rows[0], jnp.arange(D)[:, None]), shape=(D,))
+        images = [jlrp.project(S, rows)[0], jlrp.project(mine, X)[0], jlrp.project(S, sparse)]
+        images += [jlrp.project_tree(mine, [X[0, :5], X[0, 5:]]), jlrp.project_tree(S, [rows[0]])]
+        return jnp.stack(images), jlrp.adjoint(mine, X[:, :K]), jlrp.distortion(mine, X).worst[None]
+
+    images, back, worst = jax.jit(jax.shard_map(local, mesh=mesh, in_specs=own, out_specs=own))(
+        key[None], X
+    )
+    close(images, np.tile(matrix(S) @ X[0], (5, 1)))
+    close(back, X[:, :K] @ matrix(S))
+    close(worst, np.abs(ratios(matrix(S), X) - 1).max(), atol=1e-4)
+
+
+def test_export_with_a_symbolic_batch(S, X):
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"n, {D}"), "f4")
+    exported = jax.export.export(jax.jit(lambda X: jlrp.adjoint(S, jlrp.project(S, X))))(rows)
+    close(exported.call(X), X @ matrix(S).T @ matrix(S), atol=1e-4)
+
+
+def test_after_a_gradient_step_a_map_is_still_its_matrix(S, X):
+    slopes = jax.grad(lambda S: jlrp.project(S, X).sum(), allow_int=True)(S)
+    moved = jax.tree.map(lambda a, g: a - 0.1 * g if a.dtype == np.float32 else a, S, slopes)
+    close(jlrp.project(moved, X), X @ matrix(moved).T, atol=1e-4)
+    close(jax.jvp(lambda X: jlrp.project(moved, X), [X], [X])[1], X @ matrix(moved).T, atol=1e-4)
+
+
+def test_indices_out_of_range(S):
+    for index in (D, -1):
+        with pytest.raises(ValueError, match=f"index {index}, which is out of range"):
+            jlrp.project(S, scipy.sparse.csr_array(([1.0], [index], [0, 1]), (1, D)))
+    rows = BCOO((jnp.arange(1.0, 5), jnp.array([[0, -1], [-1, 2], [0, D], [1, -99]])), shape=(2, D))
+    close(jlrp.project(S, rows), rows.todense() @ matrix(S).T)
 
 
 def test_saving(S, tmp_path):

@@ -154,3 +154,26 @@ def test_bad_sizes(key):
         jlrp.hadamard_transform(np.ones(7))
     with pytest.raises(MemoryError, match="stored=False.* would need 400 TB"):
         jlrp.draw(key, "gaussian", d=10**9, k=10**5)
+
+
+def test_half_precision_can_ask_for_a_wider_result(key):
+    S, x = jlrp.draw(key, "rademacher", d=4096, k=4), np.full(4096, 3e4, np.float16)
+    assert not np.isfinite(jlrp.project(S, x)).all()
+    for y in (jlrp.project(S, x, dtype="f4"), jlrp.project_tree(S, [x], dtype="f4")):
+        np.testing.assert_allclose(y, matrix(S) @ x.astype(float), rtol=1e-5)
+
+
+def test_unusual_input_works_or_is_named(key, rng):
+    S, X = jlrp.draw(key, "gaussian", d=3, k=2), rng.standard_normal((4, 3))
+    for rows in (X.astype(">f4"), X.astype(np.longdouble), scipy.sparse.csr_array(X, dtype="g")):
+        np.testing.assert_allclose(jlrp.project(S, rows), X @ matrix(S).T, atol=1e-5)
+        assert np.isclose(jlrp.distortion(S, rows).worst, jlrp.distortion(S, X).worst, 1e-4)
+    for leaf in (key, np.zeros(1, jax.dtypes.float0), "text"):
+        with pytest.raises(ValueError, match=r"leaf tree\['odd'\] must hold real"):
+            jlrp.project_tree(S, {"w": np.ones(2), "odd": leaf})
+    broken = scipy.sparse.csc_array(([1.0], [9], [0, 1, 1, 1]), (4, 3))
+    for call in (lambda: jlrp.distortion(S, broken), lambda: jlrp.randomized_svd(key, broken, 1)):
+        with pytest.raises(ValueError, match="out of range"):
+            call()
+    with pytest.raises(ValueError, match="must come from"):
+        jlrp.distortion(matrix(S), X)

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+import logging
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -10,10 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from jlrp.hardware._kinds import current
 from jlrp.hardware.kernels.build import FOLDER, library_name
 
 SWITCH = "JLRP_KERNELS"
+Body = Callable[[PyTree, Array], Array]  # linear in its second argument
 
 
 class Status(NamedTuple):
@@ -43,13 +48,18 @@ def sparse(
     return call(x, *(places or [jnp.zeros(0, jnp.int32)] * 2), *columns, compressed=compressed)
 
 
-def _probe(x: Array) -> tuple[Array, Array]:
+def _probe(_: None, x: Array) -> Array:
     one, at = jnp.ones(2, jnp.float32), jnp.arange(3, dtype=jnp.int32)
-    return hadamard(x, one, at[:2]), sparse(x, (1, 2), (at, 1 - at[:2], at[:2], one))
+    return jnp.hstack([hadamard(x, one, at[:2]), sparse(x, (1, 2), (at, 1 - at[:2], at[:2], one))])
 
 
-def _answers() -> list[list[list[float]]]:
-    return [y.tolist() for y in jax.jit(_probe)(np.array([[3, 1]], np.float32))]
+def _answers() -> list[list[float]]:
+    from jlrp.hardware.kernels import _primitive
+
+    def both(x: Array) -> Array:
+        return _primitive.bind(_probe, lambda _, x: jnp.tile(0 * x, 2), None, x)
+
+    return jax.jit(both)(np.array([[3, 1]], np.float32)).tolist()
 
 
 @functools.cache
@@ -67,9 +77,28 @@ def status() -> Status:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
         # A thread of its own is free of the caller's trace, mesh and settings.
         with ThreadPoolExecutor(1) as pool:
-            if pool.submit(_answers).result() != [[[4, 2]], [[1, 3]]]:
+            if pool.submit(_answers).result() != [[4, 2, 1, 3]]:
                 return Status(False, "they gave a wrong answer")
         library.jlrp_instructions.restype = ctypes.c_char_p
         return Status(True, library.jlrp_instructions().decode())
     except Exception as error:  # a loader, or another version of JAX, may raise anything
-        return Status(False, f"they cannot run here ({error!s:.200})")
+        detail = f"they cannot run here ({error!s:.200})"
+        logging.getLogger("jlrp").warning("jlrp goes on without its compiled kernels: %s", detail)
+        return Status(False, detail)
+
+
+def _is_plain(array: Array) -> bool:
+    """Whether an array has a known size, and lies on one device outside any `shard_map`."""
+    kind = jax.typeof(array)
+    on_mesh = kind.sharding.mesh.size > 1 or kind.sharding.mesh.manual_axes
+    return not on_mesh and not any(map(jax.export.is_symbolic_dim, kind.shape))
+
+
+def either(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
+    """reference(fixed, x), by the kernel if that can run. Rows of a matrix x are independent."""
+    plain = all(map(_is_plain, jax.tree.leaves((x, fixed))))
+    if not (plain and current().is_host and status().usable):
+        return reference(fixed, x)
+    from jlrp.hardware.kernels import _primitive
+
+    return _primitive.bind(kernel, reference, fixed, x)

@@ -3,6 +3,7 @@
 import hashlib
 import importlib.util
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -26,6 +27,14 @@ def library_name() -> str:
     """It depends on the sources, so that an editable install never loads a stale build."""
     sources = sorted([*FOLDER.glob("*.cc"), *FOLDER.glob("*.h")])
     return f"libjlrp-{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:12]}.so"
+
+
+def platform_tag(platform: str) -> str:
+    """A wheel's tag for `sysconfig.get_platform()`. From macOS 11 on, its minor version is 0."""
+    macos = re.fullmatch(r"macosx-(\d+)(\.\d+)*-(.+)", platform)
+    if macos and int(macos[1]) >= 11:
+        platform = f"macosx-{macos[1]}.0-{macos[3]}"
+    return re.sub(r"[-.]", "_", platform)
 
 
 def compiler() -> list[str] | None:

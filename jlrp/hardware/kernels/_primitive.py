@@ -1,7 +1,10 @@
-"""One operation with two bodies: a compiled kernel where that can run, and JAX code elsewhere.
+"""A primitive with two bodies: a compiled kernel where that can run, and JAX code elsewhere.
 
 Only lowering knows the platform, the number of devices, and whether the program is for export. So
 the choice is made there, by a primitive. Derivatives, and batches of maps, use the JAX code.
+
+This module leans on JAX's internals. Only `status` imports it, so if a later JAX drops one of them,
+the kernels are all that is lost.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,9 +16,6 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
-
-from jlrp.hardware import kernels
-from jlrp.hardware._kinds import current
 
 Body = Callable[[PyTree, Array], Array]  # linear in its second argument
 
@@ -32,12 +32,8 @@ class _Bodies(NamedTuple):
 _either = Primitive("jlrp_either")
 
 
-def either(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
-    """reference(fixed, x), by the kernel if that can run. Rows of a matrix x are independent."""
+def bind(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
     leaves, layout = jax.tree.flatten(fixed)
-    meshed = any(jax.typeof(array).sharding.mesh.size > 1 for array in (x, *leaves))
-    if meshed or not current().is_host or not kernels.status().usable:
-        return reference(fixed, x)
     return _either.bind(x, *leaves, bodies=_Bodies(kernel, reference, layout))
 
 
