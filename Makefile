@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
-	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error
+	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
+	bingham_mannila least_squares
 BENCHMARKS := sweeps projections applications files memory
-KERNELS := $(wildcard jlrp/hardware/kernels/*.cc jlrp/hardware/kernels/*.h)
+KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 export QUICK
 
 .PHONY: demo test test-slow test-paths test-optimised install-check lint figures notebooks bench accelerators clean

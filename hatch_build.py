@@ -8,7 +8,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-KERNELS = "jlrp/hardware/kernels"
+KERNELS = "jlrp/_backend/kernels"
 # A kernel runs under later versions of JAX than its headers, and not under earlier ones.
 HEADERS = ["jaxlib==0.10.2; python_version < '3.15'", "jaxlib; python_version >= '3.15'"]
 tools = runpy.run_path(str(Path(__file__).parent / KERNELS / "build.py"))

@@ -1,30 +1,35 @@
 """Figure 8: held-out accuracy against k, for each way of compressing."""
 
+import functools
 from pathlib import Path
 
 import pandas as pd
 
-from experiments.harness import KEY, digits, long, main, sized, trained
-from jlrp import figures, network, sweep
+from experiments.harness import digits, long, main, sized, stem, trained
+from jlrp import figures, network, runs, sweep
 
 KS = sized([10, 25, 50, 100, 200, 400, 784], [25])
 TASKS = {"parity": "MNIST, even against odd", "classes": "MNIST, ten classes"}
 
 
+def scores_of(name: str) -> pd.DataFrame:
+    task = digits(name)
+    net = trained(task)
+    given = functools.partial(sweep.scores, net=net, train=task.train, test=task.test)
+    grid = {"method": ["projected", "least_squares", "trained"]}
+    drawn = runs.run(stem() / name, given, ks=KS, trials=sized(40, 4), grid=grid)
+    pca = sweep.pca_scores(net, task.train, task.test, ks=KS)
+    full = [network.score(net(task.test[0]), task.test[1])] * len(KS)
+    frames = [
+        drawn.replace({"method": {"projected": "gaussian"}}),
+        long(pca, KS, method="pca"),
+        long(full, KS, method="full"),
+    ]
+    return pd.concat(frames).assign(task=name)
+
+
 def compute() -> pd.DataFrame:
-    frames = []
-    for name in sized([*TASKS], ["classes"]):
-        net = trained(task := digits(name))
-        sets, grid = (task.train, task.test), {"ks": KS, "trials": sized(40, 4)}
-        scores = {
-            "gaussian": sweep.scores(KEY, net, *sets, **grid),
-            "least_squares": sweep.scores(KEY, net, *sets, method="least_squares", **grid),
-            "trained": sweep.scores(KEY, net, *sets, method="trained", **grid),
-            "pca": sweep.pca_scores(net, *sets, ks=KS),
-            "full": [network.score(net(task.test[0]), task.test[1])] * len(KS),
-        }
-        frames += [long(values, KS, task=name, method=m) for m, values in scores.items()]
-    return pd.concat(frames)
+    return pd.concat(map(scores_of, sized([*TASKS], ["classes"])))
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:

@@ -10,8 +10,10 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 import jlrp
 from experiments.harness import KEY, main, sized
 from jlrp import figures
+from jlrp.figures._style import LOOKS
 
-N, EPS = sized(2000, 40), 0.3
+N = sized(2000, 40)
+EPS = 0.3
 METHODS = sized(["random", "principal", "descent"], ["principal"])
 
 
@@ -36,7 +38,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
         for ax, column, form in zip(axes, ("k", "held_out"), ("%d", "%.2f"), strict=True):
             for rows, colour, label in [
                 (table[~fitted], "0.65", "from a formula"),
-                (table[fitted], figures.STYLES["measured"].color, "from certify (measured)"),
+                (table[fitted], LOOKS["measured"].color, "from certify (measured)"),
             ]:
                 rows = rows.dropna(subset=column)
                 bars = ax.barh(rows.index, rows[column], 0.6, color=colour, label=label)

@@ -8,12 +8,14 @@ from flax import nnx
 
 from experiments.harness import EPS, KEY, digits, main, sized
 from jlrp import network, sweep
+from jlrp.network._deep import new_network
 
 
 def compute() -> pd.DataFrame:
-    task, rows = digits(), []
+    task = digits()
+    rows = []
     for activation in sized(["tanh", "relu"], ["tanh"]):
-        net = network.new_network(784, (64, 64), None, activation, False, nnx.Rngs(0))
+        net = new_network(784, (64, 64), None, activation, False, nnx.Rngs(0))
         net = network.train(jax.random.key(1), net, *task.train, steps=sized(1000, 10))
         found = sweep.report(KEY, net, task.test[0], EPS, trials=sized(400, 40))
         rows.append((activation, found.measured, found.predicted, found.best))

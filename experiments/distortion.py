@@ -1,23 +1,19 @@
 """Figure 4: each family's worst distortion over the Gaussian's, on digits and on sparse data."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import pdist
 
 import jlrp
-from experiments.harness import FAMILIES, KEY, long, main, sized
+from experiments.harness import FAMILIES, main, sized, stem
 from jlrp import figures
+from jlrp.figures._panels import relative_panel
 
-N, KS = sized(1000, 200), sized([16, 32, 64, 128, 256, 512], [32, 256])
+N = sized(1000, 200)
+KS = sized([16, 32, 64, 128, 256, 512], [32, 256])
 SPARSE_D = sized(4096, 784)
-
-
-def pca_distortions(X: np.ndarray) -> list[float]:
-    U, s, _ = np.linalg.svd(X - X.mean(axis=0, dtype=float), full_matrices=False)
-    true = pdist(X, "sqeuclidean")
-    return [np.abs(pdist((U * s)[:, :k], "sqeuclidean") / true - 1).max() for k in KS]
 
 
 def compute() -> pd.DataFrame:
@@ -26,11 +22,13 @@ def compute() -> pd.DataFrame:
         f"{N:,} one-hot vectors, $d$ = {SPARSE_D:,}": np.eye(N, SPARSE_D, dtype=np.float32),
     }
     frames = []
-    for name, X in sets.items():
-        for family in FAMILIES:
-            worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=sized(64, 4), family=family)
-            frames.append(long(worst, KS, data=name, family=family))
-        frames.append(long(pca_distortions(X), KS, data=name, family="pca"))
+    for at, (name, X) in enumerate(sets.items()):
+        sweep = functools.partial(jlrp.sweep.distortions, X=X)
+        families = [*FAMILIES, jlrp.baselines.pca(X)]
+        table = jlrp.runs.run(
+            stem() / str(at), sweep, ks=KS, trials=sized(64, 4), families=families
+        )
+        frames.append(table.assign(data=name))
     return pd.concat(frames)
 
 
@@ -41,7 +39,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
             axes[at].set(ylabel="median worst distortion", ylim=(0.1, 20))  # PCA runs off it
             for family in ("gaussian", "pca"):
                 figures.spread(axes[at], panel[panel["family"] == family], family)
-            figures.relative_panel(axes[at + 2], panel[panel["family"] != "pca"], "gaussian")
+            relative_panel(axes[at + 2], panel[panel["family"] != "pca"], "gaussian")
 
 
 if __name__ == "__main__":

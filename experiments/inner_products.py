@@ -1,39 +1,48 @@
 """Figure 3: Lemma 1's tail against k and against r, and the variance of equation (12)."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from experiments.harness import KEY, main, sized
-from jlrp import bounds, figures, sweep
+from experiments.harness import in_batches, main, sized, stem
+from jlrp import bounds, figures, runs, sweep
 
-EPS, K, R = 0.3, 150, 0.5
-KS, RS = [5, *range(50, 301, 50)], np.linspace(-1, 1, 17)
+EPS = 0.3
+K = 150
+R = 0.5
+KS = [5, *range(50, 301, 50)]
+BATCH = sized(10_000, 1000)
+BATCHES = sized(40, 5)
+RS = np.linspace(-1, 1, 17)
 
 
 def compute() -> pd.DataFrame:
-    errors = sweep.pair_errors(KEY, np.eye(2), ks=KS, rs=RS, trials=sized(400_000, 5000))
-    errors = np.asarray(errors, float).reshape(len(errors), -1)
+    errors = functools.partial(sweep.pair_errors, X=np.eye(2), rs=RS)
+    table = runs.run(stem(), in_batches(errors, EPS, BATCH), ks=KS, trials=BATCHES)
+    totals = table.pivot_table("value", ["k", "index"], "metric", "sum")
     k, r = (axis.ravel() for axis in np.meshgrid(KS, RS, indexing="ij"))
-    u, v = np.array([1, 0]), np.stack([r, np.sqrt(1 - r * r)], axis=1)
+    u = np.array([1, 0])
+    v = np.stack([r, np.sqrt(1 - r * r)], axis=1)
     return pd.DataFrame(
         {
             "family": "gaussian",
             "k": k,
             "r": r,
-            **bounds.clopper_pearson(np.sum(np.abs(errors) > EPS, axis=0), len(errors))._asdict(),
+            **bounds.clopper_pearson(totals["failures"].to_numpy(int), BATCH * BATCHES)._asdict(),
             "exact": bounds.exact_inner_product_tail(k, EPS, r),
             "correlated": bounds.correlated_tail(k, EPS, r),
             "cubic": bounds.inner_product_tail(k, EPS, method="cubic"),
-            "variance": errors.var(axis=0),
+            "variance": totals["square"].to_numpy() / BATCHES,
             "equation_12": bounds.inner_product_moments(u, v, k).variance,
         }
     )
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
-    at_k, eps = table[table["k"] == K], rf"$\varepsilon = {EPS}$"
+    at_k = table[table["k"] == K]
+    eps = rf"$\varepsilon = {EPS}$"
     with figures.figure(stem, 3) as (by_k, by_r, variance):
         figures.tail_panel(by_k, table[table["r"] == R])
         by_k.set(xlabel="target dimension $k$", title=f"{eps}, $r = {R}$")

@@ -9,7 +9,9 @@ import jlrp
 from experiments.harness import main, sized
 from jlrp import figures
 
-N, EPS, D = 10**6, 0.1, 10_000
+N = 10**6
+EPS = 0.1
+D = 10_000
 METHODS = {  # style: label, and the arguments of min_dim
     "cubic": ("proved: the paper's cubic form", {"method": "cubic"}),
     "chernoff": ("proved: Chernoff", {"method": "chernoff"}),

@@ -13,8 +13,10 @@ DRAWS = sized(400, 40)
 
 
 def column(decay: float) -> dict[str, float]:
-    task, (report_key, check_key) = digits(), jax.random.split(KEY)
-    net, (X, y) = trained(task, weight_decay=decay), task.test
+    task = digits()
+    report_key, check_key = jax.random.split(KEY)
+    net = trained(task, weight_decay=decay)
+    X, y = task.test
     k = sweep.report(report_key, net, X, EPS, DELTA, trials=DRAWS)
     errors = sweep.network_errors(check_key, net, X, ks=[k.predicted, k.best], trials=DRAWS)
     how = {"ks": [100], "trials": DRAWS // 10, "weight_decay": decay}

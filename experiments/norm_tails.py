@@ -1,19 +1,25 @@
 """Figure 2: how often a squared norm leaves 1 ± eps, against k."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from experiments.harness import KEY, main, sized
-from jlrp import bounds, figures, sweep
+from experiments.harness import in_batches, main, sized, stem
+from jlrp import bounds, figures, runs, sweep
 
-EPS, KS = 0.3, np.array([5, *range(25, 401, 25)])
+EPS = 0.3
+BATCH = sized(10_000, 1000)
+BATCHES = sized(40, 5)
+KS = np.array([5, *range(25, 401, 25)])
 
 
 def compute() -> pd.DataFrame:
-    errors = sweep.pair_errors(KEY, np.eye(2), ks=KS, trials=sized(400_000, 5000))[..., 0]
-    measured = bounds.clopper_pearson(np.sum(np.abs(errors) > EPS, axis=0), len(errors))
+    errors = functools.partial(sweep.pair_errors, X=np.eye(2))
+    table = runs.run(stem(), in_batches(errors, EPS, BATCH), ks=KS, trials=BATCHES)
+    failures = table[table["metric"] == "failures"].groupby("k")["value"].sum()
+    measured = bounds.clopper_pearson(failures.to_numpy(int), BATCH * BATCHES)
     return pd.DataFrame(
         {"family": "gaussian", "k": KS, **measured._asdict()}
         | {"exact": bounds.exact_norm_tail(KS, EPS)}

@@ -9,13 +9,19 @@ import pandas as pd
 import jlrp
 from experiments.harness import KEY, main, race, sized
 from jlrp import figures
+from jlrp.figures._style import LOOKS
 
-N, EPS, D, ROWS = sized(10_000, 30), sized(0.2, 0.5), sized(16_384, 1024), sized(1024, 64)
+N = sized(10_000, 30)
+EPS = sized(0.2, 0.5)
+D = sized(16_384, 1024)
+ROWS = sized(1024, 64)
 FAMILIES = [family for family in jlrp.FAMILIES if family not in ("very_sparse", "countsketch")]
 
 
 def compute() -> pd.DataFrame:
-    X, project, rows = jax.random.normal(KEY, (ROWS, D)), jax.jit(jlrp.project), []
+    X = jax.random.normal(KEY, (ROWS, D))
+    project = jax.jit(jlrp.project)
+    rows = []
     for family in sized(FAMILIES, ["gaussian", "srht2"]):
         S = jlrp.draw_for(KEY, n=N, d=D, eps=EPS, family=family)
         warm = race(ours=partial(project, S, X))[0]["ours"]
@@ -31,7 +37,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
         ax.set_title(rf"{N:,} points, $d$ = {D:,}, $\varepsilon = {EPS}$, success 0.95")
         ax.margins(0.1)
         for family, k, ms, nonzeros, _ in table.itertuples(index=False):
-            label = figures.STYLES[family].label + (f", $s = {nonzeros}$" if nonzeros else "")
+            label = LOOKS[family].label + (f", $s = {nonzeros}$" if nonzeros else "")
             figures.line(ax, [k], [ms], family, linestyle="", markersize=4.5, label=label)
 
 

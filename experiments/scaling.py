@@ -31,7 +31,8 @@ def compute() -> pd.DataFrame:
 
 
 def networks(seed: int) -> list[dict[str, Any]]:
-    rows, task = [], digits()
+    rows = []
+    task = digits()
     for scale in sized([0.25, 0.5, 1, 2, 4, 8], [1]):
         scaled = digits(input_scale=scale)
         rows.append(needs(trained(scaled, seed), scaled, "scale", scale))
@@ -56,7 +57,8 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
     usual = table[(table["axis"] == "scale") & (table["x"] == 1)].median(numeric_only=True)
     with figures.figure(stem, 3, 2) as axes:
         for at, (axis, rows) in enumerate(table.groupby("axis", sort=False)):
-            dims, accuracy = axes[at], axes[at + 3]
+            dims = axes[at]
+            accuracy = axes[at + 3]
             name, kind = (
                 ("radial", "radial-basis") if axis == "gamma" else ("measured", "sigmoidal")
             )

@@ -2,29 +2,41 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 import jlrp
-from experiments.harness import FAMILIES, KEY, main, patches, race, sized
+from experiments.harness import FAMILIES, main, patches, race, sized, stem
 from jlrp import figures
 
-N, SIDE, KS = sized(1024, 128), sized(73, 18), sized([64, 256, 1024], [128, 256])
+N = sized(1024, 128)
+SIDE = sized(73, 18)
+KS = sized([64, 256, 1024], [128, 256])
 DRAWS = sized(7, 2)
 
 
+def times_and_distortions(
+    key: jax.Array, ks: list[int], trials: range, family: str, X: jax.Array
+) -> dict[str, Any]:
+    def milliseconds(trial: int, k: int) -> float:
+        S = jlrp.draw(jax.random.fold_in(key, trial), family, d=X.shape[1], k=k)
+        return 1000 * race(1, ours=functools.partial(jax.jit(jlrp.project), S, X))[0]["ours"]
+
+    return {
+        "ms": np.array([[milliseconds(trial, k) for k in ks] for trial in trials]),
+        "distortion": jlrp.sweep.distortions(key, X, ks=ks, trials=trials, family=family),
+    }
+
+
 def compute() -> pd.DataFrame:
-    X, rows = jax.device_put(patches(N, SIDE)), []
-    project, device = jax.jit(jlrp.project), jax.default_backend().upper()
-    for family in FAMILIES:
-        worst = jlrp.sweep.distortions(KEY, X, ks=KS, trials=DRAWS, family=family)
-        for at, k in enumerate(KS):
-            run = functools.partial(project, jlrp.draw(KEY, family, d=X.shape[1], k=k), X)
-            warm, _ = race(1, **{str(t): run for t in range(DRAWS)})
-            pairs = zip(warm.values(), worst[:, at].tolist(), strict=True)
-            rows += [(family, k, 1000 * seconds, value, device) for seconds, value in pairs]
-    return pd.DataFrame(rows, columns=["family", "k", "ms", "distortion", "device"])
+    sweep = functools.partial(times_and_distortions, X=jax.device_put(patches(N, SIDE)))
+    # A time is never the same twice, so a stored one cannot be checked.
+    table = jlrp.runs.run(stem(), sweep, ks=KS, trials=DRAWS, families=FAMILIES, check=False)
+    wide = table.pivot_table("value", ["family", "k", "trial"], "metric", sort=False)
+    return wide.reset_index().assign(device=jax.default_backend().upper())
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:

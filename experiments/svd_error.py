@@ -1,5 +1,6 @@
 """Figure 9c: how far the randomized SVD is from the best approximation, against the rank."""
 
+import functools
 from pathlib import Path
 
 import jax
@@ -7,23 +8,32 @@ import numpy as np
 import pandas as pd
 
 import jlrp
-from experiments.harness import KEY, main, sized
+from experiments.harness import main, sized, stem
 from jlrp import figures
 
-RANKS, ITERATIONS = sized([10, 20, 50, 100, 200], [10, 50]), sized([0, 1, 2, 4], [0, 4])
+RANKS = sized([10, 20, 50, 100, 200], [10, 50])
+ITERATIONS = sized([0, 1, 2, 4], [0, 4])
+
+
+def excess_errors(
+    key: jax.Array, ks: list[int], trials: range, family: str, A: np.ndarray, iterations: int
+) -> np.ndarray:
+    """Here k is the rank."""
+    values = np.linalg.svd(A.astype(float), compute_uv=False)
+
+    def excess(trial: int, rank: int) -> float:
+        own = jax.random.fold_in(key, trial)
+        factors = jlrp.randomized_svd(own, A, rank, power_iterations=iterations)
+        U, s, Vt = (np.asarray(factor, float) for factor in factors)
+        return np.linalg.norm(A - (U * s) @ Vt) / np.linalg.norm(values[rank:]) - 1
+
+    return np.array([[excess(trial, rank) for rank in ks] for trial in trials])
 
 
 def compute() -> pd.DataFrame:
-    A, rows = jlrp.data.mnist().dense(sized(5000, 500)), []
-    values = np.linalg.svd(A.astype(float), compute_uv=False)
-    for rank in RANKS:
-        for count in ITERATIONS:
-            for key in jax.random.split(KEY, sized(20, 3)):
-                factors = jlrp.randomized_svd(key, A, rank, power_iterations=count)
-                U, s, Vt = (np.asarray(factor, float) for factor in factors)
-                error = np.linalg.norm(A - (U * s) @ Vt) / np.linalg.norm(values[rank:])
-                rows.append((rank, count, error - 1))
-    return pd.DataFrame(rows, columns=["rank", "iterations", "value"])
+    sweep = functools.partial(excess_errors, A=jlrp.data.mnist().dense(sized(5000, 500)))
+    grid = {"iterations": ITERATIONS}
+    return jlrp.runs.run(stem(), sweep, ks=RANKS, trials=sized(20, 3), grid=grid, block=20)
 
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
@@ -32,7 +42,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
         ax.set_ylabel("relative excess Frobenius error")
         for marker, (count, rows) in zip("v^so", table.groupby("iterations"), strict=False):
             look = {"marker": marker, "label": f"power iterations: {count}"}
-            figures.spread(ax, rows, "gaussian", x="rank", **look)
+            figures.spread(ax, rows, "gaussian", **look)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ import pandas as pd
 from experiments.harness import DELTA, KEY, main, sized
 from jlrp import figures, network, sweep
 
-EPS, X = 0.5, [[1.0]]
+EPS = 0.5
+X = [[1.0]]
 UNITS = sized([1, 2, 3, 5, 10, 20, 50, 100], [1, 3, 30])
 
 

@@ -10,37 +10,39 @@
 import importlib
 from types import ModuleType
 
-from jlrp import bounds, neighbors
-from jlrp.bounds import best_scale, draw_for, min_dim, min_eps
-from jlrp.measure import CertificationError, Distortion, certify, distortion, pair_failure_rate
-from jlrp.projections import (
-    FAMILIES,
-    Projection,
-    adjoint,
-    draw,
-    hadamard_transform,
-    project,
-    project_tree,
-    reconstruct,
-    to_matrix,
-)
+from jlrp import _compat, baselines, bounds, neighbors
+from jlrp.bounds._choice import draw_for
+from jlrp.bounds._dimensions import best_scale, min_dim, min_eps
+from jlrp.bounds._subspaces import subspace_dim
+from jlrp.measure._certify import CertificationError, certify
+from jlrp.measure._distortion import Distortion, distortion, pair_failure_rate, subspace_distortion
+from jlrp.projections._apply import adjoint, project, reconstruct, to_matrix
+from jlrp.projections._base import Family, Projection
+from jlrp.projections._custom import from_function, from_matrix
+from jlrp.projections._families import FAMILIES, draw, with_options
+from jlrp.projections._hadamard import hadamard_transform
+from jlrp.projections._trees import project_tree
 from jlrp.storage import load, save
 from jlrp.svd import randomized_svd
 
 __version__ = "0.2.0"
 
 __all__ = [
-    "FAMILIES",
     "CertificationError",
     "Distortion",
+    "FAMILIES",
+    "Family",
     "Projection",
     "adjoint",
+    "baselines",
     "best_scale",
     "bounds",
     "certify",
     "distortion",
     "draw",
     "draw_for",
+    "from_function",
+    "from_matrix",
     "hadamard_transform",
     "load",
     "min_dim",
@@ -52,8 +54,13 @@ __all__ = [
     "randomized_svd",
     "reconstruct",
     "save",
+    "subspace_dim",
+    "subspace_distortion",
     "to_matrix",
+    "with_options",
 ]
+
+_compat.alias_moved_modules()
 
 # These bring in Flax, pandas, matplotlib or scikit-learn, so they load on first use.
 _LAZY = ("data", "figures", "network", "runs", "sklearn", "sweep")

@@ -6,10 +6,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jlrp import hardware
-from jlrp.base import checks, dense, extras, is_sparse
-from jlrp.bounds import choose, min_eps, round_up
-from jlrp.projections import Projection, draw, is_worth_storing, project, reconstruct, to_matrix
+from jlrp._backend.devices import keeps_float64
+from jlrp._backend.threads import refuse_fork
+from jlrp._core import checks, extras
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import dense
+from jlrp.bounds._choice import choose
+from jlrp.bounds._dimensions import min_eps
+from jlrp.bounds._numerics import round_up
+from jlrp.projections._apply import project, reconstruct, to_matrix
+from jlrp.projections._base import Family, MapSpec
+from jlrp.projections._families import draw
 
 extras.require("sklearn", "sklearn", "jlrp.sklearn")
 
@@ -42,7 +49,7 @@ class RandomProjection(
         self,
         n_components: int | str = "auto",
         *,
-        family: str = "gaussian",
+        family: str | Family = "gaussian",
         eps: float = 0.1,
         delta: float = 0.05,
         options: dict[str, Any] | None = None,
@@ -55,18 +62,18 @@ class RandomProjection(
         self.options = options
         self.random_state = random_state
 
-    def _automatic(self, n: int, d: int, sparse: bool, options: dict[str, Any]) -> Projection:
+    def _automatic(self, n: int, d: int, sparse: bool, options: dict[str, Any]) -> MapSpec:
         own = {name: value for name, value in options.items() if name != "stored"}
         if own.pop("scale", 1) != 1:
             raise ValueError("n_components='auto' is proved for a map of scale 1; give a number")
         spec = choose(n, d, self.eps, self.delta, self.family, sparse, own)
-        if spec.k < d or spec.family == "orthogonal":
+        if spec.k < d or spec.traits.is_haar:
             return spec
         least = choose(n, d, self.eps, self.delta, "orthogonal", sparse, {})
         own = {name: min(value, d) for name, value in spec.options}
         reach = min_eps(n, d, self.delta, family=spec.family, d=d, **own)
         warnings.warn(
-            f"a {spec.family} map needs k = {spec.k} for eps = {self.eps}, and at k = d = {d} "
+            f"a {spec.family.name} map needs k = {spec.k} for eps = {self.eps}, and at k = d = {d} "
             f"proves only eps = {round_up(reach, 2):g}; using an orthogonal map, which needs "
             f"k = {least.k}",
             stacklevel=3,
@@ -80,17 +87,21 @@ class RandomProjection(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the map. Only the shape of X matters."""
-        hardware.refuse_fork()
+        refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
-        (n, d), options = X.shape, self.options or {}
+        n, d = X.shape
+        options = self.options or {}
         if self.n_components == "auto":
             spec = self._automatic(max(n, 2), d, is_sparse(X), options)
-            stored = options.get("stored", is_worth_storing(spec)) or spec.family == "orthogonal"
-            options, family, k = dict(spec.options, stored=stored), spec.family, spec.k
+            stored = options.get("stored", spec.is_worth_storing) or spec.traits.is_haar
+            options = dict(spec.options, stored=stored)
+            family: str | Family = spec.family
+            k = spec.k
         elif self.family == "auto":
             raise ValueError("family='auto' chooses k too; leave n_components at 'auto'")
         else:
-            family, k = self.family, checks.size("n_components", self.n_components)
+            family = self.family
+            k = checks.size("n_components", self.n_components)
         if k > d:
             message = f"n_components = {k} exceeds the {d} features, so nothing is reduced"
             warnings.warn(message, exceptions.DataDimensionalityWarning, stacklevel=2)
@@ -105,17 +116,17 @@ class RandomProjection(
     def transform(self, X: Any) -> np.ndarray:
         """The projected samples, in the dtype of X. An accelerator computes them in float32."""
         validation.check_is_fitted(self)
-        hardware.refuse_fork()
+        refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
-        with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
+        with jax.enable_x64(X.dtype == np.float64 and keeps_float64()):
             return np.array(project(self.projection_, X), X.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples of least norm that project to X."""
         validation.check_is_fitted(self)
-        hardware.refuse_fork()
+        refuse_fork()
         X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))
-        with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
+        with jax.enable_x64(X.dtype == np.float64 and keeps_float64()):
             return np.array(reconstruct(self.projection_, X), X.dtype)
 
     def __sklearn_tags__(self) -> Any:

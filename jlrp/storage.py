@@ -9,12 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jlrp.base import Option, checks, files
-from jlrp.projections import FITTED, TABLE, Projection, fitted, outline, padded, specify
+from jlrp import _compat
+from jlrp._core import checks, files
+from jlrp.projections._base import Projection
+from jlrp.projections._custom import DenseMatrix, LinearFunction, SparseMatrix
+from jlrp.projections._dense import fitted
+from jlrp.projections._families import FITTED, abstract_projection, specify
+from jlrp.projections._hadamard import padded
 
 __all__ = ["load", "save"]
 
-VERSION = 2
+VERSION = 3
 Arrays = dict[str, np.ndarray]
 
 
@@ -43,24 +48,57 @@ def _check_arrays(template: Projection, arrays: dict[str, Any]) -> None:
             raise ValueError(f"its {name} must lie in [0, {limit})")
 
 
-def _template(family: str, d: int, k: int, options: dict[str, Option], stored: bool) -> Projection:
+def _matrix_template(header: dict[str, Any], d: int, k: int) -> Projection:
+    def array(*shape: int, dtype: str = "i4") -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    checks.name("family", header["family"])
+    lead = header["family"], d, k, ()
+    if header["matrix"] == "dense":
+        return DenseMatrix(*lead, array(d, k, dtype="f4"))
+    total = checks.size("entries", header["entries"])
+    slots = checks.size("slots", header["slots"], high=k)
+    return SparseMatrix(
+        *lead, slots, array(total), array(total), array(total, dtype="f4"), array(d + 1)
+    )
+
+
+def _template(header: dict[str, Any]) -> Projection:
     """The map with shapes and dtypes in place of its arrays."""
+    family = header["family"]
+    d = checks.size("d", header["d"])
+    k = checks.size("k", header["k"])
+    if "matrix" in header:
+        return _matrix_template(header, d, k)
     if family in FITTED:
-        shape = checks.size("d", d), checks.size("k", k)
-        return jax.eval_shape(functools.partial(fitted, family), jax.ShapeDtypeStruct(shape, "f4"))
-    return outline(specify(family, d, k, options), stored)
+        return jax.eval_shape(functools.partial(fitted, family), jax.ShapeDtypeStruct((d, k), "f4"))
+    return abstract_projection(specify(family, d, k, header["options"]), header["stored"])
 
 
 def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
+    if isinstance(S, LinearFunction):
+        raise ValueError(
+            "this map is a function, and code is never stored; save its params yourself, or save "
+            "jlrp.from_matrix(jlrp.to_matrix(S))"
+        )
     arrays = {name: np.asarray(array) for name, array in _arrays_of(S).items()}
-    stored = "seed" not in arrays
-    _check_arrays(_template(S.family, S.d, S.k, dict(S.options), stored), arrays)
-    header = {"family": S.family, "d": S.d, "k": S.k, "options": dict(S.options), "stored": stored}
+    header: dict[str, Any] = {
+        "family": S.family,
+        "d": S.d,
+        "k": S.k,
+        "options": dict(S.options),
+        "stored": "seed" not in arrays,
+    }
+    if isinstance(S, DenseMatrix):
+        header["matrix"] = "dense"
+    if isinstance(S, SparseMatrix):
+        header |= {"matrix": "sparse", "slots": S.slots, "entries": S.values.shape[-1]}
+    _check_arrays(_template(header), arrays)
     return header, arrays | {"fingerprint": _fingerprint(S)}
 
 
 def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
-    template = _template(*(header[name] for name in ("family", "d", "k", "options", "stored")))
+    template = _template(header)
     _check_arrays(template, arrays)
     leaves: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in _arrays_of(template)}
     S = dataclasses.replace(template, **leaves)
@@ -71,21 +109,21 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
 
 
 def write(file: IO[bytes], obj: Any) -> None:
-    header: dict[str, Any] = {"format": "jlrp", "version": 1}
     parts: dict[str, tuple[dict[str, Any], Arrays]] = {}
     if not isinstance(obj, Projection):
-        from jlrp import network
+        from jlrp.network._saving import pack  # Flax is slow to import
 
-        obj, parts["network"] = network.pack(obj)
-        if not network.is_first_format(*parts["network"]):  # else the first release can read it
-            header["version"] = 2
+        obj, parts["network"] = pack(obj)
     if obj is not None:
         parts["projection"] = _pack_projection(obj)
-        since = 2 if obj.family in FITTED else TABLE[obj.family].version
-        header["version"] = max(header["version"], since)
-    header |= {part: description for part, (description, _) in parts.items()}
+    described = {part: description for part, (description, _) in parts.items()}
     arrays: dict[str, Any] = {
         f"{part}.{name}": array for part in parts for name, array in parts[part][1].items()
+    }
+    header = {
+        "format": "jlrp",
+        "version": _compat.lowest_file_version(described, arrays),
+        **described,
     }
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
@@ -105,11 +143,11 @@ def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) 
             )
         if "network" not in header:
             return _unpack_projection(header["projection"], part("projection"))
-        from jlrp import network
+        from jlrp.network._saving import unpack
 
         behind = header.get("projection")
         S = _unpack_projection(behind, part("projection")) if behind else None
-        return network.unpack(S, header["network"], part("network"), activation)
+        return unpack(S, header["network"], part("network"), activation)
     except (KeyError, TypeError, IndexError) as error:
         raise ValueError(f"{name} is damaged, or was not written by jlrp.save ({error})") from None
     except ValueError as error:

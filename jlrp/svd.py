@@ -1,5 +1,6 @@
 """The randomized singular value decomposition of Halko, Martinsson and Tropp."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,31 +9,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 
-from jlrp import hardware
-from jlrp.base import (
-    Matrix,
-    checks,
-    coordinates,
-    dtypes,
-    entries_times,
-    is_sparse,
-    times,
-)
-from jlrp.projections import draw, to_matrix
+from jlrp._backend.devices import in_float64
+from jlrp._backend.linalg import matmul, prefers_scipy, qr, stable_basis
+from jlrp._backend.memory import require_memory, to_device
+from jlrp._backend.meshes import with_auto_axes
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import sparse_matmul, to_rows
+from jlrp._core.types import HostMatrix, Matrix
+from jlrp.projections._apply import to_matrix
+from jlrp.projections._families import draw
 
 __all__ = ["randomized_svd"]
 
+_EXACT_PRODUCTS = 2e10
 Triple = tuple[Array, Array, Array]
 Product = Callable[[Array], Array]
 
 
 @jax.jit
 def _transposed_times(A: Array, Q: Array) -> Array:
-    return times(Q.T, A).T
+    return matmul(Q.T, A).T
 
 
 def _scipy_product(A: Matrix, Q: Array) -> Array:
@@ -44,13 +46,22 @@ def _products(A: Any, dtype: DTypeLike, traced: bool) -> tuple[Product, Product]
     """Q ↦ AQ and Q ↦ AᵀQ."""
     if not is_sparse(A):
         A = A.astype(dtype)
-        return partial(times, A), partial(_transposed_times, A)
-    if scipy.sparse.issparse(A) and hardware.current().is_host and not traced:
+        return partial(matmul, A), partial(_transposed_times, A)
+    if scipy.sparse.issparse(A) and prefers_scipy() and not traced:
         A = A.astype(dtype, copy=False)
         return partial(_scipy_product, A), partial(_scipy_product, A.T)
-    i, j, values = coordinates(A)
-    n, d = A.shape
-    return partial(entries_times, (i, j, values), n), partial(entries_times, (j, i, values), d)
+    rows = to_rows(A, "A")
+    return partial(sparse_matmul, rows), partial(sparse_matmul, rows, transposed=True)
+
+
+@jax.jit
+def _centred(Y: Array) -> Array:
+    return Y - Y.mean(axis=0, keepdims=True)
+
+
+def _centring(forward: Product, backward: Product) -> tuple[Product, Product]:
+    """The products with A less its mean row. Centring is a projection, so it moves to Y."""
+    return lambda Q: _centred(forward(Q)), lambda Y: backward(_centred(Y))
 
 
 def _noise(matrix: Array) -> float:
@@ -61,22 +72,17 @@ def _noise(matrix: Array) -> float:
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def _basis(Y: Array, orthonormal: bool) -> Array:
-    """A basis of Y's columns. LU's has entries of at most 1: as stable as QR here, and cheaper."""
-    if orthonormal or not hardware.current().is_host:  # a TPU's LU needs the matrix on chip
-        with jax.default_matmul_precision("highest"):
-            return jnp.linalg.qr(Y)[0]
-    lu, _, order = lax.linalg.lu(Y)
-    lower = jnp.tril(lu, -1) + jnp.eye(len(Y), Y.shape[1], dtype=Y.dtype)
-    return jnp.zeros_like(Y).at[order].set(lower)
+    return qr(Y)[0] if orthonormal else stable_basis(Y)
 
 
 @_basis.defjvp
 def _basis_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Only the span matters. Columns that Y does not determine are held still."""
-    (Y,), (dY,) = primals, tangents
+    (Y,) = primals
+    (dY,) = tangents
     Q = _basis(Y, True)
-    outside = dY - times(Q, times(Q.T, dY))
-    return Q, times(outside, jnp.linalg.pinv(times(Q.T, Y), rtol=_noise(Y)))
+    outside = dY - matmul(Q, matmul(Q.T, dY))
+    return Q, matmul(outside, jnp.linalg.pinv(matmul(Q.T, Y), rtol=_noise(Y)))
 
 
 @jax.custom_jvp
@@ -90,35 +96,43 @@ def _svd(B: Array) -> Triple:
 @_svd.defjvp
 def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Triple, Triple]:
     """JAX's own rule divides by gaps that are 0 at low rank. No direction is defined across one."""
-    (B,), (dB,) = primals, tangents
+    (B,) = primals
+    (dB,) = tangents
     V, s, W = _svd(B)
 
     def reciprocal(x: Array) -> Array:
         defined = jnp.abs(x) > _noise(B) * s[0]
         return jnp.where(defined, 1 / jnp.where(defined, x, 1), 0)
 
-    moved = times(dB, W)
-    P = times(V.T, moved)
+    moved = matmul(dB, W)
+    P = matmul(V.T, moved)
     together = (P + P.T) / 2 * reciprocal(s[None, :] - s[:, None])
     apart = (P - P.T) / 2 * reciprocal(s[None, :] + s[:, None])
-    dV = times(V, together + apart) + (moved - times(V, P)) * reciprocal(s)[None, :]
-    return (V, s, W), (dV, jnp.diagonal(P), times(W, together - apart))
+    dV = matmul(V, together + apart) + (moved - matmul(V, P)) * reciprocal(s)[None, :]
+    return (V, s, W), (dV, jnp.diagonal(P), matmul(W, together - apart))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _factors(Q: Array, Bt: Array, rank: int, dtype: DTypeLike) -> Triple:
     """The leading singular triples of QB."""
     V, s, W = _svd(Bt)
-    U, Vt = times(Q, W[:, :rank]), V[:, :rank].T
+    U = matmul(Q, W[:, :rank])
+    Vt = V[:, :rank].T
     signs = jnp.where(U.max(axis=0) >= -U.min(axis=0), 1, -1).astype(U.dtype)
     parts = U * signs[None, :], s[:rank], Vt * signs[:, None]
     return jax.tree.map(lambda part: part.astype(dtype), parts)
 
 
-def _decompose(key: Array, A: Matrix, rank: int, width: int, iterations: int) -> Triple:
+def _decompose(
+    key: Array, A: Matrix, rank: int, width: int, iterations: int, center: bool
+) -> Triple:
     result, working = dtypes("A", A.dtype)
     sketch = to_matrix(draw(key, "gaussian", d=A.shape[1], k=width), dtype=working).T
+    if center and isinstance(A, Array):
+        A = _centred(A.astype(working))
     forward, backward = _products(A, working, checks.is_traced(sketch))
+    if center and is_sparse(A):
+        forward, backward = _centring(forward, backward)
     Y = forward(sketch)
     for _ in range(iterations):
         # Normalising after every product keeps small directions alive and large ones finite.
@@ -128,10 +142,17 @@ def _decompose(key: Array, A: Matrix, rank: int, width: int, iterations: int) ->
 
 
 def randomized_svd(
-    key: Array, A: Any, rank: int, *, oversample: int = 10, power_iterations: int = 4
+    key: Array,
+    A: Any,
+    rank: int,
+    *,
+    oversample: int = 10,
+    power_iterations: int = 4,
+    center: bool = False,
 ) -> Triple:
     """U, s and Vt with A ≈ U·diag(s)·Vt, for a dense, SciPy sparse or BCOO matrix.
 
+    With `center`, the mean row is subtracted first, which makes this PCA.
     Sparse input is never made dense. The largest entry of each column of U is positive. The
     gradient is right at low rank too, for every triple whose singular value is distinct and not 0.
 
@@ -139,7 +160,9 @@ def randomized_svd(
     >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
     [3.0, 2.0]
     """
-    A = A if is_sparse(A) else hardware.to_device(A)
+    if center and isinstance(A, np.ndarray) and A.dtype == np.float64 and A.size:
+        A = A - A.mean(axis=0)  # before float32 loses the digits
+    A = A if is_sparse(A) else to_device(A)
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
     checks.real("A", A.dtype)
@@ -149,11 +172,11 @@ def randomized_svd(
 
     def decompose(A: Any) -> Triple:
         run: Callable[..., Triple] = partial(
-            _decompose, rank=rank, width=width, iterations=iterations
+            _decompose, rank=rank, width=width, iterations=iterations, center=center
         )
         if isinstance(A, Array):
             rows = PartitionSpec(*tuple(jax.typeof(A).sharding.spec)[:1])
-            run = hardware.automatic(run, A, (rows, PartitionSpec(), PartitionSpec()))
+            run = with_auto_axes(run, A, (rows, PartitionSpec(), PartitionSpec()))
         U, s, Vt = run(key, A)
         if not checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
             checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
@@ -169,3 +192,31 @@ def randomized_svd(
             U, s, Vt = decompose(A[:, used])
             return U, s, jnp.zeros((rank, A.shape[1]), Vt.dtype).at[:, used].set(Vt)
     return decompose(A)
+
+
+def principal_rank(shape: tuple[int, ...], count: int) -> int:
+    """How many principal axes to work out, when `count` are wanted.
+
+    All of them, and so exactly, where that is cheap. Otherwise a power of two, so that an axis
+    depends on the count as little as may be.
+    """
+    n, d = shape
+    if n * d * min(n, d) <= _EXACT_PRODUCTS:
+        return min(n, d)
+    return min(n, d, max(64, 1 << (count - 1).bit_length()))
+
+
+def principal_axes(X: HostMatrix, count: int) -> np.ndarray:
+    """The leading principal axes of the rows, as `count` rows. Those beyond X's rank are zeros."""
+    rank = principal_rank(X.shape, count)
+    require_memory(24 * rank * sum(X.shape), f"{rank:,} principal axes of {X.shape[1]:,} numbers")
+    is_wide = X.dtype == np.float64
+    with jax.ensure_compile_time_eval(), in_float64() if is_wide else contextlib.nullcontext():
+        rows = X if is_wide else X.astype(np.float32, copy=False)
+        iterations = 1 if rank == min(X.shape) else 4
+        found = randomized_svd(
+            jax.random.key(0), rows, rank, power_iterations=iterations, center=True
+        )
+        values, axes = map(np.asarray, found[1:])
+    is_real = values > 16 * np.finfo(values.dtype).eps * values[0]
+    return np.pad((axes * is_real[:, None])[:count], ((0, max(0, count - rank)), (0, 0)))

@@ -9,7 +9,8 @@ from flax import nnx
 from helpers import matrix
 
 import jlrp
-from jlrp import hardware, network, sweep
+from jlrp import network, sweep
+from jlrp._backend.devices import TPU, assuming
 
 D = 24
 
@@ -26,7 +27,7 @@ def net():
 
 def assert_as_on_a_cpu(work, tolerance=2e-4):
     expected = work()
-    with hardware.assuming(hardware.TPU):
+    with assuming(TPU):
         for found, wanted in zip(work(), expected, strict=True):
             np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=tolerance)
 
@@ -94,7 +95,7 @@ def test_least_squares_by_products_alone(key, rng, rank):
     """Singular values that span a factor of 1,000, at full rank and below k."""
     X = rng.standard_normal((600, rank)) * np.geomspace(1, 1e-3, rank) @ rng.normal(size=(rank, 60))
     net, S = network.SigmoidNet(60, 3, rngs=nnx.Rngs(0)), jlrp.draw(key, "gaussian", d=60, k=40)
-    with hardware.assuming(hardware.TPU):
+    with assuming(TPU):
         small = network.compress(net, S, fit_to=X)
     Y, targets = X @ matrix(S).T, X @ np.asarray(net.w[...]).T
     expected = Y @ np.linalg.lstsq(Y, targets, rcond=1e-9)[0]
@@ -104,7 +105,7 @@ def test_least_squares_by_products_alone(key, rng, rank):
 @pytest.mark.parametrize(("d", "k"), [(300, 300), (500, 129), (140, 400), (9, 4)])
 def test_orthogonal_maps_by_panels(key, d, k):
     lapack = matrix(jlrp.draw(key, "orthogonal", d=d, k=k))
-    with hardware.assuming(hardware.TPU):
+    with assuming(TPU):
         found = matrix(jlrp.draw(key, "orthogonal", d=d, k=k))
     np.testing.assert_allclose(found, lapack, atol=2e-5)
     stretches = np.linalg.svd(found, compute_uv=False) ** 2 / max(d / k, 1)

@@ -1,6 +1,7 @@
 """Slurm, pods and GPUs, as fakes. JAX's own detection of clusters is never run."""
 
 import collections
+import runpy
 import signal
 import threading
 import time
@@ -12,8 +13,9 @@ from helpers import finish, free_address, start
 from jax._src import distributed
 
 from jlrp import runs
-from jlrp.hardware import _memory
-from jlrp.runs import _cluster, _hosts
+from jlrp._backend import memory
+from jlrp.runs import _cluster
+from jlrp.runs._hosts import Hosts
 
 
 @pytest.mark.parametrize(
@@ -69,11 +71,9 @@ def test_the_jobs_memory_limit(tmp_path):
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert sorted(_memory._group_limits(tmp_path)) == [4000, 9000]
-    assert min(_memory._job_limits({"SLURM_MEM_PER_NODE": "3"})) == 3 * 2**20
-    assert (
-        min(_memory._job_limits({"SLURM_MEM_PER_CPU": "3", "SLURM_CPUS_ON_NODE": "2"})) == 6 << 20
-    )
+    assert sorted(memory._group_limits(tmp_path)) == [4000, 9000]
+    assert min(memory._job_limits({"SLURM_MEM_PER_NODE": "3"})) == 3 * 2**20
+    assert min(memory._job_limits({"SLURM_MEM_PER_CPU": "3", "SLURM_CPUS_ON_NODE": "2"})) == 6 << 20
 
 
 class Store:
@@ -102,6 +102,9 @@ class Store:
         return self.counters[key]
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+
+
 @pytest.fixture
 def pod(monkeypatch):
     """Two workers, which the slice numbers the other way round."""
@@ -110,8 +113,7 @@ def pod(monkeypatch):
         state = SimpleNamespace(client=store, process_id=at, num_processes=2)
         monkeypatch.setattr(distributed, "global_state", state)
         monkeypatch.setattr(jax, "process_index", lambda at=at: 1 - at)
-        monkeypatch.setattr(_hosts, "_runs", iter([0]))
-        hosts.append(_hosts.Hosts())
+        hosts.append(runpy.run_module(Hosts.__module__)["Hosts"]())  # as in a process of its own
     return store, *hosts
 
 

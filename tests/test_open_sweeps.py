@@ -11,7 +11,8 @@ from flax import nnx
 from helpers import FOUR_DEVICES, finish, start, trial_matrix
 
 import jlrp
-from jlrp import hardware, network, sweep
+from jlrp import network, sweep
+from jlrp._backend.devices import GPU, assuming
 
 D = 20
 
@@ -177,7 +178,7 @@ def test_batches_shrink_to_the_budget_and_halve_when_a_warm_program_runs_out(key
         shape = jax.ShapeDtypeStruct((), "f4")
         return jax.pure_callback(device, shape, hungry(key, Y, data), vmap_method="expand_dims")
 
-    with hardware.assuming(hardware.GPU):
+    with assuming(GPU):
         found = sweep.over_images(key, metric, X, memory=2 * 10**6, **how)
         np.testing.assert_allclose(found, expected, 1e-5)
         assert 2 <= sizes[0] == sizes[1] <= 10  # a trial holds at least 200 kB

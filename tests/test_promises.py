@@ -18,7 +18,8 @@ from scipy.spatial.distance import pdist
 
 import jlrp
 from jlrp import bounds, network, sweep
-from jlrp.bounds import _rounding, inequalities
+from jlrp.bounds import inequalities
+from jlrp.bounds._numerics import ROUNDING, round_up, success
 from jlrp.network import _activations
 
 KEYS = jax.random.split(jax.random.key(0), 40)
@@ -92,9 +93,9 @@ def test_an_isometry_is_promised_only_what_float32_keeps(rng):
 def test_numbers_are_rounded_against_us(delta, bound):
     p = bounds.guarantee(10, 0.5, delta, method="chernoff").probability
     assert delta * (1 - 1e-10) <= 1 - Fraction(p) <= delta + 3e-16
-    first, _, second = _rounding.success(delta).partition(" - ")
+    first, _, second = success(delta).partition(" - ")
     assert 1 - Fraction(first) + Fraction(second or 0) == Fraction(repr(delta))
-    assert bound <= float(f"{_rounding.round_up(bound):g}") < 1.0101 * bound
+    assert bound <= float(f"{round_up(bound):g}") < 1.0101 * bound
 
 
 def test_printed_inputs_and_limits_keep_their_digits(jlrp_command, key, rng):
@@ -237,7 +238,7 @@ def test_a_networks_printed_eps_holds_in_its_own_precision(kind, law, dtype, off
         X, w = offset + rng.standard_normal((12, 6)), (w / 3).astype(dtype)
         net = network.SigmoidNet.from_weights(w, v, b=-offset * w.astype(float).sum(axis=1))
     X = X.astype(dtype)
-    eps = _rounding.round_up(network.error_bound(net, X, law[1], family=law[0]))
+    eps = round_up(network.error_bound(net, X, law[1], family=law[0]))
     assert_rare(errors(net, X, *law) > eps, 0.05 * (law[0] == "gaussian"))
 
 
@@ -272,7 +273,7 @@ def test_each_activations_own_rounding_is_set_aside(activation):
     maps = [jlrp.draw(key, "gaussian", d=1, k=k) for key in KEYS]
     for bias in (-12.0, -4.5, 5.0):
         net = network.SigmoidNet.from_weights([[0.003]], [3e4], b=[bias], activation=activation)
-        eps = _rounding.round_up(network.error_bound(net, X, k))
+        eps = round_up(network.error_bound(net, X, k))
         moved = np.array([network.compress(net, S)(X) for S in maps], float) - np.asarray(net(X))
         assert_rare(np.abs(moved) > eps, 0.05)
 
@@ -303,7 +304,7 @@ def test_countsketch_allows_for_its_uneven_rows(delta):
 
 @pytest.mark.parametrize("family", ["srht", "srht2"])
 def test_no_hadamard_map_is_promised_less_than_rounding(family):
-    assert jlrp.min_eps(2, 2**28 - 3, family=family, d=2**28) > bounds.ROUNDING
+    assert jlrp.min_eps(2, 2**28 - 3, family=family, d=2**28) > ROUNDING
 
 
 def test_the_manuals_ranges_of_proved_ks():

@@ -64,6 +64,32 @@ def test_runs_plot_and_extend(jlrp_command, path):
     pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(RELEASES[0], "distances"), (RELEASES[1], "distances"), (RELEASES[1], "own")],
+)
+def test_runs_gain_ks_and_families(jlrp_command, release, name):
+    shutil.copytree(release, ".", dirs_exist_ok=True)
+    old = set(Path(f"runs/{name}/results.csv").read_text().splitlines())
+    for out in (f"runs/{name}", "whole"):
+        if name == "own":
+            write.own_run(out, 2, (2, 3, 4, 5), ("gaussian", "countsketch", "srht"))
+        else:
+            line = "sweep distances --data X.npy --ks 2 3 4 100 --families gaussian sparse_jl srht"
+            jlrp_command(f"{line} --trials 2 --out {out}")
+    assert old < set(Path(f"runs/{name}/results.csv").read_text().splitlines())
+    pd.testing.assert_frame_equal(
+        jlrp.runs.load(f"runs/{name}"), jlrp.runs.load("whole"), rtol=1e-4
+    )
+
+
+def test_a_pickled_map_finds_its_class(key):
+    S = jlrp.draw(key, "srht2", d=6, k=4)
+    now = pickle.dumps(S, protocol=0)
+    then = now.replace(type(S).__module__.encode(), b"jlrp.projections._hadamard_twice")
+    close(jlrp.to_matrix(pickle.loads(then)), outputs(RELEASES[1])["srht2"])
+
+
 @every_release
 def test_dim_keeps_its_json(jlrp_command, release):
     old = json.loads((release / "dim.json").read_text())

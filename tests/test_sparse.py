@@ -10,7 +10,8 @@ from jax.experimental.sparse import BCOO
 from scipy.spatial.distance import cdist
 
 import jlrp
-from jlrp import data, hardware, neighbors, network, sweep
+from jlrp import data, neighbors, network, sweep
+from jlrp.network._deep import new_network
 
 N, D = 230, 300  # more than one tile
 csr = scipy.sparse.csr_array
@@ -55,7 +56,7 @@ def test_sweeps(key, X, family):
 
 def test_networks_and_their_bounds(key, X):
     S, how = jlrp.draw(key, "gaussian", d=D, k=8), {"ks": [8, 999], "trials": 2}
-    deep = network.new_network(D, (4, 3), 2, "tanh", True, nnx.Rngs(0))
+    deep = new_network(D, (4, 3), 2, "tanh", True, nnx.Rngs(0))
     for net in (deep, network.RadialNet(X[4:7], [1.0, 2, 3], gamma=0.2)):
         close(net(csr(X)), net(X))
         close(network.compress(net, S)(csr(X)), network.compress(net, S)(X))
@@ -108,7 +109,7 @@ def test_neighbours(key, X):
 def test_wide_rows_need_little_memory(key, monkeypatch):
     X = scipy.sparse.random_array((400, 3_000_000), density=1e-5, format="csr", dtype="f4", rng=0)
     y, how = X.sum(axis=1) > 15, {"ks": [64], "trials": 1, "family": "countsketch"}
-    monkeypatch.setattr(hardware._memory, "host_memory", lambda: 10**9)  # a dense copy is 4.8 GB
+    monkeypatch.setattr("jlrp._backend.memory.host_memory", lambda: 10**9)  # a dense copy is 4.8 GB
     S, found = jlrp.certify(key, X[:40], 0.9, family="countsketch", draws=2)
     assert found.worst <= 0.9 < jlrp.distortion(jlrp.draw(key, "countsketch", d=S.d, k=4), X).worst
     small = network.train_behind(key, X, y, k=4096, hidden=2, family="countsketch", steps=60)
@@ -122,7 +123,7 @@ def test_wide_rows_need_little_memory(key, monkeypatch):
     assert sweep.distortions(key, X, ks=[10**6], trials=1, sampling="law") < 0.01
 
 
-def test_the_command_keeps_a_sparse_file_sparse(jlrp_command, X, monkeypatch):
+def test_the_command_keeps_a_sparse_file_sparse(jlrp_command, X):
     scipy.sparse.save_npz("X.npz", csr(X))
     np.save("X.npy", X)
     np.save("y.npy", X[:, :100].sum(axis=1) > 0)
@@ -131,15 +132,23 @@ def test_the_command_keeps_a_sparse_file_sparse(jlrp_command, X, monkeypatch):
             f"sweep distances --data {name} --out {name[-1]} --ks 9 400 --trials 2 --sampling law"
         )
     pd.testing.assert_frame_equal(jlrp.runs.load("y"), jlrp.runs.load("z"), rtol=2e-4)
-    monkeypatch.setattr(jlrp.runs._network, "_MOST_BYTES", 16 * N * 100)
     line = "sweep network --data X.npz --label-file y.npy --out r --ks 32 200 --steps 20"
     remarks = jlrp_command(f"{line} --families countsketch --trials 2 --fits least_squares").err
     assert "scaled but not centred" in remarks
-    assert "skipping the least_squares fit for countsketch at k = 200" in remarks
     assert "20 of 20 training steps" in remarks
     task = data.split(data.Dataset("x", csr(X), np.load("y.npy")))
     assert task.train[0].nnz + task.test[0].nnz == csr(X).nnz
     assert np.mean(task.train[0].power(2).sum(axis=1)) == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_fit_that_would_not_fit_is_skipped(jlrp_command):
+    X = scipy.sparse.random_array((3000, 70_000), density=1e-4, format="csr", dtype="f4", rng=0)
+    scipy.sparse.save_npz("X.npz", X)
+    np.save("y.npy", np.arange(3000) % 2)
+    line = "sweep network --data X.npz --label-file y.npy --out r --ks 8 60000 --steps 2 --hidden 2"
+    remarks = jlrp_command(f"{line} --families countsketch --trials 1 --fits least_squares").err
+    assert "skipping the least_squares fit for countsketch at k = 60,000" in remarks
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,8 @@ from helpers import assert_mean, assert_rate, lowered, ratios, trial_matrix
 from scipy import stats
 
 import jlrp
-from jlrp import bounds, hardware, network, sweep
+from jlrp import bounds, network, sweep
+from jlrp._backend.devices import CPU, GPU, assuming
 from jlrp.sweep import _wishart
 
 D = 20
@@ -64,15 +67,24 @@ def test_batching_and_the_grid_change_nothing(key, net, X):
         np.testing.assert_array_equal(
             run(ks=[5, 11, 500], trials=range(2, 7), memory=1), expected[2:]
         )
-    with hardware.assuming(hardware.GPU):  # its tiles and vmap
+    with assuming(GPU):  # its tiles and vmap
         for run, expected in zip(sweeps, whole, strict=True):
             np.testing.assert_allclose(run(ks=[500, 11], trials=7), expected[:, :0:-1], rtol=1e-4)
 
 
+def programs(compilations, call):
+    """How many a call compiles, once the small ones that it shares with any other are there."""
+    compilations.clear()
+    call()
+    return len(compilations)
+
+
 def test_a_grid_compiles_once(key, net, X, compilations):
-    for seed in (0, 1):
-        sweep.network_errors(jax.random.key(seed), net, X, ks=range(2, 20), trials=6, memory=1)
-    assert sum("_on_trials" in name for name in compilations) == 1
+    run = functools.partial(sweep.network_errors, net=net, X=X, trials=6, memory=1)
+    other = jax.random.key(1)
+    run(key, ks=[2])
+    assert programs(compilations, lambda: run(key, ks=range(2, 20))) == 1
+    assert programs(compilations, lambda: run(other, ks=range(2, 20))) == 0
 
 
 def assert_same_law(found, expected):
@@ -115,8 +127,10 @@ def test_the_law_route_with_more_units_than_dimensions(key, rng):
 @pytest.mark.parametrize("family", ["sparse_jl", "countsketch"])
 def test_hashed_grids_share_programs(key, net, X, compilations, family):
     ks = range(8, 129, 8)
-    found = sweep.network_errors(key, net, X, ks=ks, trials=2, family=family)
-    assert sum("_on_trials" in name for name in compilations) == 3
+    run = functools.partial(sweep.network_errors, key, net, X, trials=2, family=family)
+    run(ks=[9])
+    assert programs(compilations, lambda: run(ks=ks)) == 3
+    found = run(ks=ks)
     for at in (2, 4, 15):
         assert found[1, at] == pytest.approx(
             network_error(net, X, trial_matrix(key, 1, family, D, ks[at])), rel=1e-4
@@ -138,10 +152,10 @@ def test_chi_square_samplers(key, dof):
         assert stats.kstest(found, stats.chi2(dof).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("kind", [hardware.CPU, hardware.GPU], ids=lambda kind: kind.name)
+@pytest.mark.parametrize("kind", [CPU, GPU], ids=lambda kind: kind.name)
 def test_kernels_lower_for_accelerators(key, net, X, kind):
     grid, X = {"ks": [3, 8, 10**8], "trials": 4}, np.vstack([X, X[:1] + 1e-4])
-    with hardware.assuming(kind):
+    with assuming(kind):
         assert "dot_general" in lowered(
             lambda key, X: sweep.network_errors(key, net, X, **grid), key, X
         )

@@ -10,7 +10,7 @@ import sys
 from experiments.accelerators.cases import CASES, SHORT
 from experiments.accelerators.targets import Program, Target, target
 from experiments.harness import QUICK
-from jlrp import hardware
+from jlrp._backend.memory import batch_budget, format_bytes
 
 _SLACK = 1.1, 2**27  # more chips may need this factor and so many bytes more each, for collectives
 
@@ -28,15 +28,17 @@ def faults(program: Program, chip: Target, budget: int, alone: Program | None) -
 def main(names: list[str]) -> int:
     pattern = os.environ.get("ONLY", "")
     wanted = [case for case in (SHORT if QUICK else CASES) if re.search(pattern, case)]
-    failed, single = 0, {}
+    failed = 0
+    single = {}
     heads = "".join(f"{head:>10}" for head in ("compile", "working", "budget", "input", "traffic"))
     print(f"{'':40}{'target':7}{'trials':>7}{heads}")
     for case, name in ((case, name) for case in wanted for name in names):
-        chip, lead = target(name), f"{case:40}{name:7}"
+        chip = target(name)
+        lead = f"{case:40}{name:7}"
         try:
             with chip.standing_in():
                 CASES[case](chip)
-                budget = hardware.budget()
+                budget = batch_budget()
         except Exception as error:  # go on, so that one run shows every failure
             print(f"{lead} FAILS: {type(error).__name__}: {error!s:.600}", flush=True)
             failed += 1
@@ -44,9 +46,10 @@ def main(names: list[str]) -> int:
         single[case, name] = max(chip.programs, key=lambda program: program.working)
         for program in chip.programs:
             alone = single.get((case, "v5e")) if name == "v5e-4" else None
-            wrong, slow = faults(program, chip, budget, alone), program.seconds > 60
+            wrong = faults(program, chip, budget, alone)
+            slow = program.seconds > 60
             sizes = program.working, budget, program.arguments, program.traffic
-            columns = "".join(f"{hardware.format_bytes(size):>10}" for size in sizes)
+            columns = "".join(f"{format_bytes(size):>10}" for size in sizes)
             notes = "".join(f"  FAILS: it {fault}" for fault in wrong) + "  (slow)" * slow
             line = f"{lead}{program.batch or '':>7}{program.seconds:>8.1f} s{columns}{notes}"
             print(line, flush=True)

@@ -11,8 +11,10 @@ from flax import nnx
 
 import jlrp
 from experiments.accelerators.targets import Target
-from jlrp import measure, neighbors, network, sweep
+from jlrp import neighbors, network, sweep
 from jlrp.measure import _descent, _distortion
+from jlrp.measure._pairs import prepare_pairs
+from jlrp.network._deep import new_network
 
 KEY = jax.random.key(0)
 LADDER = [10, 25, 50, 100, 200, 400, 784]  # the command's, on MNIST
@@ -56,13 +58,14 @@ def distances(
 
 
 def errors(family: str, hidden: tuple[int, ...], target: Target) -> None:
-    net = network.new_network(784, hidden, None, "tanh", False, nnx.Rngs(0))
+    net = new_network(784, hidden, None, "tanh", False, nnx.Rngs(0))
     ks = LADDER + DECADES * (family == "gaussian")
     sweep.network_errors(KEY, net, points(1000, 784), ks=ks, trials=block(target), family=family)
 
 
 def fits(method: str, target: Target) -> None:
-    net, X = network.SigmoidNet(784, 32, rngs=nnx.Rngs(0)), points(5000, 784)
+    net = network.SigmoidNet(784, 32, rngs=nnx.Rngs(0))
+    X = points(5000, 784)
     train, test = ((part, part[:, 0] > 0) for part in np.split(X, [4000]))
     ks = LADDER[:-1] if len(target.devices) == 1 else LADDER[-2:-1]
     sweep.scores(KEY, net, train, test, ks=ks, trials=block(target), method=method)
@@ -112,10 +115,11 @@ def certify(target: Target) -> None:
     """Its random search, and the steps of its fitted ones. Float64 stays on the host."""
     X = points(2000, 784)
     sweep.distortions(KEY, X, ks=range(35, 701, 35), trials=block(target, 24), family="orthogonal")
-    pairs = target.shaped(measure.prepare(X))
-    W, eps = jnp.zeros((784, 64)), jnp.float32(0.3)
+    pairs = target.shaped(prepare_pairs(X))
+    W = jnp.zeros((784, 64))
+    eps = jnp.float32(0.3)
     weights = target.shaped(jax.eval_shape(type(pairs).all_weights, pairs))
-    target.compile(_distortion.measure, drawn(target, "gaussian", 784, 128), pairs, weights)
+    target.compile(_distortion.measure_pairs, drawn(target, "gaussian", 784, 128), pairs, weights)
     state = _descent._State(W, _descent._adam(0.0).init(W), W, eps, jnp.int32(0))
     target.compile(
         _descent._round, target.shaped(state), pairs, weights, *target.shaped((eps, eps))

@@ -14,8 +14,9 @@ import psutil
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jlrp import hardware
-from jlrp.engine import _batches
+from jlrp._backend import devices, memory, meshes
+from jlrp._backend.devices import GPU, TPU, Profile, assuming, profile
+from jlrp._engine import trials
 
 _A100 = {
     "cuda_compute_capability": "{ major: 8 }",
@@ -49,7 +50,7 @@ class Program(NamedTuple):
 
 @dataclasses.dataclass
 class Target:
-    kind: hardware.Hardware
+    kind: Profile
     devices: list[Any]
     memory: int
     programs: list[Program] = dataclasses.field(default_factory=list)
@@ -67,7 +68,8 @@ class Target:
             raise ValueError("float64 reaches the device")
         start = time.perf_counter()
         compiled = lowered.compile()
-        seconds, room = time.perf_counter() - start, compiled.memory_analysis()
+        seconds = time.perf_counter() - start
+        room = compiled.memory_analysis()
         working = room.temp_size_in_bytes + room.output_size_in_bytes
         traffic = (compiled.cost_analysis() or {}).get("bytes accessed", 0)
         return compiled, Program(seconds, working, room.argument_size_in_bytes, traffic, batch)
@@ -81,36 +83,31 @@ class Target:
     @contextlib.contextmanager
     def standing_in(self) -> Iterator[None]:
         """Sweeps size their batches for this target, and get zeros for their results."""
-        real = hardware.local_devices
+        real = devices.local_devices
 
-        def compile(kernel: Any, mesh: Any, arguments: Any, retrace: bool) -> Any:
-            key, ids, data = arguments
-            where = {"mesh": mesh or Mesh(np.array(self.devices[:1]), ("trial",))}
-            shapes = (
-                self.shaped(key, **where),
-                self.shaped(ids, "trial", **where),
-                self.shaped(data, **where),
-            )
-            lowered = _batches._launch.lower(kernel, mesh, *shapes)
-            compiled, program = self.measured(lowered, len(ids) // where["mesh"].size)
+        def compile_program(mesh: Any, kernel: Any, key: Any, count: int, retrace: bool) -> Any:
+            where = mesh or Mesh(np.array(self.devices[:1]), ("trial",))
+            numbers = self.shaped(np.zeros(count, np.uint32), "trial", mesh=where)
+            shapes = self.shaped((kernel, key), mesh=where)
+            lowered = jax.jit(trials.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
+            compiled, program = self.measured(lowered, count // where.size)
 
-            def run(*_: Any) -> Any:
+            def run(_: np.ndarray) -> Any:
                 if program not in self.programs:
                     self.programs.append(program)
                 return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
-            return mock.Mock(side_effect=run, memory_analysis=compiled.memory_analysis)
+            return trials.Program(run, compiled.memory_analysis())
 
-        def devices() -> list[Any]:
-            return real() if hardware.current().is_host else self.devices
+        def local_devices() -> list[Any]:
+            return real() if profile().is_host else self.devices
 
         with (
-            hardware.assuming(self.kind),
-            mock.patch.object(_batches, "_compile", compile),
-            mock.patch.multiple(
-                hardware, local_devices=devices, replicated=lambda tree, mesh: tree
-            ),
-            mock.patch.object(hardware._memory, "device_memory", lambda: self.memory),
+            assuming(self.kind),
+            mock.patch.object(trials, "compile_program", compile_program),
+            mock.patch.object(devices, "local_devices", local_devices),
+            mock.patch.object(meshes, "replicated", lambda tree, mesh: tree),
+            mock.patch.object(memory, "device_memory", lambda: self.memory),
         ):
             yield
 
@@ -124,7 +121,7 @@ def target(name: str) -> Target:
     jax.devices()  # registers the plugins
     if name.startswith("v5e"):
         chips = topologies.get_topology_desc("v5e:2x2", "tpu").devices
-        return Target(hardware.TPU, chips[: 4 if name == "v5e-4" else 1], int(15.75 * 2**30))
+        return Target(TPU, chips[: 4 if name == "v5e-4" else 1], int(15.75 * 2**30))
     device = " ".join(f"{field}: {value}" for field, value in _A100.items())
     text = (
         f'gpu_device_info {{ {device} }} platform_name: "CUDA" device_description_str: "A100" '
@@ -134,4 +131,4 @@ def target(name: str) -> Target:
         platform="cuda", target_config=text, topology="1x1x4"
     ).devices
     # JAX takes three quarters of a GPU's memory.
-    return Target(hardware.GPU, chips[:1], _A100["device_memory_size"] * 3 // 4)
+    return Target(GPU, chips[:1], _A100["device_memory_size"] * 3 // 4)

@@ -17,7 +17,8 @@ from experiments.harness import KEY, patches, recall
 
 
 def neighbours(X: np.ndarray, queries: np.ndarray) -> None:
-    flat, index = faiss.IndexFlatL2(X.shape[1]), jlrp.neighbors.build(KEY, X, k=256)
+    flat = faiss.IndexFlatL2(X.shape[1])
+    index = jlrp.neighbors.build(KEY, X, k=256)
     flat.add(X)
     search = partial(jlrp.neighbors.search, index, queries, count=10, candidates=100)
     compare("ten neighbours", search, faiss_flat=partial(flat.search, queries, 10))

@@ -12,11 +12,14 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import jlrp
 from experiments.benchmarks import compare
 from experiments.harness import KEY, race
-from jlrp import hardware
+from jlrp._backend import kernels
 
-N, D, K = 4096, 16_384, 1024
+N = 4096
+D = 16_384
+K = 1024
 rng = np.random.default_rng(0)
-project, read = jax.jit(jlrp.project), jax.jit(lambda X: X.sum(axis=1))
+project = jax.jit(jlrp.project)
+read = jax.jit(lambda X: X.sum(axis=1))
 
 
 def ours(family: str, X: object) -> partial:
@@ -27,7 +30,8 @@ def ours(family: str, X: object) -> partial:
 
 def hadamard(n: int, d: int, gaussian: bool = False) -> None:
     X = rng.standard_normal((n, d), np.float32)
-    signs, picks = rng.choice(np.float32([-1, 1]), (2, d)), rng.permutation(d)[:K]
+    signs = rng.choice(np.float32([-1, 1]), (2, d))
+    picks = rng.permutation(d)[:K]
 
     def fht(rounds: int, rows: int) -> np.ndarray:
         images = []
@@ -42,7 +46,8 @@ def hadamard(n: int, d: int, gaussian: bool = False) -> None:
     blocks = {
         str(rows): partial(fht, 1, rows) for rows in {max(1, 2**p // d) for p in (17, 19, 21)}
     }
-    warm, on_device = race(2, **blocks)[0], jax.device_put(X)
+    warm = race(2, **blocks)[0]
+    on_device = jax.device_put(X)
     rows = int(min(warm, key=warm.get))
     peers = {"fht_cpu_in_blocks": partial(fht, 1, rows), "reading_X_once": partial(read, on_device)}
     if gaussian:
@@ -53,7 +58,8 @@ def hadamard(n: int, d: int, gaussian: bool = False) -> None:
 
 def others() -> None:
     X = rng.standard_normal((N, D), np.float32)
-    on_device, columns = jax.device_put(X), np.ascontiguousarray(X.T)
+    on_device = jax.device_put(X)
+    columns = np.ascontiguousarray(X.T)
     gaussian = partial(GaussianRandomProjection(K, random_state=0).fit(X).transform, X)
     sketch = partial(scipy.linalg.clarkson_woodruff_transform, columns, K, 0)
     compare("countsketch", ours("countsketch", on_device), scipy=sketch)
@@ -79,7 +85,8 @@ def reviews() -> None:
 
 
 def growth() -> None:
-    n, d = 1024, 4096
+    n = 1024
+    d = 4096
     shapes = {"base": (n, d), "n": (10 * n, d), "d": (n, 10 * d)}
     inputs = {
         name: jax.device_put(rng.standard_normal(s, np.float32)) for name, s in shapes.items()
@@ -93,11 +100,11 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    print(f"\non {jax.devices()[0].device_kind}; kernels: {hardware.kernels.status().detail}")
+    print(f"\non {jax.devices()[0].device_kind}; kernels: {kernels.status().detail}")
     hadamard(N, D, gaussian=True)
     hadamard(32_768, 2048)
     hadamard(64, 2**20)
     others()
     reviews()
-    if hardware.kernels.status().usable:
+    if kernels.status().usable:
         growth()

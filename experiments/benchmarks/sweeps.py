@@ -14,11 +14,15 @@ from experiments.benchmarks import compare
 from experiments.harness import KEY, race
 from jlrp import network, sweep
 
-N, D, STEP, TRIALS = 1000, 784, 24, 8
+N = 1000
+D = 784
+STEP = 24
+TRIALS = 8
 KS = range(STEP, 769, STEP)
 X = np.random.default_rng(0).standard_normal((N, D), np.float32) / np.float32(D**0.5)
 NET = network.SigmoidNet(D, 64, rngs=nnx.Rngs(0))
-W, V = np.array(NET.w[...]), np.array(NET.v[...])
+W = np.array(NET.w[...])
+V = np.array(NET.v[...])
 
 
 def fitted(X: np.ndarray = X, ks: range = KS, trials: int = TRIALS) -> Iterator:
@@ -26,7 +30,8 @@ def fitted(X: np.ndarray = X, ks: range = KS, trials: int = TRIALS) -> Iterator:
 
 
 def sklearn_network(X: np.ndarray = X, W: np.ndarray = W, *grid: object) -> list[float]:
-    y, maps = np.tanh(X @ W.T) @ V, fitted(X, *grid)
+    y = np.tanh(X @ W.T) @ V
+    maps = fitted(X, *grid)
     return [np.abs(np.tanh(S.transform(X) @ S.transform(W).T) @ V - y).max() for S in maps]
 
 
@@ -56,7 +61,8 @@ def numpy_network() -> list[float]:
 
 def numpy_distances() -> list[float]:
     weights = 1 / (euclidean_distances(X, squared=True) + np.eye(N, dtype=np.float32))
-    worst, ratios = [], np.empty((N, N), np.float32)
+    worst = []
+    ratios = np.empty((N, N), np.float32)
     for k, gram in nested_grams(None):
         halves = np.diagonal(gram) / 2
         np.subtract(halves[:, None], gram, out=ratios)

@@ -5,10 +5,9 @@ entries are independent, of variance 1, with E exp(λX) ≤ exp(λ²/2): the gau
 achlioptas and uniform families. The bounds for them also hold for the orthogonal family.
 """
 
-from jlrp.bounds import inequalities, rates, subgaussian
-from jlrp.bounds._choice import choose, dense_family, draw_for, good_options
-from jlrp.bounds._dimensions import METHODS, Guarantee, best_scale, guarantee, min_dim, min_eps
-from jlrp.bounds._exact import exact_inner_product_tail, exact_norm_tail, log_mean_excess
+from jlrp.bounds import inequalities, subgaussian
+from jlrp.bounds._dimensions import Guarantee, best_scale, guarantee, min_dim, min_eps
+from jlrp.bounds._exact import exact_inner_product_tail, exact_norm_tail
 from jlrp.bounds._intervals import Rate, clopper_pearson
 from jlrp.bounds._moments import (
     Moments,
@@ -17,9 +16,6 @@ from jlrp.bounds._moments import (
     inner_product_moments,
     norm_moments,
 )
-from jlrp.bounds._proofs import EXACT, PROOFS, STRICT
-from jlrp.bounds._rounding import ROUNDING, round_up, success
-from jlrp.bounds._search import least_integer, least_positive
 from jlrp.bounds._tails import (
     appendix_exponent,
     chi_square_tail,

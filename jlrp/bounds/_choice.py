@@ -5,11 +5,13 @@ from collections.abc import Mapping
 
 from jax import Array
 
-from jlrp import hardware
-from jlrp.base import Option, checks
-from jlrp.bounds._dimensions import Law, log_pair_budget, min_dim
-from jlrp.bounds._search import first_integer
-from jlrp.projections import FAMILIES, MAX_SIZE, Projection, cost_of, realise, specify
+from jlrp._backend.memory import device_memory
+from jlrp._core import checks
+from jlrp._core.types import Option
+from jlrp.bounds._dimensions import Law, log_pair_budget, min_dim, proved_family
+from jlrp.bounds._numerics import first_integer
+from jlrp.projections._base import MAX_SIZE, Family, MapSpec, Projection
+from jlrp.projections._families import FAMILIES, draw_from_spec, specify, traits_of
 
 _MOST = 1.35  # times the Gaussian k, for the sake of speed
 _SPARSE = 1.3  # the same for sparse_jl, whose non-zeros grow quickly below it
@@ -27,9 +29,10 @@ def dense_family(n: int, eps: float, delta: float, d: int | None) -> str:
 
 def good_options(family: str, n: int, eps: float, delta: float) -> dict[str, Option]:
     """For sparse_jl, the fewest non-zeros that are proved at 1.3 times the Gaussian k."""
-    if family != "sparse_jl":
+    if "nonzeros" not in traits_of(family).defaults(1, 1):
         return {}
-    k, budget = min(int(_SPARSE * min_dim(n, eps, delta)), MAX_SIZE), log_pair_budget(n, delta)
+    k = min(int(_SPARSE * min_dim(n, eps, delta)), MAX_SIZE)
+    budget = log_pair_budget(n, delta)
 
     def enough(nonzeros: int) -> bool:
         return Law(family, None, {"nonzeros": nonzeros}).log_failure(k, eps) <= budget
@@ -43,14 +46,16 @@ def choose(
     d: int,
     eps: float,
     delta: float,
-    family: str,
+    family: str | Family,
     sparse: bool,
     options: Mapping[str, Option],
-) -> Projection:
+) -> MapSpec:
     """The family, k and options of `draw_for`. Options that are given are kept."""
+    if isinstance(family, Family):
+        family, options = proved_family(family, options)
     checks.choice("family", family, ("auto", *FAMILIES))
 
-    def proved(family: str) -> Projection:
+    def proved(family: str) -> MapSpec:
         own = options or good_options(family, n, eps, delta)
         return specify(
             family,
@@ -65,10 +70,11 @@ def choose(
         raise ValueError(
             f"family 'auto' chooses its own options; name a family to set {min(options)}"
         )
-    dense, fast = proved(dense_family(n, eps, delta, d)), proved("sparse_jl" if sparse else "srht2")
-    if dense.family == "orthogonal" and 16 * cost_of(dense).memory > hardware.device_memory():
+    dense = proved(dense_family(n, eps, delta, d))
+    fast = proved("sparse_jl" if sparse else "srht2")
+    if not dense.traits.regenerates and 16 * dense.cost.memory > device_memory():
         dense = proved("gaussian")  # which need not be stored
-    ours, theirs = (cost_of(S).nonzero if sparse else cost_of(S).dense for S in (fast, dense))
+    ours, theirs = (S.cost.nonzero if sparse else S.cost.dense for S in (fast, dense))
     # Near d, the orthogonal k is far below the Gaussian, and is the one to compare with.
     fair = min_dim(n, eps, delta) if 4 * fast.k <= d else dense.k
     return fast if fast.k <= _MOST * fair and fast.k < d and _SLOWER * ours < theirs else dense
@@ -81,7 +87,7 @@ def draw_for(
     d: int,
     eps: float,
     delta: float = 0.05,
-    family: str = "auto",
+    family: str | Family = "auto",
     sparse: bool = False,
 ) -> Projection:
     """A map that keeps all squared distances among n points within 1 ± eps, and is cheap.
@@ -96,4 +102,4 @@ def draw_for(
     Projection('srht2', d=4096, k=777)
     """
     checks.key(key)
-    return realise(key, choose(n, d, eps, delta, family, sparse, {}))
+    return draw_from_spec(key, choose(n, d, eps, delta, family, sparse, {}))

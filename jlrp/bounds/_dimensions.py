@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple, Self
 
-from jlrp.base import Option, checks
+from jlrp._core import checks
+from jlrp._core.types import Option
 from jlrp.bounds import rates, subgaussian
 from jlrp.bounds._exact import exact_dimension
+from jlrp.bounds._numerics import ROUNDING, complement, first_integer, least_integer, least_positive
 from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
-from jlrp.bounds._rounding import ROUNDING, complement
-from jlrp.bounds._search import first_integer, least_integer, least_positive
-from jlrp.projections import FAMILIES, MAX_SIZE, TABLE, padded, specify
+from jlrp.projections._base import MAX_SIZE, Family
+from jlrp.projections._families import resolve_family, specify, traits_of
+from jlrp.projections._hadamard import padded
 
 METHODS = ("best", "chernoff", "cubic", "dasgupta_gupta", "subgaussian", "chebyshev")
 _MARGIN = 1e-10  # in log probability, above the quadrature's error, so that it never lowers k
@@ -27,6 +29,19 @@ class Guarantee(NamedTuple):
     assumes: str
 
 
+def proved_family(
+    family: str | Family, options: Mapping[str, Option]
+) -> tuple[str, dict[str, Option]]:
+    """The built-in family and the options that this stands for. Any other is refused."""
+    base, chosen = resolve_family(family, options)
+    if base._traits.proof is None:
+        raise ValueError(
+            f"nothing is proved for {base.name!r}, which is a baseline or a family of your own; "
+            "measure it with jlrp.sweep, or check a draw with jlrp.certify"
+        )
+    return base._traits.proof, chosen
+
+
 class Law(NamedTuple):
     """A family with a proof, its options, and the d that its law depends on."""
 
@@ -35,8 +50,8 @@ class Law(NamedTuple):
     options: Mapping[str, Option]
 
     @classmethod
-    def checked(cls, family: str, d: int | None, options: Mapping[str, Option]) -> Self:
-        checks.choice("family", family, FAMILIES)
+    def checked(cls, given: str | Family, d: int | None, options: Mapping[str, Option]) -> Self:
+        family, options = proved_family(given, options)
         if family not in PROOFS:
             raise ValueError(
                 f"no constants are proved for {family}: check a draw on your own points with "
@@ -58,7 +73,7 @@ class Law(NamedTuple):
     def isometric_k(self) -> int | None:
         """The least k at which the map keeps every distance."""
         ks = [] if self.d is None else [self.d, padded(self.d)]
-        return next((k for k in ks if TABLE[self.family].is_isometry(ks[0], k)), None)
+        return next((k for k in ks if traits_of(self.family).is_isometry(ks[0], k)), None)
 
     def least_k(self, eps: float, budget: float) -> int:
         """For a bound that is worked out for a real map. It is evaluated at the k that it gives."""
@@ -66,7 +81,7 @@ class Law(NamedTuple):
         start = min(int(self.options.get("nonzeros", 1)), most)
         k = first_integer(lambda k: self.log_failure(k, eps) <= budget, start, most, 8)
         if k is None:
-            more = "".join(f"raise {name}, or " for name in TABLE[self.family].defaults(1, 1))
+            more = "".join(f"raise {name}, or " for name in traits_of(self.family).defaults(1, 1))
             raise ValueError(
                 f"no k up to {most:,} is proved for {self.family}; {more}let draw_for choose"
             )
@@ -102,7 +117,7 @@ def guarantee(
     eps: float,
     delta: float = 0.05,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     d: int | None = None,
     method: str = "best",
     rescale: bool = False,
@@ -113,10 +128,14 @@ def guarantee(
     >>> guarantee(1000, 0.2, method="dasgupta_gupta")[:2]
     (1595, 0.001)
     """
-    n, law = checks.size("n", n, low=2), Law.checked(family, d, options)
-    eps, delta = checks.number("eps", eps, 1e-30, 1), checks.number("delta", delta, 0, 1)
+    n = checks.size("n", n, low=2)
+    law = Law.checked(family, d, options)
+    eps = checks.number("eps", eps, 1e-30, 1)
+    delta = checks.number("delta", delta, 0, 1)
     checks.choice("method", method, METHODS)
-    proof, budget = PROOFS[family], log_pair_budget(n, delta)
+    family = law.family
+    proof = PROOFS[family]
+    budget = log_pair_budget(n, delta)
     if law.isometric_k() and eps <= ROUNDING:
         raise ValueError(f"eps must exceed {ROUNDING:g}, which float32 adds even to an isometry")
     if not proof.strict and method != "best" and not (method == "chebyshev" and proof.chebyshev):
@@ -129,7 +148,8 @@ def guarantee(
         return _best_scale(k, eps, law.d) if rescale else 1.0
 
     if proof.drawable:
-        k, basis = law.least_k(eps, budget), proof.basis
+        k = law.least_k(eps, budget)
+        basis = proof.basis
     elif method == "best" and proof.strict:
         k = least_integer(lambda k: law.log_failure(k, eps, scale(k)) <= budget)
         if not proof.exact:
@@ -155,7 +175,7 @@ def min_dim(
     eps: float,
     delta: float = 0.05,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     d: int | None = None,
     method: str = "best",
     rescale: bool = False,
@@ -193,7 +213,7 @@ def min_eps(
     k: int,
     delta: float = 0.05,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     d: int | None = None,
     **options: Option,
 ) -> float:
@@ -201,7 +221,9 @@ def min_eps(
 
     From 1 up, it only limits stretching. For an isometry it is the rounding of float32.
     """
-    n, k, law = checks.size("n", n, low=2), checks.size("k", k), Law.checked(family, d, options)
+    n = checks.size("n", n, low=2)
+    k = checks.size("k", k)
+    law = Law.checked(family, d, options)
     budget = log_pair_budget(n, delta)
     return least_positive(lambda eps: law.log_failure(k, eps) <= budget)
 

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln, log_ndtr, logsumexp
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.bounds import rates
 from jlrp.bounds._tails import check, pick_side
+from jlrp.projections._families import resolve_family
 
 Floats = NDArray[np.float64]
 
@@ -50,7 +51,8 @@ def _log_gamma_density(y: Floats, a: Any) -> Floats:
 
 
 def _log_beta_density(y: Floats, a: Any, b: Any) -> Floats:
-    p, q = a / (a + b), b / (a + b)
+    p = a / (a + b)
+    q = b / (a + b)
     peak = np.log(a * q / (2 * math.pi)) / 2 + stirling(a + b) - stirling(a) - stirling(b)
     return peak - a * _excess(-_log_mix(q, p, -y)) - b * _excess(-_log_mix(p, q, y))
 
@@ -65,9 +67,11 @@ def _log_integral(log_f: Callable[[Floats], Floats], start: Floats, step: Floats
 def _log_beyond(k: Any, d: Any, t: Any, direction: int) -> Floats:
     """log P(R ≥ 1 + t) for direction 1, and log P(R ≤ 1 + t) for −1. d = None is chi-square."""
     k, t = np.broadcast_arrays(np.asarray(k, float), np.asarray(t, float))
-    a, b = k / 2, math.inf if d is None else np.asarray(d - k) / 2
+    a = k / 2
+    b = math.inf if d is None else np.asarray(d - k) / 2
     inside = (t > -1) & (t * a < b)
-    sign, u = np.where(t == 0, direction, np.sign(t)), np.where(inside, t, 0.0)
+    sign = np.where(t == 0, direction, np.sign(t))
+    u = np.where(inside, t, 0.0)
     y = np.log1p(u) - np.log1p(-u * a / b)
     step = sign / (a * np.abs(u) + np.sqrt(a / (1 + a / b)))
 
@@ -83,7 +87,8 @@ def _log_beyond(k: Any, d: Any, t: Any, direction: int) -> Floats:
 def log_norm_tail(k: Any, eps: Any, d: Any, scale: Any = 1.0, side: str = "both") -> Floats:
     """`exact_norm_tail` in logarithms and without checks. d = None is the Gaussian family."""
     shift = (1 - scale) * (1 + scale)
-    high, low = (shift + eps) / scale**2, (shift - eps) / scale**2
+    high = (shift + eps) / scale**2
+    low = (shift - eps) / scale**2
     k = np.asarray(k, float)
     isometry = False if d is None else k >= d
     k = np.where(isometry, 0.5, k)  # any valid size: the result is replaced below
@@ -95,7 +100,8 @@ def log_norm_tail(k: Any, eps: Any, d: Any, scale: Any = 1.0, side: str = "both"
 
 def log_partial_moment(k: float, t: Floats, sign: int, p: int) -> Floats:
     """log E(sign·(U − t))₊ᵖ for U = χ²ₖ/k − 1, where t is on that side of 0."""
-    y, step = np.log1p(t), sign / (k / 2 * np.abs(t) + math.sqrt(k / 2))
+    y = np.log1p(t)
+    step = sign / (k / 2 * np.abs(t) + math.sqrt(k / 2))
     rise = np.abs(np.expm1(np.minimum(step[..., None] * _NODES, 600)))
     gap = y[..., None] + np.log(rise)
     return _log_integral(lambda y: _log_gamma_density(y, k / 2) + p * gap, y, step)
@@ -109,12 +115,13 @@ def log_mean_excess(k: float, a: Floats) -> Floats:
 
 def exact_dimension(family: str, d: Any) -> Any:
     """The d that a family's exact law depends on: None for the Gaussian."""
-    if family not in ("gaussian", "orthogonal"):
+    traits = resolve_family(family, {})[0]._traits
+    if not (traits.is_gaussian or traits.is_haar):
         raise ValueError(f"only gaussian and orthogonal have an exact law, got family {family!r}")
-    if family == "orthogonal" and d is None:
+    if traits.is_haar and d is None:
         raise ValueError("the orthogonal family needs d, the input dimension")
     d = None if d is None else checks.size("d", d)
-    return d if family == "orthogonal" else None
+    return d if traits.is_haar else None
 
 
 def exact_norm_tail(
@@ -137,7 +144,8 @@ def exact_norm_tail(
     """
     check(k, eps)
     checks.within("scale", scale, 0)
-    eps, scale = np.asarray(eps, float), np.asarray(scale, float)
+    eps = np.asarray(eps, float)
+    scale = np.asarray(scale, float)
     value = log_norm_tail(k, eps, exact_dimension(family, d), scale, side)
     return (value if log else np.exp(value))[()]
 

@@ -8,13 +8,34 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import roots_genlaguerre
+from scipy.special import factorial, roots_genlaguerre
 
-from jlrp.bounds import _series
 from jlrp.bounds._exact import stirling
-from jlrp.bounds._rounding import FLOOR, ROUNDING
-from jlrp.bounds._series import FACTORIALS, ORDER, POWERS
-from jlrp.projections import padded
+from jlrp.bounds._numerics import FLOOR, ROUNDING
+from jlrp.projections._hadamard import padded
+
+# A power series in t is cut after this term. Its coefficients lie along the last axis.
+ORDER = 80
+POWERS = np.arange(ORDER + 1)
+FACTORIALS = factorial(POWERS)
+
+
+def _series_exp(a: np.ndarray) -> np.ndarray:
+    """exp(a) where a(0) = 0, from b′ = a′b."""
+    slope = a * POWERS
+    b = np.ones_like(a)
+    for n in range(1, ORDER + 1):
+        b[..., n] = np.vecdot(slope[..., n:0:-1], b[..., :n]) / n
+    return b
+
+
+def _series_log(b: np.ndarray) -> np.ndarray:
+    """log(b) where b(0) = 1, from the same equation."""
+    slope = np.zeros_like(b)
+    for n in range(1, ORDER + 1):
+        slope[..., n] = n * b[..., n] - np.vecdot(slope[..., :n], b[..., n:0:-1])
+    return slope / np.maximum(POWERS, 1)
+
 
 _UNIT = 32.0
 _FINE = 1e-3  # below this eps, rounding is no longer lost in the map's own spread
@@ -54,7 +75,7 @@ def _sampling(k: int, D: int, eps: float) -> tuple[np.ndarray, float]:
     log_mode = (
         stirling(D) - stirling(k) - stirling(D - k) - math.log(2 * math.pi * k * (1 - k / D)) / 2
     )
-    cumulants = _series.log(np.where(POWERS > 0, fewer / D / FACTORIALS, 1))
+    cumulants = _series_log(np.where(POWERS > 0, fewer / D / FACTORIALS, 1))
     return D * np.abs(cumulants) * (POWERS > 1), np.float64(
         _UNIT / (-math.expm1(log_mode) * k * eps)
     )
@@ -62,27 +83,30 @@ def _sampling(k: int, D: int, eps: float) -> tuple[np.ndarray, float]:
 
 @np.errstate(all="ignore")
 def log_srht_tail(k: int, eps: float, d: int, rounds: int) -> float:
-    D, w = padded(d), _chi_square_3()[0]
+    D = padded(d)
+    w = _chi_square_3()[0]
     if (eps := eps - ROUNDING * (k >= D or eps < _FINE)) <= 0:
         return 0.0
     if not (rest := k % D):  # whole passes over the outputs have no error
         return -math.inf
     K, unit = _sampling(rest, D, eps * k / rest)
-    found = _markov(_series.exp(K * (unit * w) ** POWERS / w))
+    found = _markov(_series_exp(K * (unit * w) ** POWERS / w))
     if rounds > 1:
-        given_y = _series.exp(w / D * K * unit**POWERS)
+        given_y = _series_exp(w / D * K * unit**POWERS)
         found = min(
-            found, _markov(_series.exp(_series.log(given_y * _normal_moments()[0]) * D / w))
+            found, _markov(_series_exp(_series_log(given_y * _normal_moments()[0]) * D / w))
         )
     return min(0.0, found + D / 2**30)  # ties among 30-bit priorities
 
 
 @np.errstate(all="ignore")
 def log_fjlt_tail(k: int, eps: float, d: int, density: float) -> float:
-    jump, unit = _chi_square_3()[0] / (padded(d) * density), np.float64(_UNIT / (k * eps))
+    jump = _chi_square_3()[0] / (padded(d) * density)
+    unit = np.float64(_UNIT / (k * eps))
     # A row errs by (τ − 1)g² + (g² − 1), and τ has the cumulants jumpʲ⁻¹.
-    tau = _series.exp(np.where(POWERS > 1, (unit * jump) ** POWERS / (jump * FACTORIALS), 0))
-    terms, row = _normal_moments() * unit**POWERS / FACTORIALS, np.zeros_like(tau)
+    tau = _series_exp(np.where(POWERS > 1, (unit * jump) ** POWERS / (jump * FACTORIALS), 0))
+    terms = _normal_moments() * unit**POWERS / FACTORIALS
+    row = np.zeros_like(tau)
     for i in POWERS:
         row[:, i:] += tau[:, i, None] * terms[i, : ORDER + 1 - i]
-    return min(0.0, _markov(_series.exp(k * _series.log(row))))
+    return min(0.0, _markov(_series_exp(k * _series_log(row))))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from jlrp.base import checks
+from jlrp._core import checks
 
 
 class Rate(NamedTuple):
@@ -25,7 +25,8 @@ def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float
     >>> round(float(clopper_pearson(0, 100).high), 4)
     0.0362
     """
-    x, n = np.asarray(failures), np.asarray(trials)
+    x = np.asarray(failures)
+    n = np.asarray(trials)
     checks.within("trials", n, 1, ends="[)")
     checks.within("failures / trials", x / n, 0, 1, "[]")
     confidence = checks.number("confidence", confidence, 0, 1)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.bounds._tails import floats
 
 _FOURTH_MOMENTS = {"gaussian": 3.0, "rademacher": 1.0, "achlioptas": 3.0, "uniform": 1.8}

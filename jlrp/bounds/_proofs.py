@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from jlrp.bounds._exact import log_norm_tail
 from jlrp.bounds._hadamard import log_fjlt_tail, log_srht_tail
-from jlrp.bounds._rounding import ROUNDING
+from jlrp.bounds._numerics import ROUNDING
 from jlrp.bounds._sparse import log_sparse_tail
 from jlrp.bounds._strict import log_strict_tail
-from jlrp.projections import MAX_SIZE, Options
+from jlrp.projections._base import MAX_SIZE, Options
 
 # An orthogonal map that drops fewer dimensions has a cliff at its largest ratio, scale²·d/k.
 STEEP = 100
@@ -30,12 +30,16 @@ def _ideal_variance(k: int) -> Fraction:
     return Fraction(2, k)
 
 
+def collision_chance(rows: int) -> Fraction:
+    """That two columns choose the same row, when each takes 32 random bits modulo `rows`."""
+    share, fuller = divmod(2**32, rows)
+    return Fraction(fuller * (share + 1) ** 2 + (rows - fuller) * share**2, 2**64)
+
+
 def _countsketch_variance(k: int) -> Fraction:
-    """Twice the chance that two columns share a row, which is 32 random bits modulo k."""
     if k > MAX_SIZE:  # no such map can be drawn
         return _ideal_variance(k)
-    share, fuller = divmod(2**32, k)
-    return Fraction(2 * (fuller * (share + 1) ** 2 + (k - fuller) * share**2), 2**64)
+    return 2 * collision_chance(k)
 
 
 class Proof(NamedTuple):
@@ -50,7 +54,9 @@ class Proof(NamedTuple):
 
 
 def _exact(case: Case) -> float:
-    k, eps, d = case.k, case.eps, case.d
+    k = case.k
+    eps = case.eps
+    d = case.d
     if d is not None and d - k < STEEP and (eps := eps - ROUNDING) <= 0:
         return 0.0
     return float(log_norm_tail(k, eps, d, case.scale))

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jlrp.bounds._rounding import FLOOR
+from jlrp.bounds._numerics import FLOOR
 
 _STEP = 0.2  # of the trapezoid rule for a standard normal g, which converges geometrically
 _G = np.arange(0, 60, _STEP)
@@ -50,7 +50,8 @@ def _log_row_mgf(step: int, rho: float) -> float:
         for reach in _LOG_T[1] / 4.0 ** np.arange(5):
             near = np.maximum(centre + reach * np.linspace(-1, 1, 9), 0)
             found = _flat(theta, rho, near)
-            centre, best = near[found.argmax()], max(best, found.max())
+            centre = near[found.argmax()]
+            best = max(best, found.max())
     return best * (1 + 2e-4)  # a margin for both grids
 
 

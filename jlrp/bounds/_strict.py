@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from jlrp.bounds import rates
 from jlrp.bounds._exact import log_partial_moment
-from jlrp.projections import MAX_SIZE
+from jlrp.projections._base import MAX_SIZE
 
 _MARGIN = 2e-4  # in the logarithm, for the quadrature and for log Γ at k = 2³⁰
 
@@ -21,7 +21,8 @@ def _upper(k: int, eps: float, p: int) -> float:
 
 def _lower(k: int, eps: float) -> float:
     """log min over a of E(a − B)₊²/(a − t)², for B ~ Binomial(k, ⅓) and t = k(1 − eps)/3."""
-    t, reach = k * (1 - eps) / 3, min(40 / eps, 6 * math.sqrt(k)) + 4
+    t = k * (1 - eps) / 3
+    reach = min(40 / eps, 6 * math.sqrt(k)) + 4
     j = np.arange(max(0, math.floor(t - reach)), min(k, math.ceil(t + reach / 4)) + 1)
     log_p = gammaln(k + 1) - gammaln(j + 1) - gammaln(k - j + 1) + (k - j) * math.log(2)
     top = log_p.max()
@@ -35,13 +36,15 @@ def _lower(k: int, eps: float) -> float:
     s1 = beyond[1] + np.cumsum(s0) - s0
     s2 = beyond[2] + np.cumsum(2 * s1 + s0) - (2 * s1 + s0)
     part = np.arange(1, 9)[:, None] / 8
-    above, means = j + part - t, s2 + part * (2 * s1 + part * s0)
+    above = j + part - t
+    means = s2 + part * (2 * s1 + part * s0)
     best = np.min(means[above > 1e-3] / above[above > 1e-3] ** 2)
     return math.log(best) + top - k * math.log(3)
 
 
 def log_strict_tail(k: int, eps: float, p: int) -> float:
-    upper, lower = -k * float(rates.h(eps)), -k * eps * eps / 4 if eps <= 1 else -math.inf
+    upper = -k * float(rates.h(eps))
+    lower = -k * eps * eps / 4 if eps <= 1 else -math.inf
     if k <= MAX_SIZE and -700 < upper < -1e-3:
         upper = min(upper, _upper(k, eps, p) + _MARGIN)
         lower = min(lower, _lower(k, eps) + _MARGIN) if eps <= 1 else lower

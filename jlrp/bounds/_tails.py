@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.bounds import rates
 
 SIDES = ("both", "upper", "lower")
@@ -113,7 +113,8 @@ def correlated_tail(
     """
     check(k, eps, r)
     k, eps, r = floats(k, eps, r)
-    upper, lower = -k * rates.correlated(eps, r), -k * rates.correlated(eps, -r)
+    upper = -k * rates.correlated(eps, r)
+    lower = -k * rates.correlated(eps, -r)
     return probability(pick_side(side, upper, lower), log)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.bounds._tails import floats, probability
 
 __all__ = [

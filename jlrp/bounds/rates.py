@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jlrp.base import Real
+from jlrp._core.types import Real
 
 
 def _namespace(*values: Real) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.bounds._tails import floats, probability
 from jlrp.bounds.rates import h
 
@@ -109,7 +109,8 @@ def equivalent_constants(known: str, value: float) -> Constants:
     """
     checks.choice("characterisation", known, Constants._fields)
     checks.number("value", value, 0)
-    first, constants = Constants._fields.index(known), [value] * 4
+    first = Constants._fields.index(known)
+    constants = [value] * 4
     for at in range(first, first + 3):
         constants[(at + 1) % 4] = _IMPLIES[at % 4](constants[at % 4])
     return Constants(*constants)

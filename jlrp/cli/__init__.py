@@ -11,17 +11,18 @@ from collections.abc import Sequence
 import jax
 import tyro
 
-from jlrp import __version__, hardware
-from jlrp.base.terminal import say
+from jlrp import __version__
+from jlrp._backend import kernels
+from jlrp._core.terminal import say
 
 # Each command is a dataclass of options with a `run` method, imported only when it is used.
 _COMMANDS = {
     "dim": ("_dim", "Dim", "how small k can be, by every method"),
     "project": ("_project", "Project", "project the rows of a file"),
     "certify": ("_certify", "Certify", "find a small map that is checked on your own points"),
-    "sweep network": ("_sweep", "Network", "train a network; measure its error against k"),
-    "sweep distances": ("_sweep", "Distances", "measure the worst distortion against k"),
-    "sweep tails": ("_sweep", "Tails", "measure failure rates beside the laws and bounds"),
+    "sweep network": ("_sweep", "SweepCommand", "train a network; measure its error against k"),
+    "sweep distances": ("_sweep", "SweepCommand", "measure the worst distortion against k"),
+    "sweep tails": ("_sweep", "SweepCommand", "measure failure rates beside the laws and bounds"),
     "plot": ("_sweep", "Plot", "redraw a run from its folder"),
 }
 _NO_NONE = (tyro.conf.DisallowNone,)
@@ -40,14 +41,29 @@ def _usage() -> str:
     )
 
 
+def _run(name: str, args: list[str]) -> None:
+    module, class_name, _ = _COMMANDS[name]
+    command = getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
+    description = None
+    if name.startswith("sweep "):  # the study brings its own flags
+        from jlrp.runs._studies import study_named
+
+        study = study_named(name.removeprefix("sweep "))
+        command = command[study]
+        description = study.__doc__
+    tyro.cli(
+        command, prog=f"jlrp {name}", description=description, args=args, config=_NO_NONE
+    ).run()
+
+
 def _dispatch(args: list[str]) -> int:
-    for name, (module, command, _) in _COMMANDS.items():
-        if args[: len(words := name.split())] == words:
-            options = getattr(importlib.import_module(f"{__name__}.{module}"), command)
-            tyro.cli(options, prog=f"jlrp {name}", args=args[len(words) :], config=_NO_NONE).run()
+    for name in _COMMANDS:
+        words = name.split()
+        if args[: len(words)] == words:
+            _run(name, args[len(words) :])
             return 0
     if args == ["--version"]:
-        usable, detail = hardware.kernels.status()
+        usable, detail = kernels.status()
         path = f"compiled CPU kernels ({detail})" if usable else f"JAX alone, no kernels: {detail}"
         print(f"jlrp {__version__}\n{path}")
     elif args[-1:] in ([], ["-h"], ["--help"]):

@@ -7,11 +7,12 @@ from typing import Annotated, Literal
 import tyro
 
 import jlrp
-from jlrp.base.terminal import progress, show
-from jlrp.bounds import ROUNDING, round_up
+from jlrp._core.flags import Flag
+from jlrp._core.terminal import progress, show
+from jlrp.bounds._numerics import ROUNDING, round_up
 from jlrp.cli import _process
-from jlrp.cli._options import FAMILY_NAMES, Flag, MapOptions, check_outputs, key_of
-from jlrp.data import ReadOptions
+from jlrp.cli._options import FAMILY_NAMES, MapOptions, check_outputs, key_of
+from jlrp.data._dataset import ReadOptions
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,17 @@ from typing import Any
 
 import tyro
 
-from jlrp import bounds, hardware
-from jlrp.base.terminal import show, show_table
-from jlrp.bounds import METHODS, PROOFS, round_up, success
-from jlrp.cli._options import Count, Flag, MapOptions
-from jlrp.projections import MAX_SIZE, TABLE, Projection, cost_of, options_for, specify
+from jlrp import bounds
+from jlrp._backend.memory import format_bytes
+from jlrp._core.flags import Count, Flag
+from jlrp._core.terminal import show, show_table
+from jlrp.bounds._choice import dense_family, good_options
+from jlrp.bounds._dimensions import METHODS, min_eps
+from jlrp.bounds._numerics import round_up, success
+from jlrp.bounds._proofs import PROOFS, STRICT
+from jlrp.cli._options import MapOptions
+from jlrp.projections._base import MAX_SIZE, MapSpec
+from jlrp.projections._families import TABLE, options_for, specify, traits_of
 
 Row = dict[str, Any]
 
@@ -34,10 +40,10 @@ class Dim:
     def _row(self, family: str, method: str = "best", rescale: bool = False) -> Row:
         choice: Row = {"family": family, "method": method, "rescale": rescale}
         options: Row = options_for(family, self.options.given)
-        options = options or bounds.good_options(family, self.n, self.eps, self.delta)
+        options = options or good_options(family, self.n, self.eps, self.delta)
         found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice, **options)
-        options = TABLE[family].defaults(self.d or 1, found.k) | options
-        cost = cost_of(Projection(family, self.d or 1, found.k, tuple(options.items())))
+        options = traits_of(family).defaults(self.d or 1, found.k) | options
+        cost = MapSpec(TABLE[family], self.d or 1, found.k, tuple(options.items())).cost
         sizes = {"dense_row": round(cost.dense), "bytes": round(4 * cost.memory)} if self.d else {}
         reduces = None if self.d is None else found.k < self.d
         more = {"options": options, "cost": {"nonzero": round(cost.nonzero), **sizes}}
@@ -46,10 +52,8 @@ class Dim:
     def _rows(self) -> tuple[list[Row], list[str]]:
         """The rows, and why some are missing."""
         exact = ["orthogonal"] * (self.d is not None) + ["gaussian"]
-        rows, remarks = (
-            [self._row(f, "best", rescale) for f in exact for rescale in (False, True)],
-            [],
-        )
+        rows = [self._row(f, "best", rescale) for f in exact for rescale in (False, True)]
+        remarks = []
         for family, proof in PROOFS.items():
             specify(family, 1, MAX_SIZE, options_for(family, self.options.given))
             if not proof.exact and (self.d or not proof.needs_d):
@@ -63,7 +67,7 @@ class Dim:
         unproved = ", ".join(family for family in TABLE if family not in PROOFS)
         remarks = [
             "Each k needs the points to be fixed first, the options shown, and else scale=1.",
-            f"The closed forms hold for {', '.join(bounds.STRICT)}.",
+            f"The closed forms hold for {', '.join(STRICT)}.",
             "dasgupta_gupta is scikit-learn's formula, rounded up; it proves success only with "
             "probability 1/n.",
             f"{unproved} has no proved constants; use jlrp certify.",
@@ -72,7 +76,7 @@ class Dim:
             return [*remarks, "Give --d for the orthogonal and Hadamard families, and for costs."]
         remarks.append(f"k >= d = {self.d:,} is no reduction.")
         if best["k"] > self.d // 2 > 0:
-            half = bounds.min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
+            half = min_eps(self.n, self.d // 2, self.delta, family="orthogonal", d=self.d)
             remarks.append(
                 f"Halving d is proved for eps = {round_up(half):g}. On your own points, "
                 "jlrp certify usually finds a smaller k than any bound."
@@ -96,14 +100,14 @@ class Dim:
             "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
             f"{cost['dense_row']:.2g}" if self.d else "-",
             f"{cost['nonzero']:.6g}",
-            hardware.format_bytes(cost["bytes"]) if self.d else "-",
+            format_bytes(cost["bytes"]) if self.d else "-",
             f"{row['k']:,}",
             "k >= d" if row["reduces"] is False else "",
         )
 
     def run(self) -> None:
         rows, missing = self._rows()
-        best = self._row(bounds.dense_family(self.n, self.eps, self.delta, self.d))
+        best = self._row(dense_family(self.n, self.eps, self.delta, self.d))
         remarks = [*self._remarks(best), *missing]
         if self.json:
             inputs = {"n": self.n, "eps": self.eps, "delta": self.delta, "d": self.d}

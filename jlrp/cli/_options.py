@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
 
 import jax
 import numpy as np
-import tyro
 
-from jlrp.base import Option, checks
-from jlrp.projections import FAMILIES
+from jlrp._core import checks
+from jlrp._core.types import Option
+from jlrp.projections._families import FAMILIES
 
 FAMILY_NAMES = ", ".join(FAMILIES)
 
@@ -27,20 +26,6 @@ class MapOptions:
     @property
     def given(self) -> dict[str, Option]:
         return {name: value for name, value in vars(self).items() if value is not None}
-
-
-def _parse_count(words: list[str]) -> int:
-    return checks.size("it", int(words[0]) if words[0].isdecimal() else float(words[0]), low=0)
-
-
-# A whole number that may be written as 1e6.
-Count = Annotated[
-    int,
-    tyro.constructors.PrimitiveConstructorSpec(
-        1, "INT", _parse_count, lambda value: isinstance(value, int), lambda value: [str(value)]
-    ),
-]
-Flag = Annotated[bool, tyro.conf.FlagCreatePairsOff]  # with no --no-... twin
 
 
 def key_of(seed: int) -> jax.Array:

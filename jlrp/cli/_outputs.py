@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from jlrp.base import cells, extras
-from jlrp.data import Block
+from jlrp._core import extras, files
+from jlrp.data._stream import Block
 
 Writer = Callable[[IO[bytes], Iterator[Block], str], None]  # the last is the name of the labels
 
@@ -18,7 +18,8 @@ def _npy(file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
         about = {"descr": first.samples.dtype.str, "fortran_order": False}
         np.lib.format.write_array_header_1_0(file, about | {"shape": (n, first.samples.shape[1])})
 
-    first, n = next(blocks), 0
+    first = next(blocks)
+    n = 0
     header(0)
     for block in itertools.chain([first], blocks):
         file.write(block.samples.tobytes())
@@ -29,7 +30,7 @@ def _npy(file: IO[bytes], blocks: Iterator[Block], label_name: str) -> None:
 
 def _cell(value: object, delimiter: str) -> str:
     text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
-    text = cells.escaped(text)
+    text = files.escaped(text)
     needs_quotes = text != text.strip() or any(mark in text for mark in f'{delimiter}"\r\n')
     return '"{}"'.format(text.replace('"', '""')) if needs_quotes else text
 

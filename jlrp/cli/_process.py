@@ -11,7 +11,7 @@ import jax
 import platformdirs
 
 from jlrp import data
-from jlrp.base.terminal import say
+from jlrp._core.terminal import say
 
 
 def cache_compilations() -> None:

@@ -12,15 +12,22 @@ import scipy.sparse
 import tyro
 
 import jlrp
-from jlrp import data, hardware
-from jlrp.base import HostMatrix, checks, files, is_sparse
-from jlrp.base.terminal import progress, say
-from jlrp.bounds import choose, dense_family, success
+from jlrp._backend.devices import keeps_float64
+from jlrp._backend.memory import format_bytes
+from jlrp._core import checks, files
+from jlrp._core.checks import is_sparse
+from jlrp._core.flags import Flag
+from jlrp._core.terminal import progress, say
+from jlrp._core.types import HostMatrix
+from jlrp.bounds._choice import choose, dense_family
+from jlrp.bounds._numerics import success
 from jlrp.cli import _process
-from jlrp.cli._options import FAMILY_NAMES, Flag, MapOptions, check_outputs, key_of
+from jlrp.cli._options import FAMILY_NAMES, MapOptions, check_outputs, key_of
 from jlrp.cli._outputs import WRITERS
-from jlrp.data import Block, ReadOptions, Stream
-from jlrp.projections import realise, specify
+from jlrp.data._dataset import ReadOptions
+from jlrp.data._load import stream
+from jlrp.data._stream import Block, Stream
+from jlrp.projections._families import draw_from_spec, specify
 
 _BLOCK_BYTES = 2**25
 _FAMILY_HELP = (
@@ -71,27 +78,29 @@ class Project:
         if self.eps is None:
             spec = specify(self.family or "gaussian", rows.d, checks.size("k", self.k), options)
         else:
-            n, sparse = rows.count(), is_sparse(rows.first.samples)
+            n = rows.count()
+            sparse = is_sparse(rows.first.samples)
             family = self.family or dense_family(n, self.eps, self.delta, rows.d)
             spec = choose(n, rows.d, self.eps, self.delta, family, sparse, options)
             say(f"{spec} keeps eps = {self.eps} with probability {success(self.delta)}")
-        return realise(key_of(self.seed or 0), spec)
+        return draw_from_spec(key_of(self.seed or 0), spec)
 
     def _check_room(self, needed: int) -> None:
         if needed > (free := shutil.disk_usage(self.output.parent).free):
-            sizes = hardware.format_bytes(needed), hardware.format_bytes(free)
+            sizes = format_bytes(needed), format_bytes(free)
             raise OSError("{} would need {} of disk, and {} is free".format(self.output, *sizes))
 
     def run(self) -> None:
         self._check()
         _process.cache_compilations()
         _process.stop_cleanly()
-        S, reading = jlrp.load(self.load) if self.load else None, self.reading
+        S = jlrp.load(self.load) if self.load else None
+        reading = self.reading
         if self.load and not isinstance(S, jlrp.Projection):
             raise ValueError(f"{self.load} holds a network, not a projection")
         if S and reading.features is None and not reading.transpose:
             reading = dataclasses.replace(reading, features=S.d)
-        rows = data.stream(self.input, reading)
+        rows = stream(self.input, reading)
         _process.describe(rows.name, rows.n, rows.d, rows.notes)
         S = S or self._draw(rows)
         if S.d != rows.d:
@@ -116,12 +125,13 @@ def _image(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:
     elif padding:
         X = np.pad(X, ((0, padding), (0, 0)))
     # An accelerator works in float32, unless JAX_ENABLE_X64 asks for more.
-    with jax.enable_x64(X.dtype == np.float64 and hardware.keeps_float64()):
+    with jax.enable_x64(X.dtype == np.float64 and keeps_float64()):
         return np.asarray(jlrp.project(S, X))[:n]
 
 
 def _images(S: jlrp.Projection, rows: Stream, counts: list[int]) -> Iterator[Block]:
-    size, done = max(1, _BLOCK_BYTES // (8 * S.k)), 0
+    size = max(1, _BLOCK_BYTES // (8 * S.k))
+    done = 0
     with progress("rows") as advance:
         for whole in rows.blocks():
             for block in (

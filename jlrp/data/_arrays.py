@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jlrp import hardware
+from jlrp._backend.memory import require_memory
 from jlrp.data._dataset import ReadOptions, check_samples
 from jlrp.data._labels import Labels
 from jlrp.data._source import Source
@@ -29,7 +29,7 @@ class Lazy(NamedTuple):
 
     def whole(self, name: str, source: Source) -> Any:
         self.check_size(source)
-        hardware.require_memory(16 * self.size, f"reading {name}")
+        require_memory(16 * self.size, f"reading {name}")
         return self.rows(slice(0, self.shape[0]) if self.shape else slice(None))
 
     @property
@@ -50,7 +50,7 @@ def checked_sparse(name: str, build: Callable[[], Any]) -> scipy.sparse.csr_arra
             X.check_format(full_check=True)  # SciPy's kernels trust their indices
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
-    hardware.require_memory(16 * X.shape[0], f"the {X.shape[0]:,} rows of {name}")
+    require_memory(16 * X.shape[0], f"the {X.shape[0]:,} rows of {name}")
     return scipy.sparse.csr_array(X)
 
 
@@ -114,7 +114,8 @@ def read_arrays(
             )
         names = X.names() if X.names and options.row_names != "no" else None
         features = tuple(X.columns()) if X.columns and options.transpose else None
-    n, size = X.shape[0], block_rows((0, -(-X.size // X.shape[0])))
+    n = X.shape[0]
+    size = block_rows((0, -(-X.size // X.shape[0])))
     for what, column in (("labels", labels), ("row names", names)):
         if column is not None and column.shape != (n,):
             raise ValueError(f"{name} has {n} rows, but the {what} have shape {column.shape}")

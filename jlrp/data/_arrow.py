@@ -15,7 +15,8 @@ from jlrp.data._text import Chunk, chunks
 
 def parquet(source: Source, options: ReadOptions) -> Table:
     source.require_plain("a Parquet file")
-    library, complaint = pyarrow(source, "pyarrow.parquet"), pyarrow(source).ArrowException
+    library = pyarrow(source, "pyarrow.parquet")
+    complaint = pyarrow(source).ArrowException
 
     @contextlib.contextmanager
     def opened() -> Iterator[Any]:
@@ -27,7 +28,8 @@ def parquet(source: Source, options: ReadOptions) -> Table:
             yield file
 
     with opened() as file:
-        about, schema = file.metadata, file.schema_arrow
+        about = file.metadata
+        schema = file.schema_arrow
         groups = [about.row_group(at) for at in range(about.num_row_groups)]
         values = sum(
             group.column(at).num_values for group in groups for at in range(group.num_columns)
@@ -58,9 +60,11 @@ def ipc(source: Source, options: ReadOptions) -> Table:
                 batch.validate(full=True)  # its offsets are trusted from here on
                 yield batch
 
-    schemas, n = [], 0
+    schemas = []
+    n = 0
     for batch in batches(None):
-        schemas, n = [batch.schema], n + len(batch)
+        schemas = [batch.schema]
+        n = n + len(batch)
     if not n:
         raise ValueError(f"{source.name} holds no data")
     return Table(batches, schemas[0], n)

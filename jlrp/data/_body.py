@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from jlrp import hardware
+from jlrp._backend.threads import prefetch_map
 from jlrp.data import _text
 from jlrp.data._advice import refusal
 from jlrp.data._dataset import ReadOptions
@@ -81,8 +81,11 @@ class Body:
 
     def _as_one_column(self, raw: bytes, point: str) -> Block | None:
         """pandas takes far longer for a column than for a cell, so a wide table becomes one."""
-        layout, mark, codes = self.layout, ord(self.delimiter), np.frombuffer(raw, np.uint8)
-        marks, ends = codes == mark, [-1, *np.flatnonzero(codes == _NEWLINE).tolist(), len(raw)]
+        layout = self.layout
+        mark = ord(self.delimiter)
+        codes = np.frombuffer(raw, np.uint8)
+        marks = codes == mark
+        ends = [-1, *np.flatnonzero(codes == _NEWLINE).tolist(), len(raw)]
         lines = [(a + 1, b) for a, b in itertools.pairwise(ends) if b > a + 1]
         if any(np.count_nonzero(marks[a:b]) != layout.width - 1 for a, b in lines):
             return None
@@ -98,7 +101,7 @@ class Body:
         words = (np.array(cells, object) if cells else None for cells in (labels, names))
         return Block(X.reshape(len(lines), -1), *words)
 
-    def _plainly(self, raw: bytes, point: str) -> Block | None:
+    def _parse_numeric(self, raw: bytes, point: str) -> Block | None:
         """Tables that are all numbers, or wide with text only at the ends."""
         layout = self.layout
         at_ends = layout.leading <= 1 and layout.label in (None, layout.width - 1)
@@ -110,10 +113,12 @@ class Body:
         X = _only_numbers(raw, self.delimiter, point)
         return Block(X) if X is not None and X.shape[1] == layout.width else None
 
-    def _quickly(self, chunk: Chunk, decimal: str) -> Block | None:
-        layout, text = self.layout, _text.mended(chunk.text, self.delimiter)
-        raw, point = text.encode(), "," if decimal == "comma" else "."
-        if block := self._plainly(raw, point):
+    def _parse_with_pandas(self, chunk: Chunk, decimal: str) -> Block | None:
+        layout = self.layout
+        text = _text.mended(chunk.text, self.delimiter)
+        raw = text.encode()
+        point = "," if decimal == "comma" else "."
+        if block := self._parse_numeric(raw, point):
             return block
         words = {layout.label, layout.listed, *layout.dropped, *range(layout.leading)} - {None}
         how = {"dtype": dict.fromkeys(words, object) or None, "skipinitialspace": True}
@@ -149,7 +154,8 @@ class Body:
 
     def _row(self, row: Row, width: int | None) -> np.ndarray | int:
         """Its numbers, or the column that is wrong."""
-        layout, cells = self.layout, row.cells + [""] * (self.layout.width - len(row.cells))
+        layout = self.layout
+        cells = row.cells + [""] * (self.layout.width - len(row.cells))
         if extra := [at for at in range(layout.width, len(cells)) if cells[at].strip()]:
             return extra[0]
         if layout.listed is not None:
@@ -163,14 +169,17 @@ class Body:
         numbers = [_text.number(cells[at], self.decimal or "point") for at in layout.features]
         return layout.features[numbers.index(None)] if None in numbers else np.array(numbers)
 
-    def _slowly(self, chunk: Chunk) -> Block | None:
-        layout, rows = self.layout, _text.rows(self.name, chunk, self.delimiter)
+    def _parse_by_row(self, chunk: Chunk) -> Block | None:
+        layout = self.layout
+        rows = _text.rows(self.name, chunk, self.delimiter)
         X: list[np.ndarray] = []
-        labels, names = [], []
+        labels = []
+        names = []
         for row in rows:
             self._check_quotes(row)
             if isinstance(found := self._row(row, len(X[0]) if X else None), int):
-                later, decimal = list(itertools.islice(rows, 11)), self.decimal or "point"
+                later = list(itertools.islice(rows, 11))
+                decimal = self.decimal or "point"
                 raise refusal(self.name, row, found, later, layout, self.options, decimal)
             X.append(found)
             if layout.leading:
@@ -181,7 +190,8 @@ class Body:
         return Block(np.array(X), *columns) if X else None
 
     def _find_decimal(self, chunk: Chunk) -> str | None:
-        layout, rows = self.layout, _text.rows(self.name, chunk, self.delimiter)
+        layout = self.layout
+        rows = _text.rows(self.name, chunk, self.delimiter)
         if layout.listed is not None:
             return None
         columns = layout.features + ([] if layout.label is None else [layout.label])
@@ -192,24 +202,24 @@ class Body:
 
         def attempt(chunk: Chunk) -> tuple[Chunk, str, Block | None]:
             assumed = self.decimal or "point"
-            return chunk, assumed, self._quickly(chunk, assumed)
+            return chunk, assumed, self._parse_with_pandas(chunk, assumed)
 
         filled = (chunk for chunk in chunks if chunk.text and not chunk.text.isspace())
-        for chunk, assumed, block in hardware.ahead(attempt, filled):
+        for chunk, assumed, block in prefetch_map(attempt, filled):
             if self.decimal and self.decimal != assumed:
-                block = self._quickly(chunk, self.decimal)
-            if block := self._settled(chunk, block):
+                block = self._parse_with_pandas(chunk, self.decimal)
+            if block := self._with_decimal_settled(chunk, block):
                 yield chunk, block
 
-    def _settled(self, chunk: Chunk, block: Block | None) -> Block | None:
+    def _with_decimal_settled(self, chunk: Chunk, block: Block | None) -> Block | None:
         # Only files with semicolons commonly put points between thousands.
         doubtful = self.decimal is None and self.delimiter == ";" and "." in chunk.text
         block = None if doubtful else block
         if block is None and self.decimal is None:
             self.decimal = self._find_decimal(chunk)
             if doubtful or self.decimal == "comma":
-                block = self._quickly(chunk, self.decimal or "point")
-        block = block or self._slowly(chunk)
+                block = self._parse_with_pandas(chunk, self.decimal or "point")
+        block = block or self._parse_by_row(chunk)
         if self.decimal is None and block and "." in chunk.text and np.any(block.samples % 1):
             self.decimal = "point"
         return block

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from jlrp.base import extras
+from jlrp._core import extras
 from jlrp.data._dataset import Dataset
 
 
@@ -22,7 +22,8 @@ def mnist() -> Dataset:
 
 def synthetic() -> Dataset:
     """2,500 points in 256 dimensions: ten overlapping clusters with a decaying spectrum."""
-    rng, (n, d) = np.random.RandomState(0), (2500, 256)
+    rng = np.random.RandomState(0)
+    n, d = (2500, 256)
     labels = rng.randint(10, size=n).astype(np.int32)
     spread = 1 / np.sqrt(4 + np.arange(d))
     X = (0.55 * rng.standard_normal((10, d))[labels] + rng.standard_normal((n, d))) * spread

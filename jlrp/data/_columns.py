@@ -22,7 +22,8 @@ def find_column(name: str, wanted: str, names: Sequence[str] | None, width: int)
     """A column by its name, in any letter case if that is unique, or by its number from 1."""
     kind, _, text = wanted.partition(":")
     if kind not in ("name", "number") or wanted in (names or ()):
-        kind, text = "", wanted
+        kind = ""
+        text = wanted
     is_number = kind != "name" and text.isdecimal() and 1 <= int(text) <= width
     numbered = int(text) - 1 if is_number else None
     for fold in (str, str.casefold) if kind != "number" else ():

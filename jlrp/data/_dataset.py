@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from jlrp import hardware
-from jlrp.base import checks
+from jlrp._backend.memory import require_memory
+from jlrp._core import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,21 +62,6 @@ def check_samples(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
             f"{name} must hold samples along its first axis and features along the rest, "
             f"got shape {shape}"
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class DenseView:
-    """Sparse samples whose slices are dense."""
-
-    sparse: Any
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("shape", "ndim", "dtype"):
-            raise AttributeError(name)
-        return getattr(self.sparse, name)
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.sparse[rows].toarray()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,7 +120,7 @@ class Dataset:
 
     def _require_room(self, count: int) -> None:
         what = f"holding {count:,} × {self.d:,} numbers of {self.name}"
-        hardware.require_memory(2 * count * self.d * self.dtype.itemsize, what)
+        require_memory(2 * count * self.d * self.dtype.itemsize, what)
 
     def dense(self, rows: int | None = None) -> np.ndarray:
         """The same, as one NumPy array."""

@@ -7,10 +7,11 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from jlrp.base import cells
+from jlrp._core import files
 from jlrp.data._columns import find_column
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source
@@ -53,14 +54,15 @@ def _named_rows(
             raise ValueError(f"the format of {name} fixes --{flag} as {value}, not {given}")
     if options.skip_rows > skip:
         raise ValueError(f"the format of {name} fixes --skip-rows at {skip}")
-    given = vars(options) | {"skip_rows": skip, "skip_footer": options.skip_footer or 0}
-    return ReadOptions(**given | fixed)
+    changes: dict[str, Any] = {"skip_rows": skip, "skip_footer": options.skip_footer or 0}
+    return ReadOptions(**vars(options) | changes | fixed)
 
 
 def count_line(source: Source, options: ReadOptions) -> tuple[int, int] | None:
     """n and d, if the first line is those and the next is a word and d numbers."""
     lines = Lines(source, options.encoding, 0).head().lines()
-    (_, first), (_, second) = next(lines, (0, "")), next(lines, (0, ""))
+    _, first = next(lines, (0, ""))
+    _, second = next(lines, (0, ""))
     if not (found := re.fullmatch(r"\s*(\d{1,12})[ \t]+(\d{1,9})\s*", first)):
         return None
     numbers = re.split(r"[ \t]+", second.strip(" \t"))[1:]
@@ -72,13 +74,15 @@ def read_word_vectors(source: Source, options: ReadOptions) -> Stream:
     n, d = count_line(source, options) or (0, 0)
     first = next(Lines(source, options.encoding, 0).head().lines())[0]
     fixed = _named_rows(source.name, options, first, "space", header=False)
-    n, d = n - (options.skip_footer or 0), d - len(options.drop) - bool(options.labels)
+    n = n - (options.skip_footer or 0)
+    d = d - len(options.drop) - bool(options.labels)
     return _counted(read_table(source, fixed), n, d)
 
 
 def read_gct(source: Source, options: ReadOptions) -> Stream:
     lines = Lines(source, options.encoding, 0).head().lines()
-    _, (line, sizes) = next(lines), next(lines, (0, ""))
+    _ = next(lines)
+    line, sizes = next(lines, (0, ""))
     if not re.fullmatch(r"\s*\d+(\s+\d+){1,3}\s*", sizes):
         raise ValueError(f"{source.name} is damaged: the second line of a GCT file gives its size")
     n, d, *extra = map(int, sizes.split())
@@ -125,7 +129,7 @@ def _projected_header(source: Source) -> tuple[list[str], str] | None:
         header = next(rows)
         counted = header[bool(start[1]) : -1]
         if counted == [f"z{at}" for at in range(len(counted))]:
-            return [cells.unescaped(name) for name in header], delimiter
+            return [files.unescaped(name) for name in header], delimiter
     return None
 
 
@@ -145,7 +149,7 @@ def _verbatim(source: Source, header: list[str], delimiter: str, labelled: bool)
 
 
 def _unescaped(column: np.ndarray | None) -> np.ndarray | None:
-    return None if column is None else np.array(list(map(cells.unescaped, column)), object)
+    return None if column is None else np.array(list(map(files.unescaped, column)), object)
 
 
 def read_any_table(source: Source, options: ReadOptions) -> Stream:
@@ -192,4 +196,4 @@ def read_any_table(source: Source, options: ReadOptions) -> Stream:
     def read() -> Iterator[Block]:
         return (Block(X, _unescaped(labels), _unescaped(names)) for X, labels, names in blocks())
 
-    return dataclasses.replace(table, read=read, label_name=cells.unescaped(table.label_name))
+    return dataclasses.replace(table, read=read, label_name=files.unescaped(table.label_name))

@@ -9,12 +9,12 @@ from typing import NamedTuple
 from jlrp.data import _arrow, _dialects, _hdf5, _numpy, _safetensors, _scipy, _svmlight
 from jlrp.data._arrays import Lazy, read_labels
 from jlrp.data._dataset import ReadOptions
-from jlrp.data._foreign import refuse_binary
 from jlrp.data._labels import Labels
 from jlrp.data._records import Table, read_label_records, read_records
 from jlrp.data._source import Source, members
 from jlrp.data._stream import Stream
 from jlrp.data._text import chunks
+from jlrp.data._unsupported import refuse_binary
 
 
 class Format(NamedTuple):

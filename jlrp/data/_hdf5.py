@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse
 
-from jlrp.base import extras
+from jlrp._core import extras
 from jlrp.data._arrays import Lazy, as_labels, checked_sparse, read_arrays
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source
@@ -93,7 +93,8 @@ class _Walk:
         return Lazy(node.shape[::-1], lambda rows: node[..., rows].T)
 
     def sparse(self, group: Node, parts: dict[str, Node]) -> Lazy:
-        name, attrs = self.source.name, group.attrs
+        name = self.source.name
+        attrs = group.attrs
         if "jc" in parts:
             shape = int(attrs["MATLAB_sparse"]), len(parts["jc"]) - 1
             parts = {"data": parts["data"], "indices": parts["ir"], "indptr": parts["jc"]}
@@ -224,7 +225,8 @@ def _with_anndata_names(walk: _Walk, file: Node, arrays: dict[str, Lazy]) -> dic
         name = _text(tables[table].attrs.get("_index", "index")) if table in tables else ""
         return arrays.get(f"{table}/{name}")
 
-    cells, genes = index("obs"), index("var")
+    cells = index("obs")
+    genes = index("var")
     if cells is None:
         return arrays
     named = dict(arrays)

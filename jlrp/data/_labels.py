@@ -76,7 +76,8 @@ def paired(
     labels: Labels, n: int, names: np.ndarray | None, by: str | None
 ) -> tuple[np.ndarray, str]:
     """For each of the data's n rows, the row of its label; and how they were paired."""
-    own, count = labels.names, len(labels.values)
+    own = labels.names
+    count = len(labels.values)
     if by == "name" and (own is None or names is None):
         raise ValueError(f"--pair-by name needs row names in both the data and {labels.file}")
     if by != "position" and own is not None and names is not None and list(own) != list(names):

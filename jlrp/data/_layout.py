@@ -79,7 +79,8 @@ def _is_an_axis(top: Row, body: list[Row], columns: list[int]) -> bool:
     if len(columns) < 3 or len(body) < 2:
         return False
     table = np.array([values(row) for row in (top, *body)], float)
-    steps, rest = np.diff(table, axis=1), table[1:][np.isfinite(table[1:])]
+    steps = np.diff(table, axis=1)
+    rest = table[1:][np.isfinite(table[1:])]
     if not (np.all(steps[0] > 0) or np.all(steps[0] < 0)) or not len(rest):
         return False
     with np.errstate(over="ignore", invalid="ignore"):
@@ -93,7 +94,8 @@ def _is_an_axis(top: Row, body: list[Row], columns: list[int]) -> bool:
 def _check_axes(name: str, rows: list[Row], columns: list[int]) -> None:
     """Refuse two or three leading rows that are all axes, such as wavenumbers and wavelengths."""
     for count in (3, 2):
-        axes, rest = rows[:count], rows[count : count + 20]
+        axes = rows[:count]
+        rest = rows[count : count + 20]
         if len(rest) > 2 and all(_is_an_axis(row, rest, columns) for row in axes):
             raise ValueError(
                 f"{name}, rows {axes[0].number} to {axes[-1].number}: these run in order, unlike "
@@ -189,14 +191,16 @@ def find_layout(name: str, raw: list[Row], delimiter: str, options: ReadOptions)
         if len(last.cells) == width + 1 and all(map(is_text, last.cells[1:])):
             sample[comments - 1] = Row(last.number, last.cells[1:])
     count = count_titles(sample, width)
-    titles, (top, *body) = sample[:count], sample[count:]
+    titles = sample[:count]
+    top, *body = sample[count:]
     if delimiter == "," and not options.delimiter:
         _check_single_column(name, titles, [top, *body])
     names = None
     if _has_header(name, top, body, options):
         if not body:
             raise ValueError(f"{name} holds no data below its header in row {top.number}")
-        names, width = top.cells, max(width, len(top.cells))
+        names = top.cells
+        width = max(width, len(top.cells))
         if len(names) < width:
             names = _widened(name, top, body, width, options)
     else:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jlrp.base import files, is_sparse
+from jlrp._core import files
+from jlrp._core.checks import is_sparse
 from jlrp.data._built_in import mnist, reviews, synthetic
 from jlrp.data._dataset import Dataset, ReadOptions
-from jlrp.data._foreign import foreign_text
 from jlrp.data._formats import SVMLIGHT, TABLE, Format, format_of, head_text
 from jlrp.data._label_table import read_label_table
 from jlrp.data._labels import Labels, as_type, paired
@@ -17,6 +17,7 @@ from jlrp.data._shards import concatenated, shard_paths
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
 from jlrp.data._svmlight import read_svmlight
+from jlrp.data._unsupported import unsupported_text
 
 BUILT_IN = {"synthetic": synthetic, "mnist": mnist, "reviews": reviews}
 
@@ -38,7 +39,7 @@ def _check_options(name: str, kind: str, takes: tuple[str, ...], options: ReadOp
 
 def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
     _check_options(source.name, kind.name, kind.takes, options)
-    foreign = foreign_text(source, head_text(source, options)) if kind is TABLE else None
+    foreign = unsupported_text(source, head_text(source, options)) if kind is TABLE else None
     try:
         stream = kind.read(source, options)
         if foreign:
@@ -89,7 +90,8 @@ def _label_file(path: Path, n: int, names: np.ndarray | None, options: ReadOptio
 
 
 def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
-    n, names = stream.n, None
+    n = stream.n
+    names = None
     if n is None or stream.first.names is not None:
         found = [(block.n, block.names) for block in stream.read()]
         parts = [own for _, own in found if own is not None]

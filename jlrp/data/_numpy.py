@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jlrp import hardware
-from jlrp.base import files
+from jlrp._backend.memory import require_memory
+from jlrp._core import files
 from jlrp.data._arrays import Lazy, checked_sparse, read_arrays
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source
@@ -39,7 +39,7 @@ def _in_order(
 
     def take(part: tuple[int, ...]) -> np.ndarray:
         files.check_unpickled(name, dtype)
-        hardware.require_memory(size := math.prod(part) * dtype.itemsize, f"reading {name}")
+        require_memory(size := math.prod(part) * dtype.itemsize, f"reading {name}")
         if len(content := file.read(size)) < size:
             files.check_claim(name, shape, dtype, file.tell() - start)
         return _numeric(np.frombuffer(content, dtype).reshape(part))
@@ -85,10 +85,8 @@ def npz_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
     with source.reading(), zipfile.ZipFile(source.path) as archive, contextlib.ExitStack() as stack:
         arrays = {}
         for member in archive.infolist():
-            name, file = (
-                f"{member.filename} in {source.name}",
-                stack.enter_context(archive.open(member)),
-            )
+            name = f"{member.filename} in {source.name}"
+            file = stack.enter_context(archive.open(member))
             shape, fortran, dtype = files.npy_header(name, file)
             if not dtype.hasobject:  # which is refused only if it is read
                 files.check_claim(name, shape, dtype, member.file_size - file.tell())
@@ -105,7 +103,7 @@ def read_npz(source: Source, options: ReadOptions) -> Stream:
         if options.array or options.labels:
             flag = "--array" if options.array else "--labels"
             raise ValueError(f"{source.name} is one sparse matrix, so {flag} does not apply")
-        hardware.require_memory(16 * sum(a.size for a in arrays.values()), f"reading {source.name}")
+        require_memory(16 * sum(a.size for a in arrays.values()), f"reading {source.name}")
         X = checked_sparse(source.name, lambda: scipy.sparse.load_npz(source.path))
     return Stream.of(source.name, Block(X), "a SciPy sparse matrix")
 
@@ -116,7 +114,8 @@ def idx_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
         _, code, rank = struct.unpack(">HBB", file.read(4))
         if len(sizes := file.read(4 * rank)) < 4 * rank:
             raise ValueError(f"{source.name} is cut short inside its IDX header")
-        shape, dtype = struct.unpack(f">{rank}I", sizes), np.dtype(IDX_TYPES[code])
+        shape = struct.unpack(f">{rank}I", sizes)
+        dtype = np.dtype(IDX_TYPES[code])
         end = file.tell() + files.check_claim(source.name, shape, dtype, _most(source, file))
         yield {"": _in_order(source.name, file, shape, dtype)}
         if file.tell() == end and file.read(1):
@@ -131,10 +130,8 @@ def read_idx(source: Source, options: ReadOptions) -> Stream:
 
 def read_vecs(source: Source, options: ReadOptions) -> Stream:
     """Each vector is its length, as a 32-bit integer, and then its numbers."""
-    d, kind = (
-        int.from_bytes(source.head[:4], "little", signed=True),
-        np.dtype(VECS_TYPES[source.suffix]),
-    )
+    d = int.from_bytes(source.head[:4], "little", signed=True)
+    kind = np.dtype(VECS_TYPES[source.suffix])
     with source.open() as file:
         if not 0 < d * kind.itemsize <= min(_most(source, file) - 4, 2**30):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlrp.base import extras
+from jlrp._core import extras
 from jlrp.data._arrays import MOST_RATIO, as_labels
 from jlrp.data._columns import UNEVEN, check_index, feature_remarks, find_column, is_id, spelled
 from jlrp.data._dataset import ReadOptions
@@ -59,14 +59,16 @@ class _Roles(NamedTuple):
 
 
 def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
-    name, every = source.name, schema.names
+    name = source.name
+    every = schema.names
     if len(set(every)) < len(every):
         raise ValueError(f"{name} has two columns of one name; rename one")
     depths = {field.name: _depth(pyarrow(source).types, field.type) for field in schema}
     label, array = (
         wanted and _named(name, wanted, every) for wanted in (options.labels, options.array)
     )
-    dropped, index = [_named(name, wanted, every) for wanted in options.drop], _index(schema)
+    dropped = [_named(name, wanted, every) for wanted in options.drop]
+    index = _index(schema)
     free = [c for c in every if c not in (label, *dropped, *index)]
     lists = [array] if array else [c for c in free if depths[c]]
     if len(lists) > 1:
@@ -107,9 +109,12 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
 
 def _values(source: Source, batch: Batch, column: str, done: int) -> np.ndarray:
     """A column as an array with a row for each of its rows."""
-    arrow, values, rows = pyarrow(source), batch.column(column), batch.num_rows
+    arrow = pyarrow(source)
+    values = batch.column(column)
+    rows = batch.num_rows
     values = values.combine_chunks() if isinstance(values, arrow.ChunkedArray) else values
-    values, depth = getattr(values, "storage", values), _depth(arrow.types, values.type)
+    depth = _depth(arrow.types, values.type)
+    values = getattr(values, "storage", values)
 
     def refuse(flaws: np.ndarray, problem: str) -> None:
         if flaws.any():
@@ -159,7 +164,8 @@ def _typed(labels: np.ndarray) -> np.ndarray:
 
 
 def read_label_records(table: Table, source: Source, options: ReadOptions) -> Labels:
-    every, index = table.schema.names, _index(table.schema)
+    every = table.schema.names
+    index = _index(table.schema)
     others = [c for c in every if c not in index]
     if not options.labels and len(others) != 1:
         raise ValueError(
@@ -176,12 +182,15 @@ def read_label_records(table: Table, source: Source, options: ReadOptions) -> La
 
 def read_records(table: Table, source: Source, options: ReadOptions) -> Stream:
     batches, schema, n = table
-    roles, name = _roles(source, schema, options), source.name
+    roles = _roles(source, schema, options)
+    name = source.name
     listed = _depth(pyarrow(source).types, schema.field(roles.features[0]).type)
     wanted = [*roles.features, *filter(None, (roles.names, roles.label))]
 
     def read() -> Iterator[Block]:
-        done, size, d = 0, 0, None
+        done = 0
+        size = 0
+        d = None
         for batch in filter(len, batches(wanted)):
             columns = [_features(source, batch, column, done) for column in roles.features]
             X = columns[0] if listed else np.stack(columns, axis=1)

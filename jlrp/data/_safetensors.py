@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jlrp.base import extras
+from jlrp._core import extras
 from jlrp.data._arrays import Lazy, read_arrays
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from jlrp import hardware
-from jlrp.base import is_sparse
+from jlrp._backend.memory import require_memory
+from jlrp._core.checks import is_sparse
 from jlrp.data._arrays import MOST_RATIO, Lazy, checked_sparse, read_arrays
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source
@@ -34,7 +34,7 @@ def read_matrix_market(source: Source, options: ReadOptions) -> Stream:
     content = io.BytesIO()
     for chunk in chunks(source, options.encoding):
         content.write(chunk.text.lstrip().encode() if chunk.line == 1 else chunk.text.encode())
-        hardware.require_memory(4 * content.tell(), f"reading {source.name}")
+        require_memory(4 * content.tell(), f"reading {source.name}")
     content.write(b"\n")
     preamble = re.match(rb"(%.*\n|\s*\n)*.*\n", content.getvalue())
     if preamble and options.skip_rows > preamble[0].count(b"\n"):
@@ -90,7 +90,7 @@ def matlab_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
 
         def rows(part: slice) -> Any:
             if kind != "sparse":
-                hardware.require_memory(16 * math.prod(shape), f"reading {key!r}")
+                require_memory(16 * math.prod(shape), f"reading {key!r}")
             return value() if kind == "char" else value()[part]
 
         return Lazy(shape, rows, source.size if kind == "sparse" else None)

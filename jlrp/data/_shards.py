@@ -28,7 +28,8 @@ def shard_paths(folder: Path, label_file: str | None) -> list[Path]:
         raise ValueError(
             f"{folder.name} is a 10x Genomics folder, with genes in rows; give {matrix} --transpose"
         )
-    labels, found = label_file and Path(label_file).resolve(), []
+    labels = label_file and Path(label_file).resolve()
+    found = []
     for path in folder.iterdir():
         if path.name in (".zarray", ".zgroup", "zarr.json"):
             raise ValueError(

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, Self
 
-from jlrp import hardware
-from jlrp.base import files
+from jlrp._backend.memory import format_bytes, host_memory
+from jlrp._core import files
 
 _MARKS = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
 _OPENERS: dict[str | None, Any] = {
@@ -37,7 +37,9 @@ def members(path: Path) -> list[str]:
 
 class _Bounded(io.RawIOBase):
     def __init__(self, file: IO[bytes], source: "Source") -> None:
-        self.file, self.source, self.count = file, source, 0
+        self.file = file
+        self.source = source
+        self.count = 0
 
     def readable(self) -> bool:
         return True
@@ -88,10 +90,10 @@ class Source:
         return own.with_suffix("").suffix if own.suffix in _PACKED else own.suffix
 
     def check_expansion(self, count: float, ratio: int = _MOST_RATIO) -> None:
-        if count > max(ratio * self.size, min(hardware.host_memory() // 32, 2**29), 2**25):
+        if count > max(ratio * self.size, min(host_memory() // 32, 2**29), 2**25):
             raise ValueError(
-                f"{self.name} expands from {hardware.format_bytes(self.size)} to over "
-                f"{hardware.format_bytes(count)}; if that is real data, store it unpacked"
+                f"{self.name} expands from {format_bytes(self.size)} to over "
+                f"{format_bytes(count)}; if that is real data, store it unpacked"
             )
 
     @contextlib.contextmanager

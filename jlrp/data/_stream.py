@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
-from jlrp import hardware
-from jlrp.base import checks, is_sparse
+from jlrp._backend.memory import require_memory
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
 from jlrp.data._dataset import Dataset, check_samples, float_for
 
 BLOCK_BYTES = 2**24
@@ -46,12 +47,13 @@ def _joined(parts: list[Any]) -> Any:
 
 def joined(name: str, blocks: Iterable[Block]) -> Block:
     """Refused as soon as it is clear that the rows cannot be held."""
-    kept, size = [], 0
+    kept = []
+    size = 0
     for block in blocks:
         X = block.samples
         size += 2 * (12 * X.nnz if is_sparse(X) else X.nbytes)
         size += 0 if block.names is None else 64 * block.n
-        hardware.require_memory(size, f"holding {name} (jlrp project would stream it)")
+        require_memory(size, f"holding {name} (jlrp project would stream it)")
         kept.append(block)
     if not kept:
         raise ValueError(f"{name} holds no data")

@@ -9,13 +9,13 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import scipy.sparse
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.data._body import parsed
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
 from jlrp.data._text import Chunk, chunks, encoding_note
-from jlrp.projections import MAX_SIZE
+from jlrp.projections._base import MAX_SIZE
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 _LABEL = re.compile(rf"({_NUMBER}(,{_NUMBER})*)?", re.I)  # there may be several, or none
@@ -74,7 +74,8 @@ def _rows(name: str, chunk: Chunk) -> _Rows:
         or table[1].dtype.kind not in "iuf"
     ):
         _refuse(name, Chunk(chunk.line, text))
-    indices, values = table[0].to_numpy()[:-1], table[1].to_numpy(float)[:-1]
+    indices = table[0].to_numpy()[:-1]
+    values = table[1].to_numpy(float)[:-1]
     keys = np.repeat(np.arange(len(lines)), np.diff(starts)) * (2 * MAX_SIZE) + indices
     repeats = np.any(np.diff(keys) <= 0) and len(np.unique(keys)) < len(keys)
     in_range = 0 <= indices.min(initial=0) <= indices.max(initial=0) <= MAX_SIZE
@@ -90,7 +91,9 @@ def _columns(name: str, found: Sequence[np.ndarray], options: ReadOptions) -> tu
     used = np.concatenate([[], *found])
     if not len(used):
         raise ValueError(f"{name} holds no index:value pairs")
-    lowest, highest, base = int(used.min()), int(used.max()), options.index_base
+    lowest = int(used.min())
+    highest = int(used.max())
+    base = options.index_base
     if base is not None and lowest < base:
         raise ValueError(f"{name} uses index 0, so --index-base cannot be 1")
     # With the width given, a wrong guess would shift every feature and nothing would fail.
@@ -123,10 +126,14 @@ def read_svmlight(name: str, sources: Sequence[Source], options: ReadOptions) ->
 
     # One pass finds the width. What it read is kept, unless that is much.
     kept: list[_Rows] = []
-    ends, n, size, labelled = [], 0, 0, False
+    ends = []
+    n = 0
+    size = 0
+    labelled = False
     for rows in parts():
         ends += [np.array([rows.indices.min(), rows.indices.max()])] if len(rows.indices) else []
-        n, labelled = n + len(rows.labels), labelled or any(rows.labels)
+        n = n + len(rows.labels)
+        labelled = labelled or any(rows.labels)
         size += 12 * len(rows.values) + 64 * len(rows.labels)
         kept = [*kept, rows] if size <= _KEPT else []
     base, d = _columns(name, ends, options)

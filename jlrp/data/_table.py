@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.data import _text
 from jlrp.data._body import Body
 from jlrp.data._columns import UNEVEN, check_index, feature_remarks
@@ -40,7 +40,8 @@ class Lines:
             if self.comment:
                 chunk = chunk._replace(text=re.sub(rf"(?m)^{self.comment}.*", "", chunk.text))
             if held:
-                chunk, held = Chunk(held.line, held.text + chunk.text), None
+                chunk = Chunk(held.line, held.text + chunk.text)
+                held = None
             if (cut := _open_quote(chunk.text)) is not None:
                 held = Chunk(chunk.line + chunk.text.count("\n", 0, cut), chunk.text[cut:])
                 chunk = chunk._replace(text=chunk.text[:cut])
@@ -49,7 +50,8 @@ class Lines:
             yield held
 
     def head(self) -> Chunk:
-        line, text = 0, ""
+        line = 0
+        text = ""
         with contextlib.closing(chunk for chunk in self.chunks(size=_HEAD)) as chunks:
             for chunk in chunks:
                 line = line if text.strip() else chunk.line
@@ -64,7 +66,8 @@ def _open_quote(text: str) -> int | None:
     """Where the last row starts, if a quoted cell of it runs on past the end of the text."""
     if '"' not in text or text.count('"') % 2 == 0:
         return None
-    quotes, end = 0, len(text)
+    quotes = 0
+    end = len(text)
     while end > 0 and len(text) - end < 2**20:
         start = text.rfind("\n", 0, end - 1) + 1
         if (quotes := quotes + text.count('"', start, end)) % 2:
@@ -75,7 +78,9 @@ def _open_quote(text: str) -> int | None:
 
 def _split_footer(chunk: Chunk, count: int, delimiter: str) -> tuple[Chunk, Chunk]:
     """The chunk without its last `count` rows, and those."""
-    text, end, blank = chunk.text, len(chunk.text), f' \t\n"{delimiter}'
+    text = chunk.text
+    end = len(chunk.text)
+    blank = f' \t\n"{delimiter}'
     for _ in range(count):
         end = text.rfind("\n", 0, len(text[:end].rstrip(blank))) + 1
     return Chunk(chunk.line, text[:end]), Chunk(chunk.line + text.count("\n", 0, end), text[end:])
@@ -124,12 +129,15 @@ def delimited(lines: Lines, given: str | None) -> tuple[Lines, Chunk, str]:
     """The lines less Excel's `sep=` line, their head, and their delimiter."""
     head = lines.head()
     if head.line == 1 and (declared := re.match(r'"?sep=(.)"?(\n|$)', head.text)):
-        lines, head, given = dataclasses.replace(lines, skip=1), head.after(1), given or declared[1]
+        lines = dataclasses.replace(lines, skip=1)
+        head = head.after(1)
+        given = given or declared[1]
     return lines, head, _text.find_delimiter(lines.source.name, head, given)
 
 
 def read_table(source: Source, options: ReadOptions, comment: str | None = None) -> Stream:
-    name, skip = source.name, checks.size("skip_rows", options.skip_rows, low=0)
+    name = source.name
+    skip = checks.size("skip_rows", options.skip_rows, low=0)
     footer = checks.size("skip_footer", options.skip_footer or 0, low=0)
     lines, head, delimiter = delimited(
         Lines(source, options.encoding, skip, comment), options.delimiter
@@ -146,7 +154,10 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
         return _without_footer(lines.chunks(layout.above), footer, delimiter)
 
     def read() -> Iterator[Block]:
-        n, sums, last, d = 0, np.zeros(()), None, None
+        n = 0
+        sums = np.zeros(())
+        last = None
+        d = None
         for chunk, block in body.blocks(chunks()):
             X = block.samples
             if X.shape[1] != (d := d or X.shape[1]):
@@ -155,7 +166,9 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
                 place = f"{name}, row {layout.body[0].number}, {layout.column(0)}"
                 check_index(place, X, layout.names[0] if layout.names else None)
             with np.errstate(over="ignore", invalid="ignore"):
-                n, sums, last = n + len(X), sums + np.einsum("ij->j", X), (chunk, X[-1])
+                n = n + len(X)
+                sums = sums + np.einsum("ij->j", X)
+                last = (chunk, X[-1])
             yield block
         if last and options.skip_footer is None:
             tail = _split_footer(last[0], 1, delimiter)[1]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlrp.base import checks, is_sparse
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
 from jlrp.data._dataset import Dataset
 
 TASKS = ("parity", "classes", "regression")

@@ -87,7 +87,8 @@ def _line_ends(text: str) -> int:
 
 def chunks(source: Source, encoding: str | None, size: int | None = None) -> Iterator[Chunk]:
     """The text, whatever its line ends, in pieces that end with a line."""
-    encoding, line = encoding or marked_encoding(source.head), 1
+    encoding = encoding or marked_encoding(source.head)
+    line = 1
     try:
         with source.open() as file:
             errors = "strict" if encoding else "surrogateescape"
@@ -126,7 +127,8 @@ def mended(text: str, delimiter: str) -> str:
     text = text.replace("\t", " ") if delimiter == " " else text
     if delimiter not in " \t" or '"' not in text:
         return text
-    parts, done = [], 0
+    parts = []
+    done = 0
     while line := _QUOTE_IN_WORD.search(text, done):
         quoted = _quoted_word(line[0], delimiter)
         parts += [text[done : line.start()], quoted]
@@ -229,7 +231,8 @@ def find_decimal(name: str, body: Iterable[Row], columns: list[int], delimiter: 
     for row in body:
         for at in columns:
             if at < len(row.cells) and ("." in (cell := row.cells[at]) or "," in cell):
-                point, comma = number(cell, "point"), number(cell, "comma")
+                point = number(cell, "point")
+                comma = number(cell, "comma")
                 if (point is None) != (comma is None):
                     return "point" if comma is None else "comma"
                 # Only files with semicolons commonly put points between thousands.

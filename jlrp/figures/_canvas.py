@@ -15,10 +15,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from jlrp.base import files
-from jlrp.figures._style import COLUMN, PAGE, RC, look
+from jlrp._core import files
+from jlrp.figures._style import Style, look, rc_params
 
-_PANEL_HEIGHT, _LINE_HEIGHT = 2.05, 0.14  # inches
+# Inches.
+_PANEL_HEIGHT = 2.05
+_LINE_HEIGHT = 0.14
 
 
 def _tidy_ticks(axis: Axis) -> None:
@@ -53,23 +55,29 @@ def _add_legend(fig: Figure, rows: int) -> None:
 
 @contextlib.contextmanager
 def figure(
-    stem: files.PathLike, columns: int = 1, rows: int = 1, *, title: str | None = None
+    stem: files.PathLike,
+    columns: int = 1,
+    rows: int = 1,
+    *,
+    title: str | None = None,
+    style: Style = None,
 ) -> Iterator[list[Axes]]:
     """Panels to draw on, saved with their legend as `stem`.pdf and `stem`.png.
 
     One column of panels is a journal column wide, and more fill the page. The title is plain text.
     """
-    with matplotlib.rc_context(RC), warnings.catch_warnings():
+    with matplotlib.rc_context(rc_params(style, columns)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file name in another script
-        size = COLUMN if columns == 1 else PAGE, rows * _PANEL_HEIGHT
+        size = matplotlib.rcParams["figure.figsize"][0], rows * _PANEL_HEIGHT
         fig = Figure(figsize=size, layout="constrained")
         if title:
-            fig.suptitle(title, parse_math=False, fontsize=8)
+            fig.suptitle(title, parse_math=False, fontsize=matplotlib.rcParams["axes.titlesize"])
         yield list(fig.subplots(rows, columns, squeeze=False).ravel())
         for ax in fig.axes:
             _tidy_ticks(ax.xaxis)
             _tidy_ticks(ax.yaxis)
         _add_legend(fig, rows)
+        Path(stem).parent.mkdir(parents=True, exist_ok=True)
         for kind in ("pdf", "png"):
             with files.atomic(Path(f"{stem}.{kind}")) as file:
                 fig.savefig(file, format=kind)
@@ -86,12 +94,17 @@ def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> Non
     ax.plot(np.asarray(x, float), _drawable(ax, y), **(look(ax, name)._asdict() | changes))
 
 
+def shade(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, label: str) -> None:
+    how: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+    ax.fill_between(
+        np.asarray(x, float), _drawable(ax, low), _drawable(ax, high), color=colour, **how
+    )
+    ax.fill_between([], [], [], color="0.4", label=label, **how)
+
+
 def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:
     """Shade from low to high in the colour of `name`. The label says what the band is."""
-    shade: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
-    edges = _drawable(ax, low), _drawable(ax, high)
-    ax.fill_between(np.asarray(x, float), *edges, color=look(ax, name).color, **shade)
-    ax.fill_between([], [], [], color="0.4", label=label, **shade)
+    shade(ax, x, low, high, look(ax, name).color, label)
 
 
 def mark_d(ax: Axes, d: int) -> None:

@@ -1,15 +1,17 @@
 """The panels that runs and experiments share."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jlrp.bounds import PROOFS, STRICT
-from jlrp.figures._canvas import band, line, mark_d
-from jlrp.figures._style import STYLES, look, plain
-from jlrp.projections import FAMILIES
+from jlrp.bounds._numerics import crossing
+from jlrp.bounds._proofs import PROOFS, STRICT
+from jlrp.figures._canvas import band, line, mark_d, shade
+from jlrp.figures._style import LOOKS, look
+from jlrp.projections._families import FAMILIES
 
 K_LABEL = "target dimension $k$"
 _BAND = "5th to 95th percentile over draws"
@@ -27,17 +29,9 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
     finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
     quantiles = finite.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
     line(ax, quantiles.index, quantiles[0.5], name, **changes)
-    band(ax, quantiles.index, quantiles[0.05], quantiles[0.95], name, _BAND)
-
-
-def metric_panel(ax: Axes, table: pd.DataFrame, name: str) -> None:
-    """Any metric against k, from columns family, k and value."""
-    values = table["value"][np.isfinite(table["value"])]
-    decades = len(values) > 0 and 0 < 30 * values.min() < values.max()
-    ax.set(xscale="log", yscale="log" if decades else "linear", xlabel=K_LABEL, ylabel=plain(name))
-    for family, rows in table.groupby("family", sort=False):
-        label = STYLES[family].label if family in FAMILIES else plain(family)
-        spread(ax, rows, family, label=f"{label}, median")
+    if (quantiles[0.05] < quantiles[0.95]).any():  # a map that uses no key has no band
+        colour = changes.get("color", look(ax, name).color)
+        shade(ax, quantiles.index, quantiles[0.05], quantiles[0.95], colour, _BAND)
 
 
 def error_panel(
@@ -69,7 +63,7 @@ def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
     ax.set(xscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for method, rows in table.groupby("method", sort=False):
         if method == "full":
-            ax.axhline(rows["value"].iloc[0], **STYLES["full"]._asdict())
+            ax.axhline(rows["value"].iloc[0], **LOOKS["full"]._asdict())
         elif method == "pca":
             line(ax, rows["k"], rows["value"], method)
         else:
@@ -86,7 +80,8 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
     """
     ax.set(yscale="log", ylabel="failure probability")
     for family, rows in table.groupby("family", sort=False):
-        seen, unseen = rows[rows["rate"] > 0], rows[rows["rate"] == 0]
+        seen = rows[rows["rate"] > 0]
+        unseen = rows[rows["rate"] == 0]
         style = look(ax, family)
         line(
             ax,
@@ -109,3 +104,117 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
         if len(values := table.groupby(x)[bound].first().dropna()):
             line(ax, values.index, values, bound)
     ax.set_ylim(table["high"].min() / 100, 1.5)
+
+
+_ACCOUNTS = ("lipschitz", "second_order", "paper", "best", "predicted")
+_LOW = 0.6
+_HIGH = 6
+
+
+def _ratio_axis(ax: Axes, low: float, high: float) -> None:
+    ax.set(yscale="log", ylim=(low, high))
+    ax.axhline(1, color="0.3", linewidth=0.6, zorder=1.5)
+
+
+def _resampled(values: np.ndarray, q: float) -> np.ndarray:
+    """The q-quantile of each column, in seeded bootstrap samples of the rows."""
+    picks = np.random.default_rng(0).integers(len(values), size=(200, len(values)))
+    # The ks of a run that has grown may have different trials.
+    quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.array([quantile(values[rows], q, axis=0) for rows in picks])
+
+
+def _needed(ks: np.ndarray, errors: np.ndarray, eps: np.ndarray) -> np.ndarray:
+    """The k at which falling errors reach each eps, between the grid's points and not beyond."""
+    good = np.isfinite(errors) & (errors > 0)
+    if not good.any():
+        return np.full(len(eps), np.nan)
+    return crossing(ks[good], errors[good], eps)
+
+
+def account_panel(
+    ax: Axes, measured: pd.DataFrame, curves: pd.DataFrame, *, eps: float, delta: float
+) -> None:
+    """The k that each account asks for, over the measured k, against the tolerance.
+
+    `measured` has columns k, trial and value; `curves` has k, curve and value.
+    """
+    wide = measured.pivot(index="trial", columns="k", values="value")
+    ks = wide.columns.to_numpy(float)
+    values = wide.to_numpy(float)
+    quantiles = np.nanquantile(values, 1 - delta, axis=0)
+    # Where the error has saturated, no k is "needed".
+    low = max(quantiles.min(), 1e-30)
+    high = max(quantiles.max() / 3, quantiles.min() * 1.5, 1e-29)
+    mark = float(np.clip(eps, 1.01 * low, high))
+    tolerances = np.unique([*np.geomspace(1.01 * low, high, 40), mark])
+    true = _needed(ks, quantiles, tolerances)
+    at = np.searchsorted(tolerances, mark)
+    others = np.array([_needed(ks, q, tolerances) for q in _resampled(values, 1 - delta)]) / true
+    ends = pd.DataFrame(others).quantile([0.05, 0.95]).to_numpy()
+    ax.set(xscale="log", xlabel=r"tolerance $\varepsilon$", ylabel="$k$ asked for / $k$ measured")
+    _ratio_axis(ax, _LOW, _HIGH)
+    band(ax, tolerances, ends[0], ends[1], "measured", "90% bootstrap interval of the measured $k$")
+    for name in (name for name in _ACCOUNTS if name in set(curves["curve"])):
+        rows = curves[curves["curve"] == name]
+        ratios = (
+            _needed(rows["k"].to_numpy(float), rows["value"].to_numpy(float), tolerances) / true
+        )
+        line(ax, tolerances, ratios, name)
+        exact = curves.loc[(curves["curve"] == f"dim_{name}") & (curves["value"] == mark), "k"]
+        if np.isfinite(ratio := exact.iloc[0] / true[at] if len(exact) else ratios[at]):
+            _note(ax, mark, ratio, name)
+    ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
+    ax.set_title(rf"ratios marked at $\varepsilon = {mark:.3g}$")
+
+
+def _note(ax: Axes, x: float, ratio: float, name: str) -> None:
+    """Write a ratio beside its curve, or at the edge that the curve is beyond."""
+    arrow = " ↑" if ratio > _HIGH else " ↓" if ratio < _LOW else ""
+    below = ratio > _HIGH or name in ("predicted", "paper")
+    ax.annotate(
+        f"{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
+        (x, np.clip(ratio, _LOW, _HIGH)),
+        (-2, -4 if below else 3),
+        textcoords="offset points",
+        color=LOOKS[name].color,
+        fontsize=7.5,
+        ha="right",
+        va="top" if below else "bottom",
+    )
+
+
+def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
+    """Each family's median over the reference's, from columns family, k and value.
+
+    Bars are 90% bootstrap intervals of a median. Families stand side by side at each k.
+    """
+    medians = table[table["family"] == reference].groupby("k")["value"].median()
+    families = table.groupby("family", sort=False)
+    ratios = [1.0]
+    ks = np.log(np.unique(table["k"]))
+    room = 0.7 * (np.diff(ks).min() if len(ks) > 1 else 1) / len(families)
+    label = f"median, over that of {look(ax, reference).label}"
+    ax.set(xscale="log", xlabel=f"{K_LABEL} (families side by side)", ylabel=label)
+    for place, (family, rows) in enumerate(families):
+        cells = {
+            k: v.to_numpy(float) / medians[k]
+            for k, v in rows.groupby("k")["value"]
+            if medians.get(k, 0) > 0
+        }
+        x = np.array(list(cells)) * np.exp(room * (place - (len(families) - 1) / 2))
+        found = [np.median(values) for values in cells.values()]
+        ends = [np.quantile(_resampled(values, 0.5), [0.05, 0.95]) for values in cells.values()]
+        style = look(ax, family)
+        ax.vlines(x, *np.reshape(ends, (-1, 2)).T, color=style.color, linewidth=0.7)
+        name = None if _in_legend(ax, family) else style.label
+        line(ax, x, found, family, linewidth=0.3, label=name)
+        ratios += [ratio for ratio in found if ratio > 0]
+    ax.plot([], [], "|", color="0.4", markersize=7, label="90% bootstrap interval of a median")
+    _ratio_axis(ax, max(min(ratios), 0.1) / 1.1, max(ratios) * 1.1)
+
+
+def _in_legend(ax: Axes, family: str) -> bool:
+    labels = (label for other in ax.figure.axes for label in other.get_legend_handles_labels()[1])
+    return any(look(ax, family).label in label for label in labels)

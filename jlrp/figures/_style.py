@@ -5,58 +5,84 @@ colour-blind readers. Markers are measurements, dashes are proved bounds, dots a
 and dash-dots guarantee nothing.
 """
 
+import inspect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import matplotlib
+import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
-from tueplots import axes, fontsizes
+from tueplots import axes, bundles, fontsizes
 
-COLUMN, PAGE = 3.25, 6.75  # inches
+from jlrp._core import checks
+from jlrp.projections._families import FAMILIES
+
+# Inches.
+COLUMN = 3.25
+PAGE = 6.75
 
 
-class Style(NamedTuple):
+class Look(NamedTuple):
     label: str
     color: str
     linestyle: Any = "-"
     marker: str = ""
+    markerfacecolor: str | None = None
+    markersize: float | None = None
 
 
-_ORANGE, _SKY, _GREEN, _BLUE = "#E69F00", "#56B4E9", "#009E73", "#0072B2"
-_RED, _PINK, _GREY = "#D55E00", "#CC79A7", "#777777"
-_SHORT, _LONG = (0, (2.5, 1.5)), (0, (8, 2))
+_ORANGE = "#E69F00"
+_SKY = "#56B4E9"
+_GREEN = "#009E73"
+_BLUE = "#0072B2"
+_RED = "#D55E00"
+_PINK = "#CC79A7"
+_GREY = "#777777"
+_SHORT = (0, (2.5, 1.5))
+_LONG = (0, (8, 2))
 
-STYLES = {
-    "gaussian": Style("Gaussian", "#332288", marker="o"),
-    "rademacher": Style("Rademacher", "#88CCEE", marker="s"),
-    "achlioptas": Style("Achlioptas", "#44AA99", marker="^"),
-    "uniform": Style("uniform", "#999933", marker="v"),
-    "orthogonal": Style("orthogonal", "#117733", marker="D"),
-    "very_sparse": Style("very sparse", "#CC6677", marker="X"),
-    "sparse_jl": Style("sparse JL", "#AA4499", marker="P"),
-    "countsketch": Style("CountSketch", "#882255", marker="<"),
-    "srht": Style("SRHT", "#DDCC77", marker=">"),
-    "srht2": Style("SRHT, two rounds", "#EE7733", marker="p"),
-    "fjlt": Style("FJLT", "#661100", marker="*"),
-    "pca": Style("PCA", "black", marker="d"),
-    "full": Style("full network", _GREY, _LONG),
-    "least_squares": Style("least squares", _GREEN, marker="s"),
-    "trained": Style("trained behind $S$", _ORANGE, marker="^"),
-    "radial": Style("radial-basis", _PINK, marker="h"),
-    "measured": Style("measured", "#332288", marker="o"),
-    "exact": Style("exact law", "#332288"),
-    "optimum": Style("optimum: orthogonal, rescaled", "black", "--"),
-    "best": Style("proved: best", "black", "--"),
-    "second_order": Style("proved: second order", _SKY, _SHORT),
-    "lipschitz": Style("proved: Lipschitz", _BLUE, _LONG),
-    "chernoff": Style("proved: Chernoff", _BLUE, "--"),
-    "correlated": Style("proved: Chernoff at this $r$ (Gaussian)", _SKY, _SHORT),
-    "cubic": Style("proved: cubic (the paper's Lemma 1)", _ORANGE, _SHORT),
-    "chebyshev": Style("proved: Chebyshev", _PINK, _LONG),
-    "predicted": Style("predicted (Gaussian)", _GREEN, ":"),
-    "paper": Style("paper's Theorem 1 (not a guarantee)", _RED, "-."),
-    "sklearn": Style("scikit-learn", _RED, "-."),
+LOOKS = {
+    "gaussian": Look("Gaussian", "#332288", marker="o"),
+    "rademacher": Look("Rademacher", "#88CCEE", marker="s"),
+    "achlioptas": Look("Achlioptas", "#44AA99", marker="^"),
+    "uniform": Look("uniform", "#999933", marker="v"),
+    "orthogonal": Look("orthogonal", "#117733", marker="D"),
+    "very_sparse": Look("very sparse", "#CC6677", marker="X"),
+    "sparse_jl": Look("sparse JL", "#AA4499", marker="P"),
+    "countsketch": Look("CountSketch", "#882255", marker="<"),
+    "srht": Look("SRHT", "#DDCC77", marker=">"),
+    "srht2": Look("SRHT, two rounds", "#EE7733", marker="p"),
+    "fjlt": Look("FJLT", "#661100", marker="*"),
+    "pca": Look("PCA", "black", marker="d"),
+    "coordinates": Look("random coordinates", _GREY, marker="x"),
+    "largest": Look("largest coordinates", "#444444", marker="+"),
+    "low_rank": Look("low rank", _BLUE, marker="h"),
+    "full": Look("full network", _GREY, _LONG),
+    "least_squares": Look("least squares", _GREEN, marker="s"),
+    "trained": Look("trained behind $S$", _ORANGE, marker="^"),
+    "radial": Look("radial-basis", _PINK, marker="h"),
+    "measured": Look("measured", "#332288", marker="o"),
+    "exact": Look("exact law", "#332288"),
+    "optimum": Look("optimum: orthogonal, rescaled", "black", "--"),
+    "best": Look("proved: best", "black", "--"),
+    "second_order": Look("proved: second order", _SKY, _SHORT),
+    "lipschitz": Look("proved: Lipschitz", _BLUE, _LONG),
+    "chernoff": Look("proved: Chernoff", _BLUE, "--"),
+    "correlated": Look("proved: Chernoff at this $r$ (Gaussian)", _SKY, _SHORT),
+    "cubic": Look("proved: cubic (the paper's Lemma 1)", _ORANGE, _SHORT),
+    "chebyshev": Look("proved: Chebyshev", _PINK, _LONG),
+    "predicted": Look("predicted (Gaussian)", _GREEN, ":"),
+    "paper": Look("paper's Theorem 1 (not a guarantee)", _RED, "-."),
+    "sklearn": Look("scikit-learn", _RED, "-."),
 }
 
-_SPARE_COLOURS, _SPARE_MARKERS = (_RED, _BLUE, _GREEN, _ORANGE, _PINK, _SKY, "black"), "ph8dH"
+FAMILY_LOOKS = (*FAMILIES, "pca", "coordinates", "largest", "low_rank")
+
+# A user's series has a larger, hollow marker, which no built-in one has. So it is told apart in
+# grey too, by the shape. The two lists have no common factor, so pairs repeat late.
+_OWN_COLOURS = ("#B2182B", "#2166AC", "#1B7837", "#B35806", "#762A83", "#01665E", "#4D4D4D")
+_OWN_MARKERS = "os^DvP<X>*hp"
 
 
 def shortened(text: str, most: int = 40) -> str:
@@ -69,17 +95,16 @@ def plain(text: str) -> str:
     return " " * text.startswith("_") + shortened(text).replace("$", r"\$")
 
 
-def look(ax: Axes, name: str) -> Style:
-    """The style of a name. An unknown one gets the next spare look of its figure."""
-    if name in STYLES:
-        return STYLES[name]
+def own_look(ax: Axes, name: str) -> Look:
+    """The look of a user's series: the next spare one of its figure."""
     spare: dict[str, int] = vars(ax.figure).setdefault("_jlrp_looks", {})
     at = spare.setdefault(name, len(spare))
-    colour, marker = (
-        _SPARE_COLOURS[at % len(_SPARE_COLOURS)],
-        _SPARE_MARKERS[at % len(_SPARE_MARKERS)],
-    )
-    return Style(plain(name), colour, marker=marker)
+    colour = _OWN_COLOURS[at % len(_OWN_COLOURS)]
+    return Look(plain(name), colour, "-", _OWN_MARKERS[at % len(_OWN_MARKERS)], "white", 4.5)
+
+
+def look(ax: Axes, name: str) -> Look:
+    return LOOKS[name] if name in LOOKS else own_look(ax, name)
 
 
 RC: dict[Any, Any] = {
@@ -107,3 +132,42 @@ RC: dict[Any, Any] = {
     "legend.labelspacing": 0.3,
     "savefig.dpi": 300,
 }
+Style = str | Mapping[str, Any] | None
+
+
+def _bundle(name: str, columns: int) -> dict[str, Any]:
+    """A tueplots bundle without LaTeX, and with fonts that matplotlib ships to fall back on."""
+    known = {
+        name: make
+        for name, make in vars(bundles).items()
+        if inspect.isfunction(make) and not name.startswith("_")
+    }
+    checks.choice("style", name, known)
+    wanted = {"usetex": False, "column": "half" if columns == 1 else "full"}
+    takes = inspect.signature(known[name]).parameters
+    found = known[name](**{option: value for option, value in wanted.items() if option in takes})
+    family = found.get("font.family", "serif")
+    fallback = "STIXGeneral" if family == "serif" else "DejaVu Sans"
+    fonts = [*np.ravel(found.get(f"font.{family}", [])).tolist(), fallback]
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    chosen = [font for font in fonts if font in installed]
+    return found | {
+        "text.usetex": False,
+        "font.family": [*chosen, "DejaVu Sans"],
+        "savefig.bbox": None,
+    }
+
+
+def rc_params(style: Style, columns: int) -> dict[Any, Any]:
+    """Our own settings, overlaid with a style's. The first entry of figure.figsize is the width."""
+    ours = RC | {"figure.figsize": (COLUMN if columns == 1 else PAGE, 1)}
+    if style is None:
+        return ours
+    if not isinstance(style, Mapping):
+        return ours | _bundle(style, columns)
+    if unknown := [name for name in style if name not in matplotlib.rcParams]:
+        raise ValueError(
+            "style must be the name of a tueplots bundle or a dict of rcParams; "
+            f"{unknown[0]!r} is no rcParam"
+        )
+    return ours | dict(style)

@@ -7,17 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jlrp import hardware
-from jlrp.base import Option, Points, checks, dtypes, on_host
-from jlrp.bounds import ROUNDING, min_dim, round_up
-from jlrp.engine import Plan
-from jlrp.measure._distortion import Distortion, measure
+from jlrp._backend.devices import precision_for
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.rows import on_host
+from jlrp._core.types import Option, Points
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.bounds._dimensions import min_dim
+from jlrp.bounds._numerics import ROUNDING, round_up
+from jlrp.measure._distortion import Distortion, measure_pairs, worst_distortions
 from jlrp.measure._fitted import fitted_maps
-from jlrp.measure._nested import worst_distortions
-from jlrp.measure._pairs import Pairs
-from jlrp.measure._prepare import prepare
-from jlrp.projections import FITTED, TABLE, Projection, realise
+from jlrp.measure._pairs import Pairs, prepare_pairs
+from jlrp.projections._base import MAX_SIZE, Family, Projection
+from jlrp.projections._families import FITTED, draw_from_spec
 
 METHODS = ("random", *FITTED)
 
@@ -29,7 +35,8 @@ class CertificationError(ValueError):
         self, message: str, projection: Projection | None = None, best_eps: float = np.inf
     ) -> None:
         super().__init__(message)
-        self.projection, self.best_eps = projection, best_eps
+        self.projection = projection
+        self.best_eps = best_eps
 
 
 def _grid(low: int, high: int, count: int) -> tuple[int, ...]:
@@ -41,15 +48,15 @@ def _random_maps(
     key: Array, pairs: Pairs, n: int, eps: float, plan: Plan, report: Callable[[], None]
 ) -> Iterator[Projection]:
     """The draws that passed on finer and finer grids of k, smallest first; then the best one."""
-    d, family, options = pairs.d, plan.family, plan.options
+    d = pairs.d
+    measurement = Measurement(d, n, lambda: Partial(worst_distortions, pairs))
     seen: dict[tuple[int, int], float] = {}
-    floor = int(options.get("nonzeros", 1)) - 1
-    count = 20 if TABLE[family].nests(d, d - 1) else 3  # other families pay for each k separately
+    floor = int(plan.options.get("nonzeros", 1)) - 1
+    count = 3 if plan.traits.nest(d, d - 1) is None else 20  # without nesting, each k is paid for
 
     def least_passing(low: int, high: int) -> int | None:
         ks = _grid(max(low, floor), high, count)
-        with pairs.precision():
-            worst = worst_distortions(key, pairs, plan.at(ks))
+        worst = evaluate(key, measurement, plan.at(ks))["worst"]
         report()
         seen.update({(k, t): worst[t, at] for at, k in enumerate(ks) for t in plan.trials})
         return min((k for (k, _), value in seen.items() if value <= eps), default=None)
@@ -61,20 +68,21 @@ def _random_maps(
     spacing = top // count
     while best is not None and best > floor + 1 and spacing > best // 40:
         span = (2 if count > 3 else 1) * spacing
-        best, spacing = least_passing(best - span - 1, best - 1), span // count
+        best = least_passing(best - span - 1, best - 1)
+        spacing = span // count
 
     passing = sorted(cell for cell, value in seen.items() if value <= eps)
     for k, t in [*passing, min(seen, key=seen.__getitem__)]:
-        yield realise(jax.random.fold_in(key, t), plan.spec(d, k))
+        yield draw_from_spec(jax.random.fold_in(key, t), plan.spec(d, k))
 
 
-@hardware.off_mesh
+@off_mesh
 def certify(
     key: Array,
     X: Points,
     eps: float,
     *,
-    family: str = "orthogonal",
+    family: str | Family = "orthogonal",
     draws: int = 24,
     method: str = "random",
     progress: Callable[[int, int], None] | None = None,
@@ -92,11 +100,15 @@ def certify(
     `pair_failure_rate`. `progress` is called with the steps done, and an estimate of their total.
     Raises `CertificationError`, with the best eps found, if no map below d passes.
     """
-    rows, draws = on_host(checks.points(X, least=2)), checks.size("draws", draws)
-    eps, plan = checks.number("eps", eps, 0, 1), Plan.checked([1], draws, family, options, None)
+    rows = on_host(checks.points(X, least=2))
+    draws = checks.size("draws", draws)
+    eps = checks.number("eps", eps, 0, 1)
+    plan = Plan.checked([MAX_SIZE], draws, family, options, None)
     checks.choice("method", method, METHODS)
-    n, d = rows.shape[0], checks.size("d, the number of columns of X,", rows.shape[1], low=2)
-    steps, expected = itertools.count(1), {"random": 3, "principal": 9, "descent": 11}[method]
+    n = rows.shape[0]
+    d = checks.size("d, the number of columns of X,", rows.shape[1], low=2)
+    steps = itertools.count(1)
+    expected = {"random": 3, "principal": 9, "descent": 11}[method]
 
     def report(last: bool = False) -> None:
         if progress:
@@ -104,19 +116,19 @@ def certify(
             progress(done, done if last else max(expected, done + 1))
 
     if method == "random":
-        maps = _random_maps(key, prepare(rows), n, eps, plan, report)
-    elif family == "orthogonal" and not options:
-        maps = fitted_maps(key, rows, prepare(rows), eps, method, draws, report)
+        maps = _random_maps(key, prepare_pairs(rows), n, eps, plan, report)
+    elif plan.traits.is_haar:  # the default
+        maps = fitted_maps(key, rows, prepare_pairs(rows), eps, method, draws, report)
     else:
         raise ValueError(f"method {method!r} makes a dense map of its own, so it takes no family")
-    exact = prepare(rows, wide=True)
+    exact = prepare_pairs(rows, wide=True)
     for S in maps:
-        with exact.precision():
-            found = jax.device_get(measure(exact.beside(S), exact))
+        with precision_for(exact):
+            found = jax.device_get(measure_pairs(exact.beside(S), exact))
         if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
             report(last=True)
             return S, Distortion(*(jnp.asarray(x, dtypes("X", rows.dtype)[1]) for x in found))
-    tried = f"none of {draws} {family} maps" if method == "random" else f"no {method} map"
+    tried = f"none of {draws} {plan.family.name} maps" if method == "random" else f"no {method} map"
     raise CertificationError(
         f"{tried} with k < d = {d} keeps these points within eps = {eps}; "
         f"the best eps found is {round_up(worst + ROUNDING):g}, at k = {S.k}",

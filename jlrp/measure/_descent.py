@@ -8,13 +8,15 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jlrp.base import inner, times
+from jlrp._backend.linalg import inner_products, matmul
 from jlrp.measure._pairs import Pairs, squared_distances
-from jlrp.projections import fitted, project
+from jlrp.projections._apply import project
+from jlrp.projections._dense import fitted
 
 _AIM = 0.9  # of eps: a pair that is pushed only to eps itself never quite arrives
 _RATE = 0.05  # of the root mean square entry
-_STEPS, _ROUNDS = 25, 16
+_STEPS = 25
+_ROUNDS = 16
 
 
 class _Sums(NamedTuple):
@@ -33,15 +35,16 @@ def _survey(
 
     def counted(sums: _Sums, ratios: Array, real: Array) -> tuple[_Sums, Array]:
         ratios = jnp.where(real, ratios, 1)
-        low, high = jnp.minimum(sums.low, ratios.min()), jnp.maximum(sums.high, ratios.max())
+        low = jnp.minimum(sums.low, ratios.min())
+        high = jnp.maximum(sums.high, ratios.max())
         return sums._replace(low=low, high=high), ratios - jnp.clip(ratios, 1 - aim, 1 + aim)
 
     def on_tile(sums: _Sums, i: Array, j: Array, weights: Array) -> _Sums:
-        D = squared_distances(norms[i], norms[j], inner(Y[i], Y[j]))
+        D = squared_distances(norms[i], norms[j], inner_products(Y[i], Y[j]))
         sums, excess = counted(sums, D * weights, weights > 0)
         C = excess * weights
-        first = C.sum(axis=1)[:, None] * Y[i] - times(C, Y[j])
-        second = C.sum(axis=0)[:, None] * Y[j] - times(C.T, Y[i])
+        first = C.sum(axis=1)[:, None] * Y[i] - matmul(C, Y[j])
+        second = C.sum(axis=0)[:, None] * Y[j] - matmul(C.T, Y[i])
         return sums._replace(by_images=sums.by_images.at[i].add(first).at[j].add(second))
 
     def on_close(sums: _Sums, directions: Array, real: Array) -> _Sums:

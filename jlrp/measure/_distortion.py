@@ -1,16 +1,30 @@
-"""The distortion of one projection."""
+"""How far a map moves distances: over all pairs, along a grid of k, or over a sample of pairs."""
 
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array
 
-from jlrp import hardware
-from jlrp.base import Points, checks, dtypes, inner
-from jlrp.measure._pairs import Pairs, squared_distances
-from jlrp.measure._prepare import prepare
-from jlrp.projections import Projection, check_projection, project
+from jlrp._backend.devices import map_trials, precision_for, profile
+from jlrp._backend.linalg import blocked_matmul, inner_products
+from jlrp._backend.memory import require_memory
+from jlrp._backend.meshes import off_mesh, scan
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import Rows, dense, map_dense, on_host, to_rows
+from jlrp._core.types import Matrix, Points
+from jlrp._engine.maps import Maps
+from jlrp.bounds._intervals import Rate, clopper_pearson
+from jlrp.measure._pairs import Pairs, prepare_pairs, squared_distances
+from jlrp.measure._points import unit_differences
+from jlrp.projections._apply import project
+from jlrp.projections._base import Projection, check_projection
 
 
 class Distortion(NamedTuple):
@@ -22,7 +36,7 @@ class Distortion(NamedTuple):
 
 
 @jax.jit
-def measure(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distortion:
+def measure_pairs(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distortion:
     Y = pairs.images(S)
     norms = jnp.sum(Y * Y, axis=-1)
 
@@ -30,10 +44,10 @@ def measure(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distor
         return jnp.stack([jnp.max(r, where=real, initial=-jnp.inf) for r in (-ratio, ratio)])
 
     def on_tile(i: Array, j: Array, weights: Array) -> Array:
-        D = squared_distances(norms[i], norms[j], inner(Y[i], Y[j]))
+        D = squared_distances(norms[i], norms[j], inner_products(Y[i], Y[j]))
         return extremes(jnp.maximum(D, 0) * weights, weights > 0)
 
-    def on_close(directions: Array, real: Array) -> Array:
+    def on_close(directions: Rows, real: Array) -> Array:
         return extremes(jnp.sum(project(S, directions) ** 2, axis=1), real)
 
     found = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype), weights)
@@ -41,7 +55,7 @@ def measure(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distor
     return Distortion(low, high, jnp.maximum(1 - low, high - 1))
 
 
-@hardware.off_mesh
+@off_mesh
 def distortion(S: Projection, X: Points) -> Distortion:
     """How far S moves the squared distances among the rows of X. Equal rows are not a pair.
 
@@ -56,6 +70,146 @@ def distortion(S: Projection, X: Points) -> Distortion:
     """
     check_projection(S)
     rows = checks.points(X, S.d, least=2)
-    dtype, pairs = dtypes("X", rows.dtype)[1], prepare(rows)
-    with pairs.precision():
-        return Distortion(*(value.astype(dtype) for value in measure(pairs.beside(S), pairs)))
+    dtype = dtypes("X", rows.dtype)[1]
+    pairs = prepare_pairs(rows)
+    with precision_for(pairs):
+        return Distortion(*(value.astype(dtype) for value in measure_pairs(pairs.beside(S), pairs)))
+
+
+def worst_distortions(pairs: Pairs, keys: Array, maps: Maps) -> dict[str, Array]:
+    """The "worst" distortion for each trial and k, from one draw at the largest k."""
+    steps = maps.steps()
+    # Up to its gain, the error of a pair is a running sum: each block adds its share of the
+    # squared distance, less the share that was expected of it.
+    shares = jnp.asarray(np.diff(1 / steps.gains, prepend=0), pairs.dtype)
+    # A user's function may close over values of its trial, and then cannot be kept beyond it.
+    keeps_maps = maps.spec.traits.build is not None
+
+    def projected(key: Array) -> tuple[Projection | Array, Array, Array]:
+        S = maps.draw(key)
+        Y = steps.blocks(pairs.images(S))
+        return S if keeps_maps else key, Y, jnp.sum(Y * Y, axis=-2)
+
+    kept, Y, norms = map_trials(projected, keys)
+
+    def on_tile(i: Array, j: Array, weights: Array) -> Array:
+        def step(t: Array, errors: Array, s: Array) -> tuple[Array, Array]:
+            products = blocked_matmul(Y[t, i, s].T, Y[t, j, s])
+            added = squared_distances(norms[t, i, s], norms[t, j, s], products) * weights
+            errors += jnp.where(weights > 0, added - shares[s], 0)
+            return errors, jnp.max(jnp.abs(errors))
+
+        zero = jnp.zeros_like(weights)
+        order = jnp.arange(len(shares))
+        return map_trials(lambda t: scan(partial(step, t), zero, order)[1], jnp.arange(len(keys)))
+
+    def on_close(directions: Rows, real: Array) -> Array:
+        def worst(own: Any) -> Array:
+            S = own if keeps_maps else maps.draw(own)
+            added = jnp.sum(steps.blocks(project(S, directions)) ** 2, axis=1)
+            errors = jnp.cumsum(added - shares[:, None], axis=0)
+            return jnp.max(jnp.where(real[None, :], jnp.abs(errors), 0), axis=1)
+
+        return map_trials(worst, kept)
+
+    found = pairs.largest(on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
+    return {"worst": (found * jnp.asarray(steps.gains, found.dtype)[None, :])[:, steps.ends]}
+
+
+def _row_basis(X: Matrix) -> tuple[Matrix, Array | np.ndarray]:
+    """Orthonormal rows that span those of X, and which of them belong to that span."""
+    rounding = (
+        max(16, min(X.shape))
+        * jnp.finfo(dtypes("X", X.dtype)[1] if X.dtype.itemsize < 8 else float).eps
+    )
+    rows: Any = map_dense(jnp.asarray, to_rows(X)) if checks.is_traced(X) else on_host(X)
+    used = np.unique(rows.indices) if is_sparse(rows) and rows.nnz else slice(None)
+    library: Any = jnp if checks.is_traced(X) else np
+    if library is np:
+        require_memory(32 * math.prod(rows[:, used].shape), f"a basis of {X.shape[0]:,} rows")
+        rows = dense(rows[:, used]).astype(float)
+    lengths = library.linalg.norm(rows, axis=1, keepdims=True)
+    _, values, basis = library.linalg.svd(
+        rows / library.where(lengths > 0, lengths, 1), full_matrices=False
+    )
+    if isinstance(used, np.ndarray):
+        starts = len(used) * np.arange(len(basis) + 1)
+        basis = scipy.sparse.csr_array(
+            (basis.ravel(), np.tile(used, len(basis)), starts), (len(basis), X.shape[1])
+        )
+    return basis, values > rounding * values[0]
+
+
+@off_mesh
+def subspace_distortion(S: Projection, X: Points) -> Distortion:
+    """How far S moves the squared norm of any vector in the span of the rows of X.
+
+    This is a measurement of one map. `subspace_dim` has what is proved.
+
+    Args:
+        S: A projection from d dimensions. It may be traced.
+        X: Rows of shape (n, d), dense or sparse. They may depend on each other, and may be traced.
+
+    Returns:
+        A `Distortion`: the least and the largest ‖Sx‖²/‖x‖² over the span, and the worst error.
+
+    Raises:
+        ValueError: If X is not a matrix of finite real numbers with d columns.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.from_matrix([[2.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+        >>> [round(float(x), 3) for x in subspace_distortion(S, [[1, 1, 0], [1, -1, 0]])]
+        [1.0, 4.0, 3.0]
+    """
+    check_projection(S)
+    basis, is_real = _row_basis(checks.points(X, S.d))
+    Y = project(S, basis)
+    gram = inner_products(Y, Y)
+    # A direction outside the span gets the ratio of one inside it, which moves no extreme.
+    filler = jnp.where(is_real[0], gram[0, 0], 1) * jnp.eye(len(gram), dtype=gram.dtype)
+    with jax.default_matmul_precision("highest"):
+        ratios = jnp.linalg.eigvalsh(jnp.where(is_real[:, None] & is_real[None, :], gram, filler))
+    low = jnp.maximum(ratios[0], 0)
+    return Distortion(low, ratios[-1], jnp.maximum(1 - low, ratios[-1] - 1))
+
+
+@off_mesh
+def pair_failure_rate(
+    key: Array,
+    S: Projection,
+    X: Points,
+    eps: float,
+    *,
+    pairs: int = 100_000,
+    confidence: float = 0.95,
+) -> Rate:
+    """The measured share of pairs of rows whose squared distance S moves by more than eps.
+
+    The `pairs` are drawn at random and projected one by one, so the cost does not grow with n.
+    Equal rows are not a pair. The interval covers the share among all pairs of these rows; to
+    learn how a fitted map does on new points, pass rows that it was not fitted to.
+    """
+    checks.key(key)
+    check_projection(S)
+    rows = on_host(checks.points(X, S.d, least=2))
+    eps = checks.number("eps", eps, 0)
+    n = rows.shape[0]
+    count = checks.size("pairs", pairs)
+    width = S.k + (2 * rows.nnz // n if is_sparse(rows) else S.d)
+    size = min(count, max(1, profile().product // width))
+    failures = 0
+    trials = 0
+    for first in range(0, count, size):
+        own = jax.random.fold_in(key, first)
+        i, step = np.asarray(
+            jax.random.randint(own, (size, 2), 0, np.array([[n, n - 1]])), np.int64
+        ).T
+        directions, distinct = unit_differences(rows, i, (i + step + 1) % n)
+        images = np.asarray(project(S, directions.astype(np.float32)), float)
+        errors = np.abs(np.sum(images**2, axis=1) - 1)[distinct & (np.arange(size) < count - first)]
+        failures = failures + np.sum(~(errors <= eps))
+        trials = trials + len(errors)
+    if not trials:
+        raise ValueError("every pair that was drawn has equal rows, so there is nothing to measure")
+    return clopper_pearson(failures, trials, confidence=confidence)

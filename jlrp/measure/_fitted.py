@@ -1,4 +1,8 @@
-"""The search for the least k at which a map fitted to the points passes."""
+"""The search for the least k at which a map fitted to the points passes.
+
+It starts from leading principal directions and a random map of the rest, as in Błasiok and
+Tsourakakis's ADAGIO.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,15 +11,34 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
-from jlrp import hardware
-from jlrp.base import HostMatrix
-from jlrp.bounds import min_dim
-from jlrp.measure._distortion import measure
+from jlrp._backend.devices import precision_for
+from jlrp._backend.memory import batch_budget, require_memory
+from jlrp._core.types import HostMatrix
+from jlrp.bounds._dimensions import min_dim
+from jlrp.bounds._numerics import bisect
+from jlrp.measure._distortion import measure_pairs
 from jlrp.measure._pairs import Pairs
-from jlrp.measure._principal import principal_axes, principal_map
-from jlrp.projections import Projection, fitted, normals
+from jlrp.measure._points import centred
+from jlrp.projections._base import Projection
+from jlrp.projections._bits import normals
+from jlrp.projections._dense import fitted
+from jlrp.svd import principal_axes
+
+
+def principal_map(axes: np.ndarray, noise: np.ndarray, k: int, share: float) -> np.ndarray:
+    """A (d, k) matrix: that `share` of k in axes, and orthonormal `noise` off them, unbiased."""
+    kept = axes[:, : round(share * k)]
+    d = len(axes)
+    rest = k - kept.shape[1]
+    if not rest:
+        return kept
+    others = noise[:, :rest] - kept @ (kept.T @ noise[:, :rest])
+    others = scipy.linalg.qr(others, mode="economic", check_finite=False)[0]
+    return np.hstack([kept, others * math.sqrt((d - kept.shape[1]) / rest)])
+
 
 _SHARES = (0.6, 0.75, 0.45, 1.0)  # of k, in principal directions
 _HOPELESS = 1.25  # times eps: more draws will not bring this down
@@ -39,8 +62,9 @@ class _Search(NamedTuple):
         """W rescaled so that its lowest and highest ratios are equally far from 1."""
         k = W.shape[1]
         wide = np.pad(W.astype(np.float32), ((0, 0), (0, max(64, 1 << (k - 1).bit_length()) - k)))
-        found = measure(fitted("principal", jnp.asarray(wide)), self.pairs, self.weights)
-        low, high = float(found.low), max(float(found.high), 1e-30)
+        found = measure_pairs(fitted("principal", jnp.asarray(wide)), self.pairs, self.weights)
+        low = float(found.low)
+        high = max(float(found.high), 1e-30)
         return _Found((high - low) / (high + low), W * math.sqrt(2 / (high + low)))
 
     def drawn(self, k: int, t: int, share: float) -> _Found:
@@ -71,18 +95,6 @@ class _Search(NamedTuple):
         return self.balanced(np.asarray(W, float))
 
 
-def _bisect(
-    attempt: Callable[[int], bool], high: int, slack: int, report: Callable[[], None]
-) -> int:
-    """A k ≤ high that passes, within one part in `slack` of one that does not."""
-    low = 0
-    while high - low > max(1, high // slack):
-        middle = (low + high) // 2
-        low, high = (low, middle) if attempt(middle) else (middle, high)
-        report()
-    return high
-
-
 def fitted_maps(
     key: Array,
     X: HostMatrix,
@@ -93,32 +105,31 @@ def fitted_maps(
     report: Callable[[], None],
 ) -> Iterator[Projection]:
     """The maps that passed in working precision, smallest first; or else the best one tried."""
-    (n, d), (axes_key, map_key) = X.shape, jax.random.split(key)
+    n, d = X.shape
+    _, map_key = jax.random.split(key)
     # n − 1 principal directions keep everything, and a random map seldom needs more than this.
     top = min(d - 1, n - 1, min_dim(n, eps, 0.01))
-    hardware.require_memory(64 * d * top, f"fitting a dense map from d = {d:,} to k = {top:,}")
-    cached = pairs.real.size**2 * pairs.dtype.itemsize <= 2 * hardware.budget()
+    require_memory(64 * d * top, f"fitting a dense map from d = {d:,} to k = {top:,}")
+    cached = pairs.real.size**2 * pairs.dtype.itemsize <= 2 * batch_budget()
     seen: dict[int, _Found] = {}
-    with pairs.precision():
-        weights, axes = pairs.all_weights() if cached else None, principal_axes(axes_key, X, top)
+    with precision_for(pairs):
+        weights = pairs.all_weights() if cached else None
+        axes = principal_axes(centred(X)[0], top).T
         search = _Search(
             map_key, pairs, weights, axes, eps - _SPARE, draws if method == "principal" else 0
         )
 
         def passes(way: Callable[[int], _Found], k: int) -> bool:
             seen[k] = way(k)
+            report()
             return seen[k].eps <= search.eps
 
-        report()
         if passes(search.principal, top):
-            top = _bisect(
-                lambda k: passes(search.principal, k),
-                top,
-                50 if method == "principal" else 4,
-                report,
+            top = bisect(
+                lambda k: passes(search.principal, k), 0, top, 50 if method == "principal" else 4
             )
         if method == "descent" and (seen[top].eps <= search.eps or passes(search.descent, top)):
-            _bisect(lambda k: passes(search.descent, k), top, 20, report)
+            bisect(lambda k: passes(search.descent, k), 0, top, 20)
     passing = [k for k in sorted(seen) if seen[k].eps <= search.eps]
     for k in passing or [min(seen, key=lambda k: seen[k].eps)]:
         yield fitted(method, jnp.asarray(seen[k].matrix, jnp.float32))

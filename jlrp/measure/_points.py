@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jlrp import hardware
-from jlrp.base import HostMatrix, dense, is_sparse, row_norms
+from jlrp._backend.devices import profile
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import dense, row_norms
+from jlrp._core.types import HostMatrix
 
 
 def unit_of(X: HostMatrix) -> float:
@@ -63,5 +65,5 @@ def unit_differences(X: HostMatrix, i: np.ndarray, j: np.ndarray) -> tuple[Any, 
 
 def tile_mask(n: int) -> np.ndarray:
     """Which places hold a point, in the fewest equal tiles that hold n."""
-    count = -(-n // hardware.current().tile)
+    count = -(-n // profile().tile)
     return np.arange(count * 8 * -(-n // (8 * count))).reshape(count, -1) < n

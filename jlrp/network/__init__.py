@@ -1,32 +1,20 @@
 """Networks behind a random projection, in Flax NNX: models, training and guarantees."""
 
 from jlrp.network._activations import Activation
-from jlrp.network._base import Network, check_unprojected, in_eval_mode
+from jlrp.network._checkpoints import Frozen
 from jlrp.network._compression import ProjectedNet, compress, point_failure_rate
-from jlrp.network._deep import DeepNet, new_network
+from jlrp.network._deep import DeepNet
 from jlrp.network._guarantees import (
     NotAGuarantee,
     error_bound,
-    error_bounds,
     failure_probability,
     min_dim,
     predicted_dim,
     predicted_error,
 )
-from jlrp.network._layer import Frozen, RandomProjection
-from jlrp.network._models import RadialNet, SigmoidNet, differences
-from jlrp.network._packing import is_first_format, pack, unpack
-from jlrp.network._sensitivity import is_provable
-from jlrp.network._training import (
-    Training,
-    fit_behind,
-    holds_images,
-    prepared,
-    score,
-    train,
-    train_behind,
-    training_of,
-)
+from jlrp.network._layer import RandomProjection
+from jlrp.network._models import RadialNet, SigmoidNet
+from jlrp.network._training import score, train, train_behind
 
 __all__ = [
     "Activation",

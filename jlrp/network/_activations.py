@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jlrp.base import checks
+from jlrp._core import checks
 
 
 @dataclasses.dataclass(frozen=True)

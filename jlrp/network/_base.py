@@ -1,6 +1,6 @@
 """What every network is: a first step that a projection can stand in for, then a head."""
 
-from typing import NamedTuple, Self, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +8,10 @@ from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import hardware
-from jlrp.base import Matrix, Points, check_width, checks, dtypes, is_sparse, rows_times
+from jlrp._core import checks
+from jlrp._core.arrays import check_width, dtypes
+from jlrp._core.rows import Rows, SparseRows, rows_matmul, to_rows
+from jlrp._core.types import Points
 from jlrp.network._activations import Activation
 
 
@@ -44,9 +46,9 @@ def as_weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
     return array
 
 
-def as_rows(X: Points | ArrayLike, d: int) -> Matrix:
+def as_rows(X: Points | ArrayLike | SparseRows, d: int) -> Rows:
     """Input of any leading shape, dense or sparse, with d numbers in a row."""
-    rows = cast(Matrix, X) if is_sparse(X) else hardware.to_device(X)
+    rows = to_rows(X)
     check_width("X", rows.shape, d)
     return rows
 
@@ -83,9 +85,9 @@ class Network(nnx.Module):
         """A point to subtract from inputs and weights alike, if that saves digits."""
         return None
 
-    def _products(self, x: Matrix, w: Array) -> Array:
+    def _products(self, x: Rows, w: Array) -> Array:
         """What each unit sees at each point. It is a quadratic form in the two together."""
-        return rows_times(x, w.T)
+        return rows_matmul(x, w.T)
 
     def _working(self, dtype: np.dtype) -> np.dtype:
         return dtypes("X", jnp.promote_types(dtypes("X", dtype)[0], self._first.dtype))[1]
@@ -98,7 +100,7 @@ class Network(nnx.Module):
     def hidden(self) -> int:
         return self._first.shape[-2]
 
-    def __call__(self, X: ArrayLike) -> Array:
+    def __call__(self, X: Points | ArrayLike | SparseRows) -> Array:
         rows = as_rows(X, self.d)
         working = self._working(rows.dtype)
         return self._outputs(self._products(rows.astype(working), self._first.astype(working)))

@@ -49,7 +49,8 @@ def _bending(before: list[Step], weights: np.ndarray) -> np.ndarray:
 
 
 def constants(steps: list[Step], hidden: int) -> Constants:
-    c, gains = _pulled_back(steps, hidden), np.cumprod([1.0, *map(_gain, steps)])
+    c = _pulled_back(steps, hidden)
+    gains = np.cumprod([1.0, *map(_gain, steps)])
     beta: np.ndarray | None = np.zeros_like(c[0])
     reach = np.full(c[0].shape[1], np.inf)
     for at, f in enumerate(steps):

@@ -11,7 +11,8 @@ from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import Static, checks
+from jlrp._core import checks
+from jlrp._core.pytrees import Static
 from jlrp.network._activations import BUILT_IN, Activation, recognise, resolve
 from jlrp.network._base import Network, Step, affine, as_weights
 from jlrp.network._models import SigmoidNet
@@ -94,7 +95,8 @@ class DeepNet(Network):
                 raise ValueError(f"first must be an nnx.Linear or a (hidden, d) array, got {found}")
             start = linear(w.T, None)
         _check_first(start)
-        self.first, self.rest = start, nnx.List[nnx.Module]()
+        self.first = start
+        self.rest = nnx.List[nnx.Module]()
         for at, layer in enumerate(others, 1):
             if not callable(layer):
                 raise ValueError(
@@ -117,7 +119,8 @@ class DeepNet(Network):
         return net
 
     def _outputs(self, products: Array) -> Array:
-        z, bias = products, self.first.bias
+        z = products
+        bias = self.first.bias
         if bias is not None:
             z += jnp.broadcast_to(bias[...].astype(z.dtype), z.shape)
         with jax.default_matmul_precision("highest"):

@@ -6,8 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from jlrp.bounds import EXACT, log_mean_excess, rates
+from jlrp.bounds import rates
+from jlrp.bounds._exact import log_mean_excess
+from jlrp.bounds._proofs import EXACT
 from jlrp.network._sensitivity import Radial, Sigmoidal
+from jlrp.projections._families import traits_of
 
 _LOG_2 = math.log(2)
 _RATIOS = np.geomspace(1 / 4, 4, 41)  # of the two tolerances of a second-order split
@@ -29,8 +32,9 @@ def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndar
         return _chernoff(k, t)
 
     def upper(r: np.ndarray) -> np.ndarray:
-        s, value = rates.tilt(t, r), -k * rates.correlated(t, r)
-        if family != "gaussian" or k <= 4:
+        s = rates.tilt(t, r)
+        value = -k * rates.correlated(t, r)
+        if not traits_of(family).is_gaussian or k <= 4:
             return value
         # The tilted law has a bounded density, which saves a factor of about √k·t.
         c = np.hypot((1 + r) / (1 - s * (1 + r)), (1 - r) / (1 + s * (1 - r)))
@@ -60,7 +64,8 @@ def _two_terms(
 ) -> np.ndarray:
     """Split eps = L·t₁ + B·t₂² for each cell. A cheap model of the tails picks the split."""
     assert s.B is not None
-    L, B = s.L[:, None], s.B[:, None]
+    L = s.L[:, None]
+    B = s.B[:, None]
     t1 = _tolerance(2 * eps, L + np.sqrt(L * L + 4 * eps * B * _RATIOS**2))
     t2 = t1 * _RATIOS
     first, second, log_weight = variances
@@ -84,7 +89,8 @@ def lipschitz(s: Sigmoidal, k: float, eps: float, family: str) -> float:
 def second_order(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     if s.B is None:
         raise ValueError("second_order needs every activation's curvature, a bound on |f″|")
-    two, log_M = np.full(len(s.A), 2.0), math.log(s.hidden)
+    two = np.full(len(s.A), 2.0)
+    log_M = math.log(s.hidden)
     tails = (lambda t: _chernoff(k, t)), (lambda t: log_M + _chernoff(k, t))
     return float(logsumexp(_two_terms(s, k, eps, *tails, (two, two, log_M))))
 
@@ -100,7 +106,7 @@ def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
             eps,
             lambda t: _one_product(k, t, r, family),
             lambda t: _many_products(k, t, rho, family),
-            (1 + r * r, 1 + rho * rho, 2.0 if family == "gaussian" else 0.0),
+            (1 + r * r, 1 + rho * rho, 2.0 if traits_of(family).is_gaussian else 0.0),
         )
         cells = np.minimum(cells, split)
     # Quadrature is dear, so it is tried only where the chi-square's own tail leaves room to gain.
@@ -123,11 +129,13 @@ def radial_change(s: Radial, t: np.ndarray) -> np.ndarray:
 
 def radial_tolerances(s: Radial, eps: float) -> np.ndarray:
     """For each point, a t at which `radial_change` is at most eps; about 0 if there is none."""
-    low, high = np.full(len(s.a), -100.0), np.full(len(s.a), 100.0)
+    low = np.full(len(s.a), -100.0)
+    high = np.full(len(s.a), 100.0)
     for _ in range(32):
         middle = (low + high) / 2
         fits = radial_change(s, np.exp(middle)) <= eps
-        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+        low = np.where(fits, middle, low)
+        high = np.where(fits, high, middle)
     return np.exp(low)
 
 

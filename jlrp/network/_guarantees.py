@@ -8,13 +8,17 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from jlrp.base import Points, checks
-from jlrp.bounds import STRICT, least_integer, least_positive, rates, round_up
+from jlrp._core import checks
+from jlrp._core.types import Points
+from jlrp.bounds import rates
+from jlrp.bounds._numerics import least_integer, least_positive, round_up
+from jlrp.bounds._proofs import STRICT
 from jlrp.network import _failure
 from jlrp.network._base import Network
 from jlrp.network._models import RadialNet
 from jlrp.network._sensitivity import Radial, Sigmoidal, linear_terms, sensitivity
-from jlrp.projections import MAX_SIZE
+from jlrp.projections._base import MAX_SIZE
+from jlrp.projections._families import traits_of
 
 _PROVED = {
     "best": _failure.best,
@@ -61,14 +65,15 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
         message = "the paper's formula is no guarantee: its Theorem 1 is false; use method='best'"
         warnings.warn(message, NotAGuarantee, stacklevel=3)
         return lambda eps: lambda k: _paper(s, k, eps / R) if R else -math.inf
-    floor, ideal = _floor(s), s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s
+    floor = _floor(s)
+    ideal = s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s
 
     def at(eps: float) -> Callable[[int], float]:
         exact = functools.cache(lambda: _formula(ideal, method, family, eps))
         rounded = functools.cache(lambda: _formula(s, "best", family, eps - s.rounding))
 
         def log_failure(k: int) -> float:
-            if family == "orthogonal" and k >= d:
+            if traits_of(family).is_haar and k >= d:
                 return -math.inf if eps > floor else 0.0
             if k > MAX_SIZE:  # no such map can be drawn, so nothing is rounded
                 return exact()(k)
@@ -114,12 +119,13 @@ def min_dim(
     275
     """
     eps = checks.number("eps", eps, 0)
-    s, budget = sensitivity(net, X), _log_delta(delta)
+    s = sensitivity(net, X)
+    budget = _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)(eps)
     if isinstance(s, Sigmoidal) and method == "paper" and s.R and eps >= 1.5 * s.R:
         raise ValueError(f"the paper's formula needs eps < 1.5·R = {1.5 * s.R:g}, got {eps:g}")
     blurred = method != "paper" and eps <= _floor(s)
-    if blurred and (family == "orthogonal" or log_failure(MAX_SIZE + 1) <= budget):
+    if blurred and (traits_of(family).is_haar or log_failure(MAX_SIZE + 1) <= budget):
         raise ValueError(
             f"eps must exceed {round_up(_floor(s)):g}, by which rounding alone may move this "
             "network's outputs; centre the data, and keep it and the weights in float32"
@@ -159,7 +165,8 @@ def error_bound(
 def error_bounds(
     net: Network, X: Points, ks: Iterable[int], delta: float, method: str, family: str
 ) -> list[float]:
-    s, budget = sensitivity(net, X), _log_delta(delta)
+    s = sensitivity(net, X)
+    budget = _log_delta(delta)
     log_failure = _log_failure(s, method, family, net.d)
     # The paper's rate peaks at eps = R, and bisection needs it not to fall again.
     peak = (s.R or 0) if isinstance(s, Sigmoidal) and method == "paper" else math.inf
@@ -174,7 +181,8 @@ def _deviations(net: Network, X: Points, delta: float) -> float:
     """The x with Σ 2Φ(−x/σ) = delta, where σ/√k is the first-order spread of an output."""
     if isinstance(net, RadialNet):
         raise ValueError("there is no prediction for a RadialNet; use jlrp.sweep.measured_dim")
-    (L, r), budget = linear_terms(net, X), _log_delta(delta)
+    L, r = linear_terms(net, X)
+    budget = _log_delta(delta)
     checks.finite("the network's gradient", L)
     sigma = (L * np.sqrt(1 + r**2))[L > 1e-100]
     if not len(sigma):

@@ -9,24 +9,30 @@ from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp.base import Matrix, blocked_sum, blocked_times, checks, dtypes, on_dense_rows
-from jlrp.hardware import chunk_size
+from jlrp._backend.devices import chunk_size
+from jlrp._backend.linalg import blocked_matmul, blocked_sum
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.rows import Rows, SparseRows, map_dense
+from jlrp._core.types import Points
 from jlrp.network._activations import BUILT_IN, Activation, resolve
 from jlrp.network._base import Network, Step, affine, as_rows, as_weights
-from jlrp.network._layer import Frozen
+from jlrp.network._checkpoints import Frozen
 
 
 class OneLayerNet(Network):
     """v0 + Σ vᵢ·unitᵢ(x)."""
 
     def _set_weights(self, w: ArrayLike, v: ArrayLike, v0: ArrayLike) -> None:
-        w, v = as_weights("w", w), as_weights("v", v)
+        w = as_weights("w", w)
+        v = as_weights("v", v)
         if w.ndim != 2 or v.ndim not in (1, 2) or len(v) != len(w) or 0 in w.shape + v.shape:
             raise ValueError(
                 "w must have shape (hidden, d), and v (hidden,) or (hidden, outputs); "
                 f"got {w.shape} and {v.shape}"
             )
-        self.w, self.v = nnx.Param(w), nnx.Param(v)
+        self.w = nnx.Param(w)
+        self.v = nnx.Param(v)
         self.v0 = nnx.Param(as_weights("v0", v0, v.shape[1:]).astype(v.dtype))
 
     @property
@@ -42,10 +48,10 @@ class OneLayerNet(Network):
         raise NotImplementedError
 
     def _outputs(self, products: Array) -> Array:
-        outputs = blocked_times(self._units(products), self.v[...])
+        outputs = blocked_matmul(self._units(products), self.v[...])
         return outputs + jnp.broadcast_to(self.v0[...], outputs.shape)
 
-    def __call__(self, X: ArrayLike) -> Array:
+    def __call__(self, X: Points | ArrayLike | SparseRows) -> Array:
         rows = as_rows(X, self.d)
         result = jnp.result_type(dtypes("X", rows.dtype)[0], self.w[...], self.v[...])
         return super().__call__(rows).astype(result)
@@ -71,7 +77,8 @@ class SigmoidNet(OneLayerNet):
         bias: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
-        d, hidden = checks.size("d", d), checks.size("hidden", hidden)
+        d = checks.size("d", d)
+        hidden = checks.size("hidden", hidden)
         shape = (hidden,) if outputs is None else (hidden, checks.size("outputs", outputs))
         w = jax.random.normal(rngs.params(), (hidden, d), jnp.float32) / math.sqrt(d)
         v = jax.random.normal(rngs.params(), shape, jnp.float32) / math.sqrt(hidden)
@@ -108,13 +115,14 @@ class SigmoidNet(OneLayerNet):
         return [affine(None, self.b), self.activation, affine(self.v, self.v0)]
 
     def _fresh(self, d: int, rngs: nnx.Rngs) -> Network:
-        outputs, bias = self.v.shape[1] if self.v.ndim > 1 else None, self.b is not None
+        outputs = self.v.shape[1] if self.v.ndim > 1 else None
+        bias = self.b is not None
         f = self.activation
         return SigmoidNet(d, self.hidden, outputs=outputs, activation=f, bias=bias, rngs=rngs)
 
 
 @jax.jit
-def differences(x: Array, w: Array, x2: Array, w2: Array) -> Array:
+def centred_products(x: Array, w: Array, x2: Array, w2: Array) -> Array:
     """(x − wᵢ)·(x2 − w2ᵢ) for each i. Expanding it would cancel near a narrow unit's centre."""
 
     @jax.checkpoint
@@ -145,8 +153,8 @@ class RadialNet(OneLayerNet):
         far = jnp.sum(mean * mean) > 16**2 * spread
         return mean * far if checks.is_traced(far) or far else None
 
-    def _products(self, x: Matrix, w: Array) -> Array:
-        return on_dense_rows(lambda rows: differences(rows, w, rows, w), x)
+    def _products(self, x: Rows, w: Array) -> Array:
+        return map_dense(lambda rows: centred_products(rows, w, rows, w), x)
 
     def _units(self, products: Array) -> Array:
         return jnp.exp(

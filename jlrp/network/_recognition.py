@@ -9,7 +9,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from jlrp.base import checks
+from jlrp._core import checks
 from jlrp.network._base import Affine, affine
 
 _MOVES = {
@@ -74,6 +74,7 @@ def _agrees_with_weights(layer: nnx.Linear | nnx.BatchNorm, width: int) -> bool:
     with jax.ensure_compile_time_eval(), jax.default_matmul_precision("highest"):
         found = np.asarray(nnx.clone(layer)(jnp.asarray(x)), float)
         kernel, bias = as_affine(layer)
+    assert kernel is not None
     expected = x @ kernel + bias
     size = np.linalg.norm(kernel, axis=0) + np.abs(bias)
     return found.shape == expected.shape and not np.any(np.abs(found - expected) > 1e-3 * size)

@@ -9,8 +9,13 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from jlrp.base import SUM_BLOCK, HostMatrix, Points, checks, dtypes, is_sparse, on_host, row_norms
-from jlrp.bounds import ROUNDING
+from jlrp._backend.linalg import SUM_BLOCK
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import on_host, row_norms
+from jlrp._core.types import HostMatrix, Points
+from jlrp.bounds._numerics import ROUNDING
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
 from jlrp.network._constants import constants
@@ -58,7 +63,8 @@ class _Inputs(NamedTuple):
         rows = rows.astype(dtype)  # as the network sees them
         outputs = np.asarray(nnx.clone(net)(rows))
         ulp = float(jnp.finfo(outputs.dtype).eps)
-        rows, w = rows.astype(float), np.asarray(net._first, float)
+        rows = rows.astype(float)
+        w = np.asarray(net._first, float)
         checks.finite("X", rows)
         checks.finite("w", w)
         return cls(rows, w, ulp, outputs.astype(float).reshape(len(outputs), -1))
@@ -117,7 +123,8 @@ class _Pass(NamedTuple):
 
     def backward(self, output: int) -> tuple[np.ndarray, np.ndarray]:
         """One output's gradient in z, and the rounding that reaches it."""
-        g, terms = np.zeros_like(self.outputs), np.zeros(len(self.outputs))
+        g = np.zeros_like(self.outputs)
+        terms = np.zeros(len(self.outputs))
         g[:, output] = 1
         for step, slope, size in zip(
             self.steps[::-1], self.slopes[::-1], self.sizes[::-1], strict=True
@@ -131,9 +138,12 @@ class _Pass(NamedTuple):
 
 
 def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
-    X, w = inputs.X, inputs.w
-    steps, z = net._steps(), X @ w.T
-    head, terms = constants(steps, len(w)), []
+    X = inputs.X
+    w = inputs.w
+    steps = net._steps()
+    z = X @ w.T
+    head = constants(steps, len(w))
+    terms = []
     # Flax's own layers add up their terms without blocks.
     at = _Pass.of(steps, z, np.inf) if isinstance(net, DeepNet) else _Pass.of(steps, z)
 
@@ -143,7 +153,8 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
             yield g
 
     L, r = _linear_terms(inputs, z, slopes())
-    x_norms, w_norms = row_norms(X)[:, None], row_norms(w)
+    x_norms = row_norms(X)[:, None]
+    w_norms = row_norms(w)
     A_mean = x_norms * (w_norms @ head.c)
     A = np.minimum(A_mean, x_norms * np.linalg.norm(w) * head.norm)
     rounding = np.minimum(_PRODUCT * A, head.reach) + np.transpose(terms)
@@ -174,8 +185,11 @@ def _squared_distances(X: HostMatrix, centre: np.ndarray) -> np.ndarray:
 
 
 def _radial(net: RadialNet, inputs: _Inputs) -> Radial:
-    X, w = inputs.X, inputs.w
-    gamma, origin, last = np.asarray(net.gamma[...], float), net._origin(), affine(net.v, net.v0)
+    X = inputs.X
+    w = inputs.w
+    gamma = np.asarray(net.gamma[...], float)
+    origin = net._origin()
+    last = affine(net.v, net.v0)
     a = gamma * np.stack([_squared_distances(X, centre) for centre in w], axis=1)
     shift = np.zeros(net.d) if origin is None else np.asarray(origin, float)
     x_norms, w_norms = (np.sqrt(_squared_distances(rows, shift)) for rows in (X, w))

@@ -1,6 +1,6 @@
 """Training with optax, as pure functions that work under jit and vmap."""
 
-import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -8,20 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse
 from flax import nnx
 from jax import Array
-from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
+from scipy.special import logsumexp
 
-from jlrp import hardware
-from jlrp.base import Matrix, Points, checks, is_sparse, on_device
+from jlrp._backend.meshes import scan
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import Rows, SparseRows, map_dense, take_rows, to_rows
+from jlrp._core.types import Matrix, Points
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network
-from jlrp.network._batches import SparseRows, batchable
 from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import new_network
-from jlrp.projections import Projection, cost_of, realise, specify
+from jlrp.projections._base import Family, Projection
+from jlrp.projections._families import draw_from_spec, specify
 
 Model = TypeVar("Model", bound=nnx.Module)
 
@@ -56,6 +60,12 @@ def _check_targets(outputs: tuple[int, ...], y: Matrix, loss: str) -> None:
         checks.within(f"the labels of the {loss} loss", y, *ends, "[]")
 
 
+def check_labels(outputs: tuple[int, ...], y: Matrix) -> None:
+    """Check that `score` can pair outputs of this shape with y."""
+    paired = y.shape if outputs == (*y.shape, 1) else outputs
+    _check_targets(paired, y, _natural_loss(paired, y))
+
+
 def _is_one_hot(y: Array) -> Array:
     return jnp.all((y == 0) | (y == 1)) & jnp.all(jnp.count_nonzero(y, axis=-1) == 1)
 
@@ -81,6 +91,14 @@ def score(outputs: Array, y: ArrayLike) -> Array:
     return jnp.where(_is_one_hot(labels), accuracy, found)
 
 
+def _most_entries(lengths: np.ndarray, batch: int) -> int:
+    """Entries that so many random rows exceed with probability below 10⁻¹⁵, by Chernoff."""
+    longest = max(int(lengths.max()), 1)
+    tilts = np.geomspace(0.01, 30, 30) / longest
+    bounds = [(batch * logsumexp(s * lengths, b=1 / len(lengths)) + 35) / s for s in tilts]
+    return min(math.ceil(min(bounds)), batch * longest)
+
+
 class Training(NamedTuple):
     """The arguments of `train`."""
 
@@ -90,6 +108,13 @@ class Training(NamedTuple):
     learning_rate: float = 0.03
     weight_decay: float = 1e-4
     optimizer: optax.GradientTransformation | None = None
+    batch_entries: int | None = None  # room for the non-zeros of a batch of sparse rows
+
+    def for_rows(self, X: Matrix) -> "Training":
+        if not scipy.sparse.issparse(X):
+            return self
+        lengths = np.diff(cast(scipy.sparse.csr_array, X).indptr)
+        return self._replace(batch_entries=_most_entries(lengths, self.batch_size))
 
     def checked(self) -> "Training":
         checks.within("learning_rate", self.learning_rate, 0)
@@ -107,22 +132,24 @@ class _State(NamedTuple):
     moments: PyTree = None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _descend(
     graph: nnx.GraphDef,
     how: Training,
     rates: tuple[float, float],
     state: _State,
-    data: tuple[Array | SparseRows, Array],
+    data: tuple[Rows, Array],
     keys: Array,
 ) -> _State:
     """A step for each key. The two rates are traced, so those of `how` are not used."""
-    (X, y), (learning_rate, weight_decay) = data, rates
+    X, y = data
+    learning_rate, weight_decay = rates
     tx = how.transformation(learning_rate)
 
     def objective(params: nnx.State, rest: nnx.State, rows: Array) -> tuple[Array, nnx.State]:
         model = nnx.merge(graph, params, rest, copy=True)
-        losses = _LOSSES[str(how.loss)](_paired(model(X[rows]), y[rows]), y[rows])
+        losses = _LOSSES[str(how.loss)](
+            _paired(model(take_rows(X, rows, how.batch_entries)), y[rows]), y[rows]
+        )
         penalty = weight_decay / 2 * sum(jnp.sum(p * p) for p in jax.tree.leaves(params))
         return jnp.mean(losses) + penalty, nnx.state(model, nnx.Not(nnx.Param))
 
@@ -135,48 +162,57 @@ def _descend(
 
     if state.moments is None:
         state = state._replace(moments=tx.init(state.params))
-    return hardware.scan(step, state, keys)[0]
+    return scan(step, state, keys)[0]
 
 
-def holds_images(X: Matrix, S: Projection) -> bool:
-    """Whether training projects X once. Sparse rows meet a sparse map batch by batch instead."""
-    return not is_sparse(X) or 16 * cost_of(S).nonzero > S.k
+_compiled_descend = jax.jit(_descend, static_argnums=(0, 1))
 
 
-def prepared(X: Matrix, S: Projection | None, how: Training) -> Matrix | SparseRows:
-    """Checked rows as `fit` takes them, for a network that is behind S, if there is one."""
-    return on_device(X) if S and holds_images(X, S) else batchable(X, how.batch_size)
+def projects_each_batch(k: int, nonzero_cost: float) -> bool:
+    """Whether sparse rows meet a map batch by batch. A sparse map's images are mostly zeros."""
+    return 16 * nonzero_cost <= k
+
+
+def _projects_once(net: ProjectedNet, X: Rows) -> bool:
+    return not (isinstance(X, SparseRows) and projects_each_batch(net.S.k, net.S._column_cost))
 
 
 def fit(
     key: Array,
     net: Model,
-    X: Matrix | SparseRows,
+    X: Rows,
     y: Array,
     how: Training,
     progress: Callable[[int, int], None] | None = None,
 ) -> Model:
-    """`train`, for checked arguments and `prepared` rows."""
-    if isinstance(net, ProjectedNet) and not isinstance(X, SparseRows):
+    """`train`, for checked arguments and rows."""
+    if isinstance(net, ProjectedNet) and _projects_once(net, X):
         # The projection is fixed, so it is applied once and not at every step.
         inner = fit(key, net.net, net._images(X), y, how, progress)
         return cast(Model, ProjectedNet(net.S, inner, origin=net.origin))
     graph, params, rest = nnx.split(net, nnx.Param, ...)  # type: ignore[misc]
 
-    def sample(state: _State, X: Array | SparseRows) -> Array:
+    def sample(state: _State, X: Rows) -> Array:
         rows = jnp.zeros(how.batch_size, int)
-        return _paired(nnx.merge(graph, state.params, state.rest, copy=True)(X[rows]), y[rows])
+        return _paired(
+            nnx.merge(graph, state.params, state.rest, copy=True)(
+                take_rows(X, rows, how.batch_entries)
+            ),
+            y[rows],
+        )
 
-    state, rates = _State(params, rest), (how.learning_rate, how.weight_decay)
+    state = _State(params, rest)
+    rates = (how.learning_rate, how.weight_decay)
     outputs = (X.shape[0], *jax.eval_shape(sample, state, X).shape[1:])
     how = how._replace(loss=how.loss or _natural_loss(outputs, y), learning_rate=0, weight_decay=0)
     _check_targets(outputs, y, str(how.loss))
-    keys, size = jax.random.split(key, how.steps), -(-how.steps // (20 if progress else 1))
+    keys = jax.random.split(key, how.steps)
+    size = -(-how.steps // (20 if progress else 1))
     if progress:  # or the first part would compile apart
         state = state._replace(moments=how.transformation(rates[0]).init(params))
-    descend = _descend
+    descend = _compiled_descend
     if getattr(net, "_has_user_code", True):  # a new function, which JAX has to trace anew
-        descend = jax.jit(lambda *given: _descend.__wrapped__(*given), static_argnums=(0, 1))
+        descend = jax.jit(lambda *given: _descend(*given), static_argnums=(0, 1))
     for first in range(0, how.steps, size):
         state = descend(graph, how, rates, state, (X, y), keys[first : first + size])
         if progress:
@@ -210,26 +246,25 @@ def train(
     """
     rows = checks.points(X)
     how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
+    given = to_rows(rows), jnp.asarray(y), how.for_rows(rows), progress
     if isinstance(net, Network | ProjectedNet) or not is_sparse(rows):
-        rows = prepared(rows, net.S if isinstance(net, ProjectedNet) else None, how)
-        return fit(key, net, rows, jnp.asarray(y), how, progress)
-    dense = _Densified(net)  # any other module expects arrays
-    return fit(key, dense, prepared(rows, None, how), jnp.asarray(y), how, progress).net
+        return fit(key, net, *given)
+    return fit(key, _Densified(net), *given).net  # any other module expects arrays
 
 
 class _Densified(nnx.Module):
     def __init__(self, net: Any) -> None:
         self.net = net
 
-    def __call__(self, batch: BCOO) -> Array:
-        return self.net(batch.todense())
+    def __call__(self, batch: SparseRows) -> Array:
+        return self.net(map_dense(jnp.asarray, batch))
 
 
 def fit_behind(
     key: Array,
     S: Projection,
     make: Callable[[int, nnx.Rngs], Network],
-    X: Matrix | SparseRows,
+    X: Rows,
     y: Array,
     how: Training,
 ) -> ProjectedNet:
@@ -240,7 +275,7 @@ def fit_behind(
 
 def training_of(given: Mapping[str, Any]) -> Training:
     for name in given:
-        checks.choice("training argument", name, Training._fields)
+        checks.choice("training argument", name, Training._fields[:-1])
     return Training(**given).checked()
 
 
@@ -251,7 +286,7 @@ def train_behind(
     *,
     k: int,
     hidden: int | Sequence[int],
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     outputs: int | None = None,
     activation: str | Activation = "tanh",
     bias: bool = False,
@@ -266,6 +301,7 @@ def train_behind(
     def make(k: int, rngs: nnx.Rngs) -> Network:
         return new_network(k, hidden, outputs, activation, bias, rngs)
 
-    rows, how = checks.points(X), training_of(training)
-    S = realise(key, specify(family, rows.shape[1], k, {}))
-    return fit_behind(key, S, make, prepared(rows, S, how), jnp.asarray(y), how)
+    rows = checks.points(X)
+    how = training_of(training)
+    S = draw_from_spec(key, specify(family, rows.shape[1], k, {}))
+    return fit_behind(key, S, make, to_rows(rows), jnp.asarray(y), how.for_rows(rows))

@@ -8,35 +8,24 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jlrp import hardware
-from jlrp.base import (
-    Pattern,
-    Points,
-    Static,
-    check_width,
-    checks,
-    dtypes,
-    dtypes_for,
-    fold_entries,
-    is_sparse,
-    on_rows,
-    pattern_of,
-)
-from jlrp.hardware import chunk_size, either
+from jlrp._backend.blocks import map_rows
+from jlrp._backend.memory import to_device
+from jlrp._backend.meshes import varying_like
+from jlrp._backend.threads import refuse_fork
+from jlrp._core import checks
+from jlrp._core.arrays import check_width, dtypes, dtypes_for, on_rows
+from jlrp._core.rows import Rows, SparseRows, to_rows
+from jlrp._core.types import Points
 from jlrp.projections._base import Projection, check_projection
-from jlrp.projections._blocks import map_rows
 from jlrp.projections._dense import Dense
-from jlrp.projections._sparse import Sparse
 
 PRECISIONS = ("highest", "high", "default")
 _SMALL = 2**22  # entries up to which `reconstruct` may form a structured map's matrix
 
-_jit = functools.partial(jax.jit, static_argnames="precision")
-
 
 def project(
     S: Projection,
-    x: Points | ArrayLike,
+    x: Points | ArrayLike | SparseRows,
     *,
     precision: str = "highest",
     dtype: DTypeLike | None = None,
@@ -54,76 +43,31 @@ def project(
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
-    hardware.refuse_fork()
-    x = x if is_sparse(x) else hardware.to_device(x)
-    check_width("x", x.shape, S.d)
-    if is_sparse(x):
-        return _project_sparse(S, *pattern_of(x), x.shape[:-1], dtype)
-    return _project(S, x, precision, dtype)
-
-
-def _in_blocks(fixed: tuple[Projection, Static[str]], rows: Array) -> Array:
-    S, precision = fixed
-    return map_rows(lambda S, block: S._apply(block, 0, precision.value), S, rows, S._row_cost)
-
-
-def _by_entries(fixed: tuple[Projection, Pattern], values: Array) -> Array:
-    S, pattern = fixed
-    y, entries = (
-        jnp.zeros((pattern.n, S.k), values.dtype),
-        (pattern.rows(), pattern.columns, values),
-    )
-    return fold_entries(S._add_entries, y, entries, chunk_size(S._column_cost))
-
-
-def _dense_kernel(fixed: tuple[Projection, Static[str]], rows: Array) -> Array:
-    return fixed[0]._compiled(rows)
-
-
-def _sparse_kernel(fixed: tuple[Sparse, Pattern], values: Array) -> Array:
-    return fixed[0]._compiled(values, fixed[1])
-
-
-def _suits_kernel(S: Projection, x: Array) -> bool:
-    """A user may have cast the map's arrays, as a cast of a whole model does."""
-    return x.dtype.name in S._kernel_dtypes and all(
-        a.dtype.itemsize == 4 for a in jax.tree.leaves(S)
-    )
+    refuse_fork()
+    rows = to_rows(x, "x")
+    check_width("x", rows.shape, S.d)
+    return _project(S, rows, precision, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("precision", "dtype"))
-def _project(S: Projection, x: Array, precision: str, dtype: DTypeLike | None) -> Array:
-    def image(S: Projection, rows: Array) -> Array:
-        fixed = S, Static(precision)
-        if _suits_kernel(S, rows):
-            return either(_dense_kernel, _in_blocks, fixed, rows)
-        return _in_blocks(fixed, rows)
-
-    return on_rows(image, S, x, S.d, "x", dtype)
-
-
-@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
-def _project_sparse(
-    S: Projection, pattern: Pattern, values: Array, shape: tuple[int, ...], dtype: DTypeLike | None
-) -> Array:
-    result, working = dtypes_for("x", values.dtype, dtype)
-    values = values.astype(working)
-    if isinstance(S, Sparse) and _suits_kernel(S, values):
-        y = either(_sparse_kernel, _by_entries, (S, pattern), values)
-    else:
-        y = _by_entries((S, pattern), values)
-    return y.astype(result).reshape(*shape, S.k)
+def _project(S: Projection, x: Rows, precision: str, dtype: DTypeLike | None) -> Array:
+    if not isinstance(x, SparseRows):
+        return on_rows(
+            functools.partial(type(S)._project, precision=precision), S, x, S.d, "x", dtype
+        )
+    result, working = dtypes_for("x", x.dtype, dtype)
+    return S._project_sparse(x.astype(working)).astype(result).reshape(*x.shape[:-1], S.k)
 
 
 def _transposed(S: Projection, y: Array, precision: str) -> Array:
     def block(S: Projection, y: Array) -> Array:
         origin = jnp.zeros_like(y, shape=(y.shape[0], S.d))
-        return jax.vjp(lambda x: S._apply(x, 0, precision), origin)[1](y)[0]
+        return jax.vjp(lambda x: S._project_part(x, 0, precision), origin)[1](y)[0]
 
-    return map_rows(block, S, hardware.varying_like(y, S), S._row_cost)
+    return map_rows(block, S, varying_like(y, S), S._row_cost)
 
 
-@_jit
+@functools.partial(jax.jit, static_argnames="precision")
 def _adjoint(S: Projection, y: Array, precision: str) -> Array:
     return on_rows(functools.partial(_transposed, precision=precision), S, y, S.k, "y")
 
@@ -132,7 +76,7 @@ def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float
     """Sᵀy along the last axis, at about the cost of `project`."""
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
-    return _adjoint(S, hardware.to_device(y), precision)
+    return _adjoint(S, to_device(y), precision)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -148,7 +92,7 @@ def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, 
 def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
     """The x of least norm with Sx = y, or of least residual if there is none."""
     check_projection(S)
-    return _reconstruct(S, hardware.to_device(y))
+    return _reconstruct(S, to_device(y))
 
 
 @jax.jit
@@ -159,7 +103,8 @@ def _reconstruct(S: Projection, y: Array) -> Array:
             inverse = jnp.linalg.pinv(to_matrix(S, dtype=y.dtype), rtol=32 * rounding)
             return jnp.matmul(y, inverse.T, precision="highest")
         # SSᵀ is only k × k. It squares the condition number, which one refinement repairs.
-        identity, batch = jnp.eye(S.k, dtype=y.dtype), min(S.k, max(1, _SMALL // S.d))
+        identity = jnp.eye(S.k, dtype=y.dtype)
+        batch = min(S.k, max(1, _SMALL // S.d))
         gram = jax.lax.map(lambda e: project(S, adjoint(S, e)), identity, batch_size=batch)
         inverse = jnp.linalg.pinv(gram, rtol=128 * rounding, hermitian=True)
         x = adjoint(S, jnp.matmul(y, inverse, precision="highest"))

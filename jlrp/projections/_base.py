@@ -1,23 +1,26 @@
-"""What every projection is: an immutable pytree that can be applied and read column by column."""
+"""What a projection is, and what a family of them is."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
-from jlrp import hardware
-from jlrp.base import pytree, static
-from jlrp.projections._blocks import sum_over_columns
+from jlrp._backend.blocks import fold_entries, map_rows, sum_over_columns
+from jlrp._backend.devices import chunk_size, profile
+from jlrp._core import checks
+from jlrp._core.pytrees import pytree, static
+from jlrp._core.rows import SparseRows
+from jlrp._core.types import Points
 
+MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
 Options = tuple[tuple[str, Any], ...]
-
-
-class Cost(NamedTuple):
-    dense: float  # multiplications, or additions if they are more, for a dense row
-    nonzero: float  # the same for each non-zero of a sparse row
-    memory: float  # numbers of 4 bytes, when the map is stored
 
 
 @pytree
@@ -32,15 +35,19 @@ class Projection:
     k: int = static()
     options: Options = static()
 
-    _kernel_dtypes: ClassVar[tuple[str, ...]] = ()
-
     def __repr__(self) -> str:
-        options = "".join(f", {name}={value!r}" for name, value in self.options)
-        return f"Projection({self.family!r}, d={self.d}, k={self.k}{options})"
+        return _described(self.family, self.d, self.k, self.options)
 
-    @property
-    def _header(self) -> tuple[str, int, int, Options]:
-        return self.family, self.d, self.k, self.options
+    def __matmul__(self, A: Points | ArrayLike) -> Array:
+        """The product with a vector, or with the columns of a matrix, dense or sparse."""
+        from jlrp.projections._apply import project  # which imports this module
+
+        columns: Any = A if hasattr(A, "shape") else np.asarray(A)
+        if columns.ndim not in (1, 2) or columns.shape[0] != self.d:
+            raise ValueError(
+                f"S @ A needs A of shape ({self.d},) or ({self.d}, n), got {columns.shape}"
+            )
+        return project(self, columns.T).T
 
     @property
     def _column_cost(self) -> int:
@@ -61,7 +68,15 @@ class Projection:
         """Columns j of the matrix. A subclass must give this; the rest is for speed."""
         raise NotImplementedError
 
-    def _apply(
+    def _project(self, rows: Float[Array, "n d"], precision: str) -> Float[Array, "n k"]:
+        """The image of whole dense rows."""
+
+        def block(S: Projection, rows: Array) -> Array:
+            return S._project_part(rows, 0, precision)
+
+        return map_rows(block, self, rows, self._row_cost)
+
+    def _project_part(
         self, x: Float[Array, "n m"], start: int | Array, precision: str
     ) -> Float[Array, "n k"]:
         """The image of rows that are x from coordinate `start` on, and zero elsewhere.
@@ -74,18 +89,121 @@ class Projection:
             columns = S._columns(first + at + jnp.arange(block.shape[1]), x.dtype)
             return jnp.matmul(block, columns, precision=precision)
 
-        width = max(128, min(4 * hardware.current().chunk, 2**26) // self._column_cost)
+        width = max(128, min(4 * profile().chunk, 2**26) // self._column_cost)
         return sum_over_columns(part, (self, start), x, width)
 
-    def _compiled(self, x: Float[Array, "n d"]) -> Float[Array, "n k"]:
-        """The image of whole rows by a kernel, if `_kernel_dtypes` has their dtype."""
-        raise NotImplementedError
+    def _project_sparse(self, rows: SparseRows) -> Float[Array, "n k"]:
+        zeros = jnp.zeros((rows.n, self.k), rows.dtype)
+        entries = rows.row_numbers(), rows.columns, rows.values
+        return fold_entries(self._add_entries, zeros, entries, chunk_size(self._column_cost))
 
     def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
         """y plus the image of the sparse rows that hold x at positions (i, j)."""
         return y.at[i].add(x[:, None] * self._columns(j, y.dtype), wrap_negative_indices=False)
 
+    def _is_uncast(self) -> bool:
+        """The kernels need that. A cast of a whole model may have reached the map's arrays."""
+        return all(array.dtype.itemsize == 4 for array in jax.tree.leaves(self))
+
+
+def _described(family: str, d: int, k: int, options: Options) -> str:
+    listed = "".join(f", {name}={value!r}" for name, value in options)
+    return f"Projection({family!r}, d={d}, k={k}{listed})"
+
 
 def check_projection(S: object) -> None:
     if not isinstance(S, Projection):
         raise ValueError(f"S must come from jlrp.draw or jlrp.load, got {type(S).__name__}")
+
+
+class Cost(NamedTuple):
+    dense: float  # multiplications, or additions if they are more, for a dense row
+    nonzero: float  # the same for each non-zero of a sparse row
+    memory: float  # numbers of 4 bytes, when the map is stored
+
+
+def dense_cost(spec: "MapSpec") -> Cost:
+    return Cost(spec.k * spec.d, spec.k, spec.k * spec.d)
+
+
+class Traits(NamedTuple):
+    """What the rest of jlrp may know about a family. Nothing is ever decided by its name."""
+
+    # From the spec, the seed, the scale and `stored`. A user's family has only its `draw`.
+    build: Callable[["MapSpec", Array, Array, bool], Projection] | None = None
+    cost: Callable[["MapSpec"], Cost] = dense_cost
+    defaults: Callable[[int, int], dict[str, Any]] = lambda d, k: {}  # of its options
+    regenerates: bool = False  # it offers stored=False
+    # Of two ks with one label, the smaller has the leading rows of the larger. None is no label.
+    nest: Callable[[int, int], Hashable] = lambda d, k: None
+    rescales: bool = True  # those leading rows are multiplied by √(larger/smaller)
+    # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
+    shorten: Callable[["MapSpec", Array, Array], Projection] | None = None
+    is_isometry: Callable[[int, int], bool] = lambda d, k: False
+    is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
+    is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on
+    uses_key: bool = True
+    proof: str | None = None  # the name under which `bounds` may have a row for it
+    is_ours: bool = False  # it is built in, or is one of the baselines
+    variant_of: "tuple[Family, Options] | None" = None  # another family, with some options fixed
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """A named way to draw maps."""
+
+    name: str
+    draw: Callable[..., Any]
+    nested: bool = False
+    _traits: Traits = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.name("family", self.name)
+        if not callable(self.draw):
+            raise ValueError(
+                f"draw must be a function of (key, d, k), got {type(self.draw).__name__}"
+            )
+        traits = Traits(nest=lambda d, k: "all") if self.nested else Traits()
+        object.__setattr__(self, "_traits", traits)
+
+    def __repr__(self) -> str:
+        return f"Family({self.name!r})"
+
+    def _having(self, traits: Traits) -> Self:
+        object.__setattr__(self, "_traits", traits)
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class MapSpec:
+    """All that decides a map, apart from its key and its scale. `specify` checks and makes it."""
+
+    family: Family
+    d: int
+    k: int
+    options: Options
+
+    def __str__(self) -> str:
+        return _described(*self.header)
+
+    @property
+    def header(self) -> tuple[str, int, int, Options]:
+        """The leading fields of its `Projection`."""
+        return self.family.name, self.d, self.k, self.options
+
+    @property
+    def traits(self) -> Traits:
+        return self.family._traits
+
+    @property
+    def cost(self) -> Cost:
+        return self.traits.cost(self)
+
+    @property
+    def stored_bytes(self) -> int:
+        return math.ceil(4 * self.cost.memory)
+
+    @property
+    def is_worth_storing(self) -> bool:
+        """A map of over 256 MB is regenerated, when the choice is ours."""
+        return not self.traits.regenerates or self.stored_bytes <= 2**28

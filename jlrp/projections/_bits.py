@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import hardware
+from jlrp._backend.devices import fusion_barrier
 
 Words = tuple[Array, Array]
 
@@ -32,7 +32,8 @@ def words(seed: Array, i: ArrayLike, j: ArrayLike) -> Words:
         for shift in _ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
+        a = a + keys[group % 3]
+        b = b + keys[(group + 1) % 3] + np.uint32(group)
     return a, b
 
 
@@ -87,8 +88,16 @@ def uniform(w: Words) -> Array:
 
 def normals(key: Array, rows: int, columns: int) -> Array:
     """A matrix of standard normals, faster than `jax.random.normal` on a CPU."""
-    i, j = jnp.arange(rows)[:, None], jnp.arange(columns)[None, :]
-    return hardware.apart(gaussian(words(seed_of(key), i, j)))
+    i = jnp.arange(rows)[:, None]
+    j = jnp.arange(columns)[None, :]
+    return fusion_barrier(gaussian(words(seed_of(key), i, j)))
+
+
+def random_order(seed: Array, size: int, count: int) -> Array:
+    """The first `count` of the numbers below `size`, in a random order."""
+    # Thirty random bits, read as a normal positive float, for which top_k is fast.
+    priority = (words(seed, 0, jnp.arange(size))[0] >> 2) + 2**23
+    return jax.lax.top_k(jax.lax.bitcast_convert_type(priority, jnp.float32), count)[1]
 
 
 def is_threefry(key: Array) -> bool:

@@ -1,38 +1,25 @@
-"""The table of families, and `draw`."""
+"""The table of built-in families, and drawing a map from any family."""
 
 import functools
+import inspect
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrp import hardware
-from jlrp.base import Option, checks
-from jlrp.projections import _bits, _dense, _hadamard, _hadamard_twice, _sparse
-from jlrp.projections._base import Cost, Projection
+from jlrp._backend.memory import require_memory
+from jlrp._core import checks
+from jlrp._core.types import Option
+from jlrp.projections import _bits, _dense, _hadamard, _sparse
+from jlrp.projections._base import MAX_SIZE, Family, MapSpec, Projection, Traits
+from jlrp.projections._custom import draw_custom
 
-MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
-_STORED_BYTES = 2**28  # a larger map is regenerated, when the choice is ours
 _MIN_DENSITY = 1e-6  # below this, 31 random bits no longer give the density to three digits
-
-
-class Family(NamedTuple):
-    """All that the rest of jlrp knows about a family's maps. Its proof has a row in `bounds`."""
-
-    build: Callable[[Projection, Array, Array, bool], Projection]
-    cost: Callable[[Projection], Cost]
-    regenerates: bool = True  # offers stored=False
-    defaults: Callable[[int, int], dict[str, Any]] = lambda d, k: {}
-    # Whether every smaller k gives the leading rows of the map at (d, k), rescaled.
-    nests: Callable[[int, int], bool] = lambda d, k: True
-    is_isometry: Callable[[int, int], bool] = lambda d, k: False
-    # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
-    shorten: Callable[[Projection, Array, Array], Projection] | None = None
-    version: int = 1  # of the first file formats that can name it
 
 
 def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
@@ -40,105 +27,133 @@ def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
     return {"density": min(1.0, max(max(1.0, math.log(D)) ** 2 / D, _MIN_DENSITY))}
 
 
-_INDEPENDENT = Family(_dense.independent, _dense.cost)
-_HASHED = Family(_sparse.hashed, _sparse.cost, nests=lambda d, k: False, shorten=_sparse.shortened)
-TABLE = {
-    "gaussian": _INDEPENDENT,
+def _built_in(name: str, traits: Traits) -> Family:
+    def draw_one(key: Array, d: int, k: int, **options: Any) -> Projection:
+        return draw(key, name, d=d, k=k, **options)
+
+    return Family(name, draw_one, nested=traits.nest(1, 1) is not None)._having(
+        traits._replace(is_ours=True, proof=name)
+    )
+
+
+_NESTED = Traits(nest=lambda d, k: "all")
+_INDEPENDENT = _NESTED._replace(build=_dense.independent, regenerates=True)
+_HASHED = Traits(_sparse.hashed, _sparse.cost, regenerates=True, shorten=_sparse.shortened)
+_HADAMARD = _NESTED._replace(cost=_hadamard.cost, is_isometry=_hadamard.whole_passes)
+_TRAITS = {
+    "gaussian": _INDEPENDENT._replace(is_gaussian=True),
     "rademacher": _INDEPENDENT,
     "achlioptas": _INDEPENDENT,
     "uniform": _INDEPENDENT,
-    "orthogonal": Family(
+    "orthogonal": Traits(
         _dense.orthogonal,
-        _dense.cost,
-        regenerates=False,
-        nests=lambda d, k: k <= d,
+        nest=lambda d, k: "up to d" if k <= d else None,
         is_isometry=lambda d, k: k >= d,
+        is_haar=True,
     ),
-    "very_sparse": Family(
-        _sparse.very_sparse, _sparse.cost, defaults=lambda d, k: {"density": d**-0.5}
+    "very_sparse": _INDEPENDENT._replace(
+        build=_sparse.very_sparse, cost=_sparse.cost, defaults=lambda d, k: {"density": d**-0.5}
     ),
     "sparse_jl": _HASHED._replace(defaults=lambda d, k: {"nonzeros": min(8, k)}),
     "countsketch": _HASHED,
-    "srht": Family(
-        _hadamard.srht, _hadamard.cost, regenerates=False, is_isometry=_hadamard.whole_passes
-    ),
-    "fjlt": Family(_hadamard.fjlt, _hadamard.cost, regenerates=False, defaults=_fjlt_defaults),
-    "srht2": Family(
-        _hadamard_twice.srht2,
-        _hadamard_twice.cost,
-        regenerates=False,
-        is_isometry=_hadamard.whole_passes,
-        version=2,
-    ),
+    "srht": _HADAMARD._replace(build=_hadamard.srht),
+    "fjlt": _NESTED._replace(build=_hadamard.fjlt, cost=_hadamard.cost, defaults=_fjlt_defaults),
+    "srht2": _HADAMARD._replace(build=_hadamard.srht2, cost=_hadamard.cost_of_two_rounds),
 }
+TABLE = {name: _built_in(name, traits) for name, traits in _TRAITS.items()}
 FAMILIES = tuple(TABLE)
 FITTED = ("principal", "descent")  # dense maps that `certify` makes, and that no key can draw
 
 
-def cost_of(spec: Projection) -> Cost:
-    return _dense.cost(spec) if spec.family in FITTED else TABLE[spec.family].cost(spec)
+def traits_of(name: str) -> Traits:
+    return TABLE[name]._traits
 
 
-def options_for(family: str, options: Mapping[str, Option | None]) -> dict[str, Option]:
-    """Those of the options that are set, and that this family takes."""
-    takes = TABLE[family].defaults(1, 1)
-    return {name: value for name, value in options.items() if name in takes and value is not None}
+def options_for(name: str, options: Mapping[str, Option | None]) -> dict[str, Option]:
+    """Those of the options that are set, and that this built-in family takes."""
+    takes = traits_of(name).defaults(1, 1)
+    return {key: value for key, value in options.items() if key in takes and value is not None}
 
 
-def specify(family: str, d: int, k: int, options: Mapping[str, Option]) -> Projection:
-    """The checked static part of a projection."""
-    checks.choice("family", family, FAMILIES)
-    d, k = checks.size("d", d, high=MAX_SIZE), checks.size("k", k, high=MAX_SIZE)
-    chosen = TABLE[family].defaults(d, k)
+def resolve_family(
+    family: str | Family, options: Mapping[str, Any]
+) -> tuple[Family, dict[str, Any]]:
+    """The family that does the drawing, and all the options that it is given."""
+    if not isinstance(family, Family):
+        checks.choice("family", family, FAMILIES)
+        return TABLE[family], dict(options)
+    base, fixed = family._traits.variant_of or (family, ())
+    if twice := [name for name, _ in fixed if name in options]:
+        raise ValueError(f"{family.name} already sets the option {twice[0]!r}")
+    return base, dict(fixed, **options)
+
+
+def _built_in_options(family: Family, d: int, k: int, options: Mapping[str, Any]) -> dict[str, Any]:
+    chosen = family._traits.defaults(d, k)
     for name, value in options.items():
         if name not in chosen:
             takes = ", ".join(chosen) or "none"
-            raise ValueError(f"unknown option {name!r} for {family}; it takes {takes}")
+            raise ValueError(f"unknown option {name!r} for {family.name}; it takes {takes}")
         if name == "density":
             chosen[name] = checks.number(name, value, _MIN_DENSITY, 1, "[]")
         else:
             chosen[name] = checks.size(name, value, high=k)
-    return Projection(family, d, k, tuple(chosen.items()))
+    return chosen
 
 
-@functools.partial(jax.jit, static_argnames="stored")
-def _build(key: Array, spec: Projection, scale: Array, stored: bool) -> Projection:
-    return TABLE[spec.family].build(spec, _bits.seed_of(key), scale, stored)
+def _check_call(family: Family, options: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(family.draw).bind(None, None, None, **options)
+    except TypeError as error:
+        listed = "".join(f", {name}=" for name in options)
+        raise ValueError(
+            f"{family.name} cannot be drawn as draw(key, d, k{listed}): {error}"
+        ) from None
+    except ValueError:
+        pass  # a function written in C may have no signature
 
 
-def outline(spec: Projection, stored: bool = True) -> Projection:
-    """The projection with shapes and dtypes in place of its arrays."""
-    key, scale = jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((), jnp.float32)
-    return _build.eval_shape(key, spec, scale, stored)
+def specify(family: str | Family, d: int, k: int, options: Mapping[str, Any]) -> MapSpec:
+    base, chosen = resolve_family(family, options)
+    d = checks.size("d", d, high=MAX_SIZE)
+    k = checks.size("k", k, high=MAX_SIZE)
+    if base._traits.build:
+        chosen = _built_in_options(base, d, k, chosen)
+    else:
+        _check_call(base, chosen)
+    return MapSpec(base, d, k, tuple(chosen.items()))
 
 
-def stored_bytes(spec: Projection) -> int:
-    return math.ceil(4 * cost_of(spec).memory)
+@functools.partial(jax.jit, static_argnames=("spec", "stored"))
+def _build(key: Array, spec: MapSpec, scale: Array, stored: bool) -> Projection:
+    assert spec.traits.build is not None
+    return spec.traits.build(
+        spec, _bits.seed_of(key), scale.astype(jnp.float32).reshape(()), stored
+    )
 
 
-def is_worth_storing(spec: Projection) -> bool:
-    return not TABLE[spec.family].regenerates or stored_bytes(spec) <= _STORED_BYTES
+def abstract_projection(spec: MapSpec, stored: bool = True) -> Projection:
+    """A built-in family's projection, with shapes and dtypes in place of its arrays."""
+    key = jax.eval_shape(jax.random.key, 0)
+    return _build.eval_shape(key, spec, np.float32(1), stored)
 
 
-def realise(key: Array, spec: Projection, k: Array | None = None) -> Projection:
-    """`draw` for a checked `spec`, stored unless it is large; with `k`, the family's `shorten`."""
-    if k is None:
-        options = dict(spec.options)
-        return draw(key, spec.family, d=spec.d, k=spec.k, stored=is_worth_storing(spec), **options)
-    shorten = TABLE[spec.family].shorten
-    assert shorten is not None
-    return shorten(spec, _bits.seed_of(key), k)
+def draw_from_spec(key: Array, spec: MapSpec) -> Projection:
+    """`draw` at scale 1. The map is stored unless it is large."""
+    return draw(
+        key, spec.family, d=spec.d, k=spec.k, stored=spec.is_worth_storing, **dict(spec.options)
+    )
 
 
 def draw(
     key: Array,
-    family: str,
+    family: str | Family,
     *,
     d: int,
     k: int,
     scale: ArrayLike = 1.0,
     stored: bool = True,
-    **options: Option,
+    **options: Any,
 ) -> Projection:
     """Draw a random linear map S from d to k dimensions, with E‖Sx‖² = scale²·‖x‖².
 
@@ -152,13 +167,27 @@ def draw(
     """
     checks.key(key)
     spec = specify(family, d, k, options)
-    if not checks.is_traced(scale):
-        checks.number("scale", scale, 0)
-    if not stored and not TABLE[family].regenerates:
-        able = ", ".join(name for name, row in TABLE.items() if row.regenerates)
-        raise ValueError(f"{family} must be stored; stored=False is for {able}")
-    hardware.require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
+    factor: Any = scale if checks.is_traced(scale) else np.float32(checks.number("scale", scale, 0))
+    if not stored and not spec.traits.regenerates:
+        able = ", ".join(name for name, traits in _TRAITS.items() if traits.regenerates)
+        raise ValueError(f"{spec.family.name} must be stored; stored=False is for {able}")
+    if spec.traits.build is None:
+        return draw_custom(key, spec, factor)
+    require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
     if stored:
-        hint = " (see stored=False)" if TABLE[family].regenerates else ""
-        hardware.require_memory(stored_bytes(spec), f"storing {spec}{hint}", device=True)
-    return _build(key, spec, jnp.asarray(scale, jnp.float32).reshape(()), bool(stored))
+        hint = " (see stored=False)" if spec.traits.regenerates else ""
+        require_memory(spec.stored_bytes, f"storing {spec}{hint}", device=True)
+    return _build(key, spec, factor, bool(stored))
+
+
+def with_options(family: str | Family, **options: Any) -> Family:
+    """A family with some of its options fixed, and named after them."""
+    base, fixed = resolve_family(family, options)
+    specify(base, 1, MAX_SIZE, fixed)
+    if not fixed:
+        return base
+    listed = ", ".join(
+        f"{name}={np.asarray(value).tolist()!r}" for name, value in sorted(fixed.items())
+    )
+    variant = Family(f"{base.name}({listed})", functools.partial(base.draw, **fixed), base.nested)
+    return variant._having(base._traits._replace(variant_of=(base, tuple(fixed.items()))))

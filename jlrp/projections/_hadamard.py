@@ -1,4 +1,4 @@
-"""The Walsh-Hadamard transform, and the two maps that sample it after random signs."""
+"""The Walsh-Hadamard transform, and the three maps that sample it: srht, fjlt and srht2."""
 
 import functools
 import math
@@ -10,15 +10,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
-from jlrp import hardware
-from jlrp.base import on_rows, pytree, take
-from jlrp.hardware import kernels
+from jlrp._backend import kernels
+from jlrp._backend.blocks import map_rows, sum_over_columns
+from jlrp._backend.devices import profile
+from jlrp._backend.kernels import kernel_or_fallback
+from jlrp._backend.linalg import multiply_each
+from jlrp._backend.memory import to_device
+from jlrp._core.arrays import on_rows, take
+from jlrp._core.pytrees import pytree
 from jlrp.projections import _bits
-from jlrp.projections._base import Cost, Projection
-from jlrp.projections._blocks import map_rows, sum_over_columns
+from jlrp.projections._base import Cost, MapSpec, Projection
 from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows
 
-_PRUNED = 16  # on a CPU, the last factor is applied only at the sampled outputs
 _SEGMENT = 2**16  # a part of a vector is transformed in aligned pieces of at most this length
 
 
@@ -39,26 +42,25 @@ def _entry(i: Array, j: Array, dtype: DTypeLike) -> Array:
 
 def transform(z: Float[Array, "length n"], precision: str) -> Float[Array, "length n"]:
     """Hz, as Kronecker factors that suit the hardware. Products beat butterflies under XLA."""
-    shape, bits, done = z.shape, len(z).bit_length() - 1, 1
-    stages = -(-bits // (hardware.current().radix.bit_length() - 1))
+    shape = z.shape
+    bits = len(z).bit_length() - 1
+    done = 1
+    stages = -(-bits // (profile().radix.bit_length() - 1))
     for stage in range(stages):
         m = 1 << (bits + stages - 1 - stage) // stages
-        H, z = jnp.asarray(_sylvester(m), z.dtype), z.reshape(done, m, -1)
-        if hardware.current().is_host:  # a batch of products needs no transposition there
-            z = jnp.matmul(jnp.broadcast_to(H, (done, m, m)), z, precision=precision)
-        else:
-            z = jnp.einsum("ab,gbn->gan", H, z, precision=precision)
+        z = multiply_each(jnp.asarray(_sylvester(m), z.dtype), z.reshape(done, m, -1), precision)
         done *= m
     return z.reshape(shape)
 
 
 def sample(z: Float[Array, "length n"], picks: Array, precision: str) -> Float[Array, "picks n"]:
     """(Hz)[picks]."""
-    if len(picks) * _PRUNED > len(z) or not hardware.current().is_host:
+    pruned = profile().pruned
+    if pruned == 1 or len(picks) * pruned > len(z):
         return take(transform(z, precision), picks)
-    groups = transform(z.reshape(len(z) // _PRUNED, -1), precision)
-    groups = take(groups.reshape(-1, _PRUNED, z.shape[1]), picks // _PRUNED)
-    last = _entry(picks[:, None], jnp.arange(_PRUNED)[None, :], z.dtype)
+    groups = transform(z.reshape(len(z) // pruned, -1), precision)
+    groups = take(groups.reshape(-1, pruned, z.shape[1]), picks // pruned)
+    last = _entry(picks[:, None], jnp.arange(pruned)[None, :], z.dtype)
     return jnp.einsum("pgn,pg->pn", groups, last, precision=precision)
 
 
@@ -71,7 +73,7 @@ def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
     >>> hadamard_transform(jnp.ones(4)).tolist()
     [2.0, 0.0, 0.0, 0.0]
     """
-    x = hardware.to_device(x)
+    x = to_device(x)
     d = x.shape[-1] if x.ndim else 0
     if d < 1 or d != padded(d):
         raise ValueError(f"the last axis must have a power of two as its length, got {x.shape}")
@@ -88,9 +90,14 @@ class SampledHadamard(Projection):
 
     signs: Float[Array, " d"]  # times the scale
     picks: Int[Array, " picks"]
-    _kernel_dtypes = ("float32",)
 
-    def _compiled(self, x: Array) -> Array:
+    def _project(self, rows: Array, precision: str) -> Array:
+        by_blocks = functools.partial(Projection._project, precision=precision)
+        if rows.dtype != jnp.float32 or not self._is_uncast():
+            return by_blocks(self, rows)
+        return kernel_or_fallback(type(self)._by_kernel, by_blocks, self, rows)
+
+    def _by_kernel(self, x: Array) -> Array:
         return kernels.hadamard(x, self.signs, self.picks)
 
     @property
@@ -108,7 +115,7 @@ class SampledHadamard(Projection):
         sampled = _entry(self.picks[:, None], j[None, :], dtype)
         return self._mix(sampled).T * take(self.signs, j).astype(dtype)[:, None]
 
-    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
+    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
         m = x.shape[1]
         signed = x * lax.dynamic_slice_in_dim(self.signs, start, m).astype(x.dtype)[None, :]
         if m == self.d:
@@ -140,7 +147,7 @@ class MixedHadamard(SampledHadamard):
         """The rest is padding at (0, 0), which counts for nothing even if it is trained."""
         return (self.picks + self.rows > 0) | (jnp.arange(len(self.picks)) == 0)
 
-    def _compiled(self, x: Array) -> Array:
+    def _by_kernel(self, x: Array) -> Array:
         """The whole transform, then a sparse map whose columns are the picks."""
         D = padded(self.d)
         counts = jnp.zeros(D + 1, jnp.int32).at[self.picks + 1].add(jnp.int32(self._is_entry))
@@ -162,30 +169,77 @@ def _signs(seed: Array, d: int) -> Array:
     return _bits.rademacher(_bits.words(_bits.stream(seed, 0), 0, jnp.arange(d)))
 
 
-def srht(spec: Projection, seed: Array, scale: Array, stored: bool) -> SampledHadamard:
+def srht(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> SampledHadamard:
     """k of all the padded outputs, without replacement until they run out."""
     D = padded(spec.d)
-    # Thirty random bits, read as a normal positive float, for which top_k is fast.
-    priority = (_bits.words(seed, 0, jnp.arange(D))[0] >> 2) + 2**23
-    order = lax.top_k(lax.bitcast_convert_type(priority, jnp.float32), min(spec.k, D))[1]
+    order = _bits.random_order(seed, D, min(spec.k, D))
     signs = scale / math.sqrt(spec.k) * _signs(seed, spec.d)
-    return SampledHadamard(*spec._header, signs, order[jnp.arange(spec.k) % D])
+    return SampledHadamard(*spec.header, signs, order[jnp.arange(spec.k) % D])
 
 
-def fjlt(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+def fjlt(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Projection:
     """A sparse Gaussian matrix after the transform (Ailon and Chazelle)."""
-    D, k, density = padded(spec.d), spec.k, dict(spec.options)["density"]
+    D = padded(spec.d)
+    k = spec.k
+    density = dict(spec.options)["density"]
     entries = functools.partial(bernoulli_entries, seed, k=k, p=density, law=_bits.gaussian)
     rows, picks, weights, _ = pack(entries, D, capacity(k * D, density), capacity(k, density))
     signs = scale / math.sqrt(k * D) * _signs(seed, spec.d)
-    return MixedHadamard(*spec._header, signs, picks, rows, weights)
+    return MixedHadamard(*spec.header, signs, picks, rows, weights)
 
 
 def whole_passes(d: int, k: int) -> bool:
     return k % padded(d) == 0
 
 
-def cost(spec: Projection) -> Cost:
-    D, density = padded(spec.d), dict(spec.options).get("density")
+def cost(spec: MapSpec) -> Cost:
+    D = padded(spec.d)
+    density = dict(spec.options).get("density")
     picks = spec.k if density is None else density * spec.k * D
     return Cost(D * math.log2(D) + picks, picks, spec.d + picks * (1 if density is None else 3))
+
+
+@pytree
+class TwiceHadamard(SampledHadamard):
+    """x ↦ (H·second·H·signs·x)[picks].
+
+    `second` and `spectrum` must agree, so neither has a gradient.
+    """
+
+    second: Float[Array, " D"]
+    spectrum: Float[Array, " D"]  # H·second: entry (i, j) of H·second·H is its entry i xor j
+
+    @property
+    def _takes_parts(self) -> bool:
+        return False
+
+    def _by_kernel(self, x: Array) -> Array:
+        return kernels.hadamard(x, self.signs, self.picks, self.second)
+
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
+        entries = take(
+            lax.stop_gradient(self.spectrum), j.astype(jnp.int32)[:, None] ^ self.picks[None, :]
+        )
+        return entries.astype(dtype) * take(self.signs, j).astype(dtype)[:, None]
+
+    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
+        signed = (
+            x * lax.dynamic_slice_in_dim(self.signs, start, x.shape[1]).astype(x.dtype)[None, :]
+        )
+        z = jnp.zeros_like(x, shape=(x.shape[0], padded(self.d)))
+        z = transform(lax.dynamic_update_slice_in_dim(z, signed, start, axis=1).T, precision)
+        second = lax.stop_gradient(self.second).astype(x.dtype)
+        return sample(z * second[:, None], self.picks, precision).T
+
+
+def srht2(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Projection:
+    D = padded(spec.d)
+    once = srht(spec, seed, scale / math.sqrt(D), stored)
+    second = _bits.rademacher(_bits.words(_bits.stream(seed, 3), 0, jnp.arange(D)))
+    spectrum = transform(second[:, None], "highest")[:, 0]  # whole numbers, so it is exact
+    return TwiceHadamard(*spec.header, once.signs, once.picks, second, spectrum)
+
+
+def cost_of_two_rounds(spec: MapSpec) -> Cost:
+    D = padded(spec.d)
+    return Cost(2 * D * math.log2(D) + spec.k, spec.k, spec.d + spec.k + 2 * D)

@@ -1,5 +1,6 @@
 """Sparse maps, held as their non-zeros: very sparse, sparse JL and CountSketch."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,16 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
-from jlrp import hardware
-from jlrp.base import Pattern, fold_entries, pytree, static, take
-from jlrp.hardware import chunk_size, kernels
+from jlrp._backend import kernels
+from jlrp._backend.blocks import fold_entries
+from jlrp._backend.devices import chunk_size
+from jlrp._backend.kernels import kernel_or_fallback
+from jlrp._backend.meshes import scan
+from jlrp._core.arrays import take
+from jlrp._core.pytrees import pytree, static
+from jlrp._core.rows import SparseRows
 from jlrp.projections import _bits
-from jlrp.projections._base import Cost, Projection
+from jlrp.projections._base import Cost, MapSpec, Projection
 
 Entries = tuple[Int[Array, "m slots"], Float[Array, "m slots"]]  # rows and values; 0 if unused
 
@@ -37,7 +43,8 @@ def bernoulli_entries(
     with np.errstate(divide="ignore"):
         cdf = -np.expm1(np.arange(1, k + 1) * np.log1p(-p))
     thresholds = jnp.asarray(np.round(cdf * 2**31).astype(np.uint32))
-    slots, j = jnp.arange(capacity(k, p))[None, :], j[:, None]
+    slots = jnp.arange(capacity(k, p))[None, :]
+    j = j[:, None]
     chance = _bits.words(_bits.stream(seed, 1), slots, j)[0] >> 1
     jumps = jnp.searchsorted(thresholds, chance, side="right") + 1
     rows = jnp.cumsum(jumps, axis=1, dtype=jnp.int32) - 1
@@ -50,7 +57,8 @@ def hashed_entries(seed: Array, j: Array, k: int | Array, nonzeros: int) -> Entr
     if isinstance(k, int):
         edges = jnp.asarray(np.arange(nonzeros + 1)[None, :] * k // nonzeros, jnp.uint32)
     else:  # the same in 32 bits, which hold nonzeros²
-        band, k = jnp.arange(nonzeros + 1, dtype=jnp.uint32)[None, :], k.astype(jnp.uint32)
+        band = jnp.arange(nonzeros + 1, dtype=jnp.uint32)[None, :]
+        k = k.astype(jnp.uint32)
         edges = band * (k // nonzeros) + band * (k % nonzeros) // nonzeros
     words = _bits.words(seed, jnp.arange(nonzeros)[None, :], j[:, None])
     rows = words[0] % jnp.diff(edges) + edges[:, :-1]
@@ -84,7 +92,7 @@ def pack(entries: Callable[[Array], Entries], d: int, total: int, slots: int) ->
 
     empty = [jnp.zeros(total, dtype) for dtype in (jnp.int32, jnp.int32, jnp.float32)]
     firsts = jnp.arange(0, d, width, dtype=jnp.int32)
-    (used, packed), starts = hardware.scan(step, (jnp.int32(0), empty), firsts)
+    (used, packed), starts = scan(step, (jnp.int32(0), empty), firsts)
     return *packed, jnp.append(starts.ravel()[:d], used)
 
 
@@ -114,7 +122,7 @@ class _SparseColumns(Projection):
         terms = x[:, None] * values.astype(y.dtype)
         return y.at[i[:, None], rows].add(terms, wrap_negative_indices=False)
 
-    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
+    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
         def add(y: Array, j: Array, present: Array) -> Array:
             rows, values = self._entries(start + j)
             values = jnp.where(present[:, None], values, 0).astype(x.dtype)
@@ -146,7 +154,6 @@ class Sparse(_SparseColumns):
     columns: Int[Array, " total"]
     values: Float[Array, " total"]
     starts: Int[Array, " d+1"]
-    _kernel_dtypes = ("float32", "float64")
 
     def _entries(self, j: Array) -> Entries:
         at = take(self.starts, j)[:, None] + jnp.arange(self.slots, dtype=jnp.int32)[None, :]
@@ -158,57 +165,79 @@ class Sparse(_SparseColumns):
     def _row_cost(self) -> int:
         return max(self.d, len(self.rows))
 
-    def _apply(self, x: Array, start: int | Array, precision: str) -> Array:
+    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
         if x.shape[1] < self.d:
-            return super()._apply(x, start, precision)
+            return super()._project_part(x, start, precision)
         # The padding counts for nothing, even after a gradient step on the values.
         values = jnp.where(jnp.arange(len(self.values)) < self.starts[-1], self.values, 0)
         terms = take(x.T, self.columns) * values.astype(x.dtype)[:, None]
         return scatter_rows(self.rows, terms, self.k).T
 
-    def _compiled(self, x: Array, rows: Pattern | None = None) -> Array:
-        """With `rows`, x holds their values."""
-        columns = self.starts, self.rows, self.columns, self.values
-        if rows is None:
-            return kernels.sparse(x, (len(x), self.k), columns)
-        return kernels.sparse(
-            x, (rows.n, self.k), columns, (rows.lines, rows.columns), rows.compressed
+    def _project(self, rows: Array, precision: str) -> Array:
+        by_blocks = functools.partial(Projection._project, precision=precision)
+        if not self._is_uncast():
+            return by_blocks(self, rows)
+        return kernel_or_fallback(Sparse._by_kernel, by_blocks, self, rows)
+
+    def _project_sparse(self, rows: SparseRows) -> Array:
+        def by_kernel(fixed: tuple[Sparse, Array, Array], values: Array) -> Array:
+            S, starts, columns = fixed
+            return kernels.sparse(values, (len(starts) - 1, S.k), S._arrays, (starts, columns))
+
+        def by_entries(fixed: tuple[Sparse, Array, Array], values: Array) -> Array:
+            S, starts, columns = fixed
+            return Projection._project_sparse(
+                S, SparseRows((len(starts) - 1, S.d), starts, columns, values)
+            )
+
+        if not self._is_uncast():
+            return Projection._project_sparse(self, rows)
+        return kernel_or_fallback(
+            by_kernel, by_entries, (self, rows.starts, rows.columns), rows.values
         )
 
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.starts, self.rows, self.columns, self.values
 
-def very_sparse(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+    def _by_kernel(self, rows: Array) -> Array:
+        return kernels.sparse(rows, (len(rows), self.k), self._arrays)
+
+
+def very_sparse(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Projection:
     """Independent entries ±1/√(k·density) with probability `density` (Li, Hastie and Church)."""
     density = dict(spec.options)["density"]
     slots = capacity(spec.k, density)
-    S = RegeneratedSparse(*spec._header, slots, seed, scale / math.sqrt(spec.k))
+    S = RegeneratedSparse(*spec.header, slots, seed, scale / math.sqrt(spec.k))
     if not stored:
         return S
-    return Sparse(*spec._header, slots, *pack(S._entries, S.d, capacity(S.k * S.d, density), slots))
+    return Sparse(*spec.header, slots, *pack(S._entries, S.d, capacity(S.k * S.d, density), slots))
 
 
-def _regular(spec: Projection, rows: Array, values: Array) -> Projection:
+def _regular(spec: MapSpec, rows: Array, values: Array) -> Projection:
     """The map whose every column has these rows and values."""
     _check_total(rows.size)
-    j, slots = jnp.arange(spec.d + 1, dtype=jnp.int32), rows.shape[1]
+    j = jnp.arange(spec.d + 1, dtype=jnp.int32)
+    slots = rows.shape[1]
     return Sparse(
-        *spec._header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j
+        *spec.header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j
     )
 
 
-def _slots(spec: Projection) -> int:
+def _slots(spec: MapSpec) -> int:
     return dict(spec.options).get("nonzeros", 1)
 
 
-def hashed(spec: Projection, seed: Array, scale: Array, stored: bool) -> Projection:
+def hashed(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Projection:
     """The same number of signs in every column: `nonzeros`, or one for CountSketch."""
-    S = RegeneratedSparse(*spec._header, _slots(spec), seed, scale)
+    S = RegeneratedSparse(*spec.header, _slots(spec), seed, scale)
     return _regular(spec, *S._entries(jnp.arange(S.d))) if stored else S
 
 
-def shortened(spec: Projection, seed: Array, k: Array) -> Projection:
+def shortened(spec: MapSpec, seed: Array, k: Array) -> Projection:
     return _regular(spec, *hashed_entries(seed, jnp.arange(spec.d), k, _slots(spec)))
 
 
-def cost(spec: Projection) -> Cost:
+def cost(spec: MapSpec) -> Cost:
     column = dict(spec.options).get("density", 0) * spec.k or _slots(spec)
     return Cost(column * spec.d, column, (3 * column + 1) * spec.d)

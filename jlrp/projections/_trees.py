@@ -11,8 +11,11 @@ from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
-from jlrp import hardware
-from jlrp.base import checks, dtypes_for
+from jlrp._backend.devices import chunk_size
+from jlrp._backend.memory import to_device
+from jlrp._backend.meshes import device_count, with_auto_axes
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes_for
 from jlrp.projections._apply import PRECISIONS
 from jlrp.projections._base import Projection, check_projection
 
@@ -21,10 +24,11 @@ Axes = tuple[tuple[str, ...], ...]  # for each axis of a leaf, the mesh axes tha
 
 def _axes(leaf: Array) -> Axes:
     """How a leaf lies. Under jit an Auto mesh does not tell, so take the first axis that fits."""
-    if hardware.spread(leaf) == 1:
+    if device_count(leaf) == 1:
         return ((),) * leaf.ndim
     sharding = jax.typeof(leaf).sharding if checks.is_traced(leaf) else leaf.sharding
-    spec, mesh = tuple(getattr(sharding, "spec", ())), jax.typeof(leaf).sharding.mesh
+    spec = tuple(getattr(sharding, "spec", ()))
+    mesh = jax.typeof(leaf).sharding.mesh
     if checks.is_traced(leaf) and mesh.auto_axes and not any(spec):
         size = math.prod(mesh.shape[name] for name in mesh.auto_axes)
         at = next((at for at, length in enumerate(leaf.shape) if length % size == 0), None)
@@ -48,10 +52,10 @@ def _runs(S: Projection, part: Array, start: Array, axes: Axes, precision: str) 
         starts = (starts[:, None] + math.prod(lengths[at + 1 :]) * places[None, :]).ravel()
     runs = part.reshape(len(starts), 1, -1)
     if len(starts) == 1:
-        return S._apply(runs[0], starts[0], precision)[0]
-    batch = hardware.chunk_size(runs.shape[2] * S._column_cost + S.k)
+        return S._project_part(runs[0], starts[0], precision)[0]
+    batch = chunk_size(runs.shape[2] * S._column_cost + S.k)
     return lax.map(
-        lambda run: S._apply(run[0], run[1], precision)[0], (runs, starts), batch_size=batch
+        lambda run: S._project_part(run[0], run[1], precision)[0], (runs, starts), batch_size=batch
     ).sum(axis=0)
 
 
@@ -72,9 +76,10 @@ def _alike(
         total = lax.map(image, (jnp.arange(len(leaves)), starts)).sum(axis=0)
         return lax.psum(total, names)
 
-    if hardware.spread(leaves[0]) == 1:
+    if device_count(leaves[0]) == 1:
         return local(S, leaves, starts)
-    whole, spec = PartitionSpec(), PartitionSpec(*(own or None for own in axes))
+    whole = PartitionSpec()
+    spec = PartitionSpec(*(own or None for own in axes))
     mesh = jax.typeof(leaves[0]).sharding.mesh
     sharded = jax.shard_map(
         local, mesh=mesh, in_specs=(whole, spec, whole), out_specs=whole, check_vma=False
@@ -95,15 +100,15 @@ def _project_leaves(
 
         def joined(S: Projection, leaves: list[Array]) -> Array:
             x = jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])
-            return S._apply(x[None], 0, precision)[0].astype(result)
+            return S._project_part(x[None], 0, precision)[0].astype(result)
 
-        widest = max(leaves, key=hardware.spread)
-        return hardware.automatic(joined, widest, PartitionSpec(None))(S, leaves)
+        widest = max(leaves, key=device_count)
+        return with_auto_axes(joined, widest, PartitionSpec(None))(S, leaves)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.int32)
     groups: dict[tuple[object, Axes, int], list[int]] = {}
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
         shape, axes = (leaf.shape, axes) if any(axes) else (leaf.size, ())
-        groups.setdefault((shape, axes, hardware.spread(leaf)), []).append(at)
+        groups.setdefault((shape, axes, device_count(leaf)), []).append(at)
     images = (
         _alike(
             S, [leaves[at] for at in group], jnp.asarray(starts[group]), axes, working, precision
@@ -117,7 +122,7 @@ def _project_leaves(
 def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     name = f"the leaf tree{jax.tree_util.keystr(path)}"
     checks.real(name, leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype)
-    return hardware.to_device(leaf)
+    return to_device(leaf)
 
 
 def project_tree(

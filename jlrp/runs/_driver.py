@@ -1,169 +1,234 @@
-"""Running an experiment block by block, and leaving its tables and figures behind."""
+"""Measuring the cells that a folder lacks, block by block, and leaving its tables and figure."""
 
 import contextlib
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jlrp import hardware
-from jlrp.base import files
-from jlrp.base.terminal import progress
+from jlrp._backend import devices
+from jlrp._backend.devices import profile
+from jlrp._core.terminal import progress
+from jlrp._core.types import Json
+from jlrp._engine.trials import batched_for
 from jlrp.runs import _folder as folder
-from jlrp.runs import _results as results
 from jlrp.runs._config import Config, differences
 from jlrp.runs._hosts import Hosts
-from jlrp.runs._plots import draw
-from jlrp.runs._results import Grid, Results
-from jlrp.runs._summary import summarise
-
-# (family, trials) ↦ for each metric, its ks and its values: a row for each trial, or the first few
-Measure = Callable[[str, range], dict[str, tuple[Sequence[int], np.ndarray]]]
-Known = dict[str, dict[str, list[int]]]  # the ks of each family's metrics, in earlier results
-
-
-class Started(NamedTuple):
-    measure: Measure
-    curves: Callable[[], pd.DataFrame] | None = None
-
-
-class Experiment(NamedTuple):
-    config: Config
-    start: Callable[[Path, Hosts, Known], Started]
-    block: int = 8  # trials for one CPU device between two saves
-    pads: bool = True  # measures whole blocks, so that their shape and rounding never change
-    check: Callable[[Path, Results], None] = lambda out, done: None  # of what is already there
+from jlrp.runs._results import (
+    Column,
+    Point,
+    Results,
+    Series,
+    count_not_finite,
+    finished_trials,
+    from_block,
+    merge,
+    to_block,
+)
+from jlrp.runs._study import Block, Run, Stored, Study
 
 
 class Outcome(NamedTuple):
     computed: int  # trials that this process measured
     kept: int  # trials that were already there
-    results: Results  # empty on all but the first process
+    run: Run | None  # on the first process
 
 
 class _Agenda(NamedTuple):
     """What the first process tells the others. Its length does not grow with the trials."""
 
-    identity: dict
-    size: int
-    gaps: dict[str, list[int]]  # where each family's missing trials start and stop, in turn
-    known: Known
+    request: dict[str, Json]
+    size: int  # trials in a block
+    gaps: list[Block]
+    stored: Stored
+
+    def to_bytes(self) -> bytes:
+        gaps = [(*gap[:3], gap.trials.start, gap.trials.stop) for gap in self.gaps]
+        return json.dumps([self.request, self.size, gaps, list(self.stored.items())]).encode()
 
     @classmethod
-    def of(cls, config: Config, size: int, done: Results) -> "_Agenda":
-        gaps, known = {}, Known()
-        for family in config.settings.families:
-            lacks = ~np.isin(np.arange(config.trials), results.trials_of(done, family))
-            gaps[family] = np.flatnonzero(np.diff(lacks, prepend=False, append=False)).tolist()
-        for (family, metric), grid in done.items():
-            known.setdefault(family, {})[metric] = grid.ks.tolist()
-        return cls(_identity(config), size, gaps, known)
+    def from_bytes(cls, message: bytes) -> "_Agenda":
+        request, size, gaps, stored = json.loads(message)
 
-    def blocks(self, count: int) -> Iterator[tuple[str, int, np.ndarray]]:
-        """For each unfinished block: its family, its first trial, and the trials that it lacks."""
-        for first in range(0, count, self.size):
-            trials = np.arange(first, min(first + self.size, count))
-            for family, gaps in self.gaps.items():
-                if len(lacking := trials[np.searchsorted(gaps, trials, "right") % 2 == 1]):
-                    yield family, first, lacking
+        def point(pairs: list[list[Any]]) -> Point:
+            return tuple((name, value) for name, value in pairs)
+
+        return cls(
+            request,
+            size,
+            [Block(family, point(at), tuple(ks), range(*ends)) for family, at, ks, *ends in gaps],
+            {
+                Series(family, point(at), metric, k): tuple(shape)
+                for (family, at, metric, k), shape in stored
+            },
+        )
+
+    def blocks(self) -> list[Block]:
+        """The gaps cut at multiples of the size. Early trials come first, for every family."""
+        found = [
+            gap._replace(
+                trials=range(max(first, gap.trials.start), min(first + self.size, gap.trials.stop))
+            )
+            for gap in self.gaps
+            for first in range(
+                gap.trials.start // self.size * self.size, gap.trials.stop, self.size
+            )
+        ]
+        return sorted(found, key=lambda block: block.trials.start // self.size)
 
 
-def _identity(config: Config) -> dict:
-    return config.identity() | {"trials": config.trials}
+def _request(config: Config) -> dict[str, Json]:
+    """All that the processes of a run must agree on."""
+    settings = config.to_json()["settings"]
+    return (
+        config.identity()
+        | {name: settings.get(name) for name in ("ks", "families", "grid")}
+        | {"trials": config.study.trials}
+    )
 
 
-def _measured(measure: Measure, family: str, trials: range, lacking: np.ndarray) -> Results:
+def _gaps(config: Config, done: Results) -> Iterator[Block]:
+    """The missing cells, as ranges of trials that the same ks lack."""
+    study = config.study
+    finished = finished_trials(done)
+    for family in study.families:
+        wanted = np.arange(study.trials if study.is_random(family) else 1)
+        for point in study.grid_points():
+            lacking: dict[tuple[int, ...], list[int]] = {}
+            for k in study.ks_for(family, config.data):
+                lacks = ~np.isin(wanted, finished.get((family, point, k), ()))
+                edges = np.flatnonzero(np.diff(lacks, prepend=False, append=False))
+                lacking.setdefault(tuple(edges.tolist()), []).append(k)
+            for ends, ks in lacking.items():
+                for start, stop in zip(ends[::2], ends[1::2], strict=True):
+                    yield Block(family, point, tuple(ks), range(start, stop))
+
+
+def _agenda(config: Config, done: Results, hosts: Hosts, block: int | None) -> _Agenda:
+    usual = config.study.block_size() * len(devices.local_devices()) * profile().trials
+    size = min(block or usual, -(-config.study.trials // hosts.count))
+    stored = {series: column.values.shape[1:] for series, column in done.items()}
+    return _Agenda(_request(config), size, list(_gaps(config, done)), stored)
+
+
+def _measured(study: Study, inputs: Any, block: Block) -> Results:
     found = {}
-    for metric, (ks, values) in measure(family, trials).items():
-        if len(kept := lacking[lacking < trials.start + len(values)]):
-            found[family, metric] = Grid(kept, np.array(ks), values[kept - trials.start])
+    for metric, (ks, values) in study.measure(inputs, block).items():
+        cells: np.ndarray = np.asarray(values, study.dtype)
+        trials = np.array(block.trials[: len(cells)])
+        for at, k in enumerate(ks):
+            found[Series(block.family, block.point, metric, k)] = Column(trials, cells[:, at])
     return found
 
 
-def _finish(out: Path, parts: list[Results]) -> Results:
-    if done := results.merge(parts):
-        with files.atomic(out / folder.RESULTS) as file:
-            results.write_csv(file, done)
-        folder.write_table(out / folder.SUMMARY, summarise(folder.read_config(out), done))
-    return done
-
-
 def _work(
-    experiment: Experiment,
-    measure: Measure,
-    agenda: _Agenda,
+    measure: Callable[[Block], Results],
+    blocks: list[Block],
     hosts: Hosts,
     save: Callable[[Results], None],
 ) -> int:
     """Take blocks in turn with the other processes, and count the trials that fell to this one."""
-    blocks, computed, saved = list(agenda.blocks(experiment.config.trials)), 0, 0
+    computed = 0
+    saved = 0
     with progress("blocks", shown=hosts.index == 0) as advance:
 
-        def keep(block: Results) -> None:
+        def keep(results: Results) -> None:
             nonlocal saved
-            save(block)
-            advance(saved := saved + 1, len(blocks))
+            save(results)
+            saved += 1
+            advance(saved, len(blocks))
 
         def collect(wait: bool) -> None:
             while saved < len(blocks) and (message := hosts.receive(wait)):
-                keep(results.from_block(message, "a block"))
+                keep(from_block(message, "a block"))
 
         advance(0, len(blocks))
         for turn in hosts.turns(len(blocks)):
-            family, first, lacking = blocks[turn]
-            ends = (
-                (first, first + agenda.size) if experiment.pads else (lacking[0], lacking[-1] + 1)
-            )
-            block, computed = (
-                _measured(measure, family, range(*ends), lacking),
-                computed + len(lacking),
-            )
+            results = measure(blocks[turn])
+            computed += len(blocks[turn].trials)
             if hosts.index:
-                hosts.send(results.to_block(block))
+                hosts.send(to_block(results))
             else:
-                keep(block)
+                keep(results)
             collect(wait=False)  # on the other processes, this only notices a failure
         collect(wait=hosts.index == 0)
     return computed
 
 
-def execute(out: Path, experiment: Experiment, hosts: Hosts, block: int | None = None) -> Outcome:
-    """Measure the trials that `out` lacks. After an error, the tables hold what is finished."""
-    config, leads = experiment.config, hosts.index == 0
-    usual = experiment.block * len(hardware.local_devices()) * hardware.current().trials
-    size = min(block or usual, -(-config.trials // hosts.count))
-    with contextlib.ExitStack() as stack:
-        done = stack.enter_context(folder.writing(out, config)) if leads else {}
-        experiment.check(out, done)
-        told = hosts.from_first(lambda: json.dumps(_Agenda.of(config, size, done)).encode())
-        agenda, parts = _Agenda(*json.loads(told)), [done]
-        if changed := differences(agenda.identity, _identity(config)):
-            raise ValueError(f"process 0 runs another sweep than process {hosts.index}: {changed}")
-        kept = sum(len(results.trials_of(done, family)) for family in config.settings.families)
+def _measure_gaps(
+    out: Path,
+    config: Config,
+    inputs: Any,
+    agenda: _Agenda,
+    hosts: Hosts,
+    save: Callable[[Results], None],
+) -> int:
+    study = config.study
+    if changed := differences(agenda.request, _request(config)):
+        raise ValueError(f"process 0 runs another sweep than process {hosts.index}: {changed}")
+    inputs = study.start(inputs, out, hosts, agenda.stored)
+    known = {(series.family, series.k) for series in agenda.stored}
+    has_new_ks = any((gap.family, k) not in known for gap in agenda.gaps for k in gap.ks)
+    if hosts.index == 0 and (has_new_ks or not (out / folder.CURVES).exists()):
+        curves = study.curves(inputs)
+        if curves is not None:
+            folder.add_curves(out, curves)
 
-        def save(block: Results) -> None:
-            folder.write_block(out, block)
-            parts.append(block)
+    def measure(block: Block) -> Results:
+        with batched_for(agenda.size if study.is_random(block.family) else 1):
+            return _measured(study, inputs, block)
+
+    return _work(measure, agenda.blocks(), hosts, save)
+
+
+def _count_kept(study: Study, done: Results) -> int:
+    most: dict[tuple[str, Point], int] = {}
+    for (family, point, _), trials in finished_trials(done).items():
+        if family in study.families:
+            most[family, point] = max(most.get((family, point), 0), len(trials))
+    return sum(most.values())
+
+
+def execute(
+    out: Path, config: Config, inputs: Any, hosts: Hosts, block: int | None = None
+) -> Outcome:
+    """Measure the cells that `out` lacks. After an error, its tables hold what is finished."""
+    if hosts.index:
+        agenda = _Agenda.from_bytes(hosts.receive() or b"")
+        return Outcome(_measure_gaps(out, config, inputs, agenda, hosts, lambda _: None), 0, None)
+
+    with folder.locked(out):
+        earlier = folder.earlier_run(out, config)
+        agenda = _agenda(config, earlier.results if earlier else {}, hosts, block)
+        with batched_for(agenda.size):
+            config.study.verify(inputs, out, earlier, agenda.gaps)
+        run = folder.begin(out, config, earlier)
+        hosts.send(agenda.to_bytes())
+        parts = [run.results]
+
+        def save(results: Results) -> None:
+            folder.write_block(out, results)
+            parts.append(results)
+
+        def with_tables() -> Run:
+            whole = run._replace(results=merge(parts), curves=folder.read_curves(out))
+            if whole.results:
+                folder.write_results(out, whole)
+            return whole
 
         try:
-            measure, curves = experiment.start(out, hosts, agenda.known)
-            if leads and curves and not (out / folder.CURVES).exists():
-                folder.write_table(out / folder.CURVES, curves())
-            computed = _work(experiment, measure, agenda, hosts, save)
+            computed = _measure_gaps(out, config, inputs, agenda, hosts, save)
         except BaseException:
             with contextlib.suppress(OSError):  # a full disk is already being reported
-                _finish(out, parts)
+                with_tables()
             raise
-        if done := _finish(out, parts):
-            draw(out, folder.read_config(out), done, folder.read_curves(out))
-            bad, total = results.not_finite(done)
-            if bad:
-                message = (
-                    f"{bad:,} of {total:,} values in {out} are not finite; summary.csv counts them"
-                )
-                warnings.warn(message, stacklevel=3)
-    return Outcome(computed, kept, done)
+        whole = with_tables()
+        whole.study.plot(whole, out / whole.study.name, None)
+    bad, total = count_not_finite(whole.results)
+    if bad:
+        message = f"{bad:,} of {total:,} values in {out} are not finite; summary.csv counts them"
+        warnings.warn(message, stacklevel=3)
+    return Outcome(computed, _count_kept(config.study, run.results), whole)

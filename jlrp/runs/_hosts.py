@@ -17,7 +17,10 @@ from typing import Any, Self
 import jax
 
 LOST = "another process of this run was lost; its finished blocks are saved, so start it again"
-_NEWS, _LAST, _FAILED = b"n", b"l", b"f"  # the first byte of a message
+# The first byte of a message.
+_NEWS = b"n"
+_LAST = b"l"
+_FAILED = b"f"
 _FOREVER = 2**31 - 1  # milliseconds
 _runs = itertools.count()  # a script may make several, in the same order on each process
 

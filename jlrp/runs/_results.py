@@ -1,156 +1,208 @@
 """Measurements in memory, in a block file, and in results.csv."""
 
-import hashlib
 import io
-import re
-import urllib.parse
-from collections.abc import Iterable, Iterator
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jlrp.base import cells, files
+from jlrp import _compat
+from jlrp._core import files
 
-VERSION = 1
-COLUMNS = ["family", "k", "trial", "metric", "value"]
+BLOCK_VERSION = 2
+GridValue = None | bool | int | float | str
+Point = tuple[tuple[str, GridValue], ...]  # a value for each parameter of the grid, by name
 
 
-class Grid(NamedTuple):
-    """One metric of one family: values[i, j] belongs to trials[i] and ks[j]."""
+class Series(NamedTuple):
+    family: str
+    point: Point
+    metric: str
+    k: int
 
+    def order(self) -> tuple[Any, ...]:
+        """Numbers sort as numbers, even in a grid that mixes them with text."""
+        point = [
+            (0, value) if isinstance(value, int | float) else (1, str(value))
+            for _, value in self.point
+        ]
+        return self.family, point, self.metric, self.k
+
+
+class Column(NamedTuple):
     trials: np.ndarray
-    ks: np.ndarray
-    values: np.ndarray
-
-    def only(self, rows: slice) -> "Grid":
-        return Grid(self.trials[rows], self.ks, self.values[rows])
+    values: np.ndarray  # one for each trial, or a row for each if the metric is an array
 
 
-Results = dict[tuple[str, str], Grid]  # by family and metric
+Results = dict[Series, Column]
 
 
 def merge(parts: Iterable[Results]) -> Results:
-    """Every trial once, in order, whatever the order of the parts."""
-    groups: dict[tuple[str, str], list[Grid]] = {}
+    """Every trial once and in order, whatever the order of the parts."""
+    pieces: dict[Series, list[Column]] = {}
     for part in parts:
-        for name, grid in part.items():
-            groups.setdefault(name, []).append(grid)
+        for series, column in part.items():
+            pieces.setdefault(series, []).append(column)
     merged = {}
-    for name, grids in sorted(groups.items(), key=lambda item: item[0]):
-        trials, first = np.unique(np.concatenate([g.trials for g in grids]), return_index=True)
-        merged[name] = Grid(trials, grids[0].ks, np.concatenate([g.values for g in grids])[first])
+    for series in sorted(pieces, key=Series.order):
+        trials, values = map(np.concatenate, zip(*pieces[series], strict=True))
+        distinct, first = np.unique(trials, return_index=True)
+        merged[series] = Column(distinct, values[first])
     return merged
 
 
-def trials_of(results: Results, family: str) -> np.ndarray:
-    """A costly metric may be measured in only some of them."""
-    found = (grid.trials for (own, _), grid in results.items() if own == family)
-    return max(found, key=len, default=np.zeros(0, int))
+def finished_trials(results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
+    """Those of each family, point and k. A costly metric may be measured in only some of them."""
+    found: dict[tuple[str, Point, int], np.ndarray] = {}
+    for (family, point, _, k), (trials, _) in results.items():
+        if len(trials) > len(found.get((family, point, k), ())):
+            found[family, point, k] = trials
+    return found
 
 
-def finished(results: Results) -> int:
-    """The trials that every family with results has."""
-    return min(len(trials_of(results, family)) for family, _ in results)
-
-
-def not_finite(results: Results) -> tuple[int, int]:
+def count_not_finite(results: Results) -> tuple[int, int]:
     """How many values are NaN or infinite, and how many there are in all."""
-    flags = [np.isfinite(grid.values) for grid in results.values()]
+    flags = [np.isfinite(column.values) for column in results.values()]
     return sum(int(np.sum(~own)) for own in flags), sum(own.size for own in flags)
 
 
-def _quoted(name: str) -> str:
-    return urllib.parse.quote(name, safe="=")
-
-
-def file_name(family: str) -> str:
-    """A user's name for a family, made safe for any file system."""
-    plain = re.fullmatch(r"[a-z0-9_]{1,40}", family)
-    return family if plain else hashlib.sha256(_quoted(family).encode()).hexdigest()[:16]
-
-
 def to_block(results: Results) -> bytes:
-    arrays: dict[str, Any] = {"version": np.array(VERSION)}
-    for (family, metric), grid in results.items():
-        prefix = f"{_quoted(family)}:{_quoted(metric)}"
-        arrays |= {f"{prefix}:{field}": array for field, array in grid._asdict().items()}
-    np.savez(buffer := io.BytesIO(), **arrays)
+    index = [[*series, column.values.shape] for series, column in results.items()]
+    buffer = io.BytesIO()
+    np.savez(
+        buffer,
+        version=np.array(BLOCK_VERSION),
+        index=np.frombuffer(json.dumps(index).encode(), np.uint8),
+        trials=np.concatenate([column.trials for column in results.values()]),
+        values=np.concatenate([column.values.ravel() for column in results.values()]),
+    )
     return buffer.getvalue()
+
+
+def _columns_of_block(arrays: dict[str, np.ndarray]) -> Iterator[tuple[Series, Column]]:
+    trials = arrays["trials"]
+    values = arrays["values"]
+    for family, point, metric, k, shape in json.loads(arrays["index"].tobytes()):
+        own_trials, trials = np.split(trials, shape[:1])
+        own_values, values = np.split(values, [np.prod(shape)])
+        yield (
+            Series(family, tuple(map(tuple, point)), metric, k),
+            Column(own_trials, own_values.reshape(shape)),
+        )
 
 
 def from_block(content: bytes, name: str) -> Results:
     arrays = files.read_archive(io.BytesIO(content), name)
     try:
-        if (version := arrays.pop("version")) != VERSION:
-            raise ValueError(f"{name} has block format {version}, not {VERSION}")
-        names = {tuple(key.split(":")[:2]) for key in arrays}
-        return {
-            (urllib.parse.unquote(f), urllib.parse.unquote(m)): Grid(
-                *(arrays[f"{f}:{m}:{x}"] for x in Grid._fields)
-            )
-            for f, m in names
-        }
-    except KeyError as error:
-        raise ValueError(f"{name} is damaged: it lacks {error}") from None
+        if arrays["version"] == BLOCK_VERSION:
+            return dict(_columns_of_block(arrays))
+        if arrays["version"] == 1:
+            columns = _compat.version_1_block(arrays)
+            return {
+                Series(f, (), m, k): Column(trials, values) for f, m, k, trials, values in columns
+            }
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise ValueError(f"{name} is damaged: {error!r}") from None
+    raise ValueError(f"{name} has block format {arrays['version']}, not 1 to {BLOCK_VERSION}")
+
+
+def _long_columns(by_k: dict[int, Column]) -> dict[str, np.ndarray]:
+    """The values of one metric in order of trial, then of k, then of index."""
+    parts = []
+    for k, (trials, values) in by_k.items():
+        width = values.size // len(trials)
+        index = (
+            np.tile(np.arange(width), len(trials)) if values.ndim > 1 else np.full(len(trials), -1)
+        )
+        parts.append((np.full(values.size, k), trials.repeat(width), index, values.ravel()))
+    ks, trials, index, values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(trials, kind="stable")
+    return {"k": ks[order], "trial": trials[order], "index": index[order], "value": values[order]}
 
 
 def frames(results: Results, rows: int = 2**17) -> Iterator[pd.DataFrame]:
     """The rows of results.csv, a bounded number at a time."""
-    for (family, metric), grid in results.items():
-        step = max(1, rows // len(grid.ks))
-        for first in range(0, len(grid.trials), step):
-            trials, ks, values = grid.only(slice(first, first + step))
-            columns = (
-                family,
-                np.tile(ks, len(trials)),
-                trials.repeat(len(ks)),
-                metric,
-                values.ravel(),
-            )
-            yield pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+    has_arrays = any(column.values.ndim > 1 for column in results.values())
+    for (family, point, metric), group in itertools.groupby(results, lambda series: series[:3]):
+        whole = _long_columns({series.k: results[series] for series in group})
+        for first in range(0, len(whole["k"]), rows):
+            part = {name: column[first : first + rows] for name, column in whole.items()}
+            columns: dict[str, Any] = {"family": family, "k": part["k"], **dict(point)}
+            columns |= {"trial": part["trial"], "metric": metric}
+            if has_arrays:
+                columns["index"] = pd.arrays.IntegerArray(part["index"], part["index"] < 0)
+            yield pd.DataFrame(columns | {"value": part["value"]})
+
+
+def as_table(results: Results) -> pd.DataFrame:
+    empty = pd.DataFrame(columns=["family", "k", "trial", "metric", "value"])
+    return pd.concat(list(frames(results)) or [empty], ignore_index=True)
 
 
 def as_csv(table: pd.DataFrame, float_format: str | None, header: bool = True) -> str:
-    """With names that no spreadsheet will run."""
-    names = table.columns.intersection(["family", "metric"])
-    escaped = {
-        name: table[name].map({x: cells.escaped(x) for x in table[name].unique()}) for name in names
-    }
+    """With names and text that no spreadsheet will run."""
+    safe = table.copy(deep=False)
+    for name in table.columns:
+        if not pd.api.types.is_numeric_dtype(table[name]):
+            texts = [text for text in table[name].unique() if isinstance(text, str)]
+            risky = {text: files.escaped(text) for text in texts if files.escaped(text) != text}
+            safe[name] = table[name].replace(risky) if risky else table[name]
     how = {"index": False, "header": header, "float_format": float_format, "lineterminator": "\n"}
-    return table.assign(**escaped).to_csv(**how)
+    return safe.rename(columns=files.escaped).to_csv(**how)
 
 
 def write_csv(file: IO[bytes], results: Results) -> None:
-    file.write(f"{','.join(COLUMNS)}\n".encode())
-    for frame in frames(results):
+    for at, frame in enumerate(frames(results)):
         digits = "%.9g" if frame["value"].dtype == np.float32 else None
-        file.write(as_csv(frame, digits, header=False).encode())
+        file.write(as_csv(frame, digits, header=not at).encode())
 
 
-def _grid(rows: pd.DataFrame) -> Grid:
-    """The trials that have every k."""
-    whole = rows[rows.groupby("trial")["k"].transform("size") == rows["k"].nunique()]
-    wide = whole.pivot(index="trial", columns="k", values="value")
-    return Grid(wide.index.values, wide.columns.values, wide.values)
+def grid_text(value: GridValue) -> str:
+    """A grid's value as results.csv shows it."""
+    return "" if value is None else files.escaped(str(value))
 
 
-def read_csv(path: Path, dtype: str) -> Results:
-    if not (content := path.read_bytes()).endswith(b"\n"):
+def _grid_value(text: str, values: Sequence[GridValue]) -> GridValue:
+    for value in values:
+        if grid_text(value) == text:
+            return value
+    return float(text)  # 1 and 1.0 are one value, of which config.json has one spelling
+
+
+def _column_of(rows: pd.DataFrame) -> Column:
+    trials = rows["trial"].astype(int)
+    if "index" not in rows or (rows["index"] == "").all():
+        return Column(trials.to_numpy(), rows["value"].to_numpy())
+    wide = rows.assign(trial=trials, index=rows["index"].astype(int)).pivot(
+        index="trial", columns="index", values="value"
+    )
+    whole = trials.value_counts().reindex(wide.index) == wide.shape[1]
+    return Column(wide.index[whole].to_numpy(), wide[whole].to_numpy())
+
+
+def read_csv(path: Path, dtype: type, grid: Mapping[str, Sequence[GridValue]]) -> Results:
+    content = path.read_bytes()
+    if not content.endswith(b"\n"):
         raise ValueError(f"{path} is cut short, and its blocks are gone; remove its last line")
     try:
-        table = pd.read_csv(
-            io.BytesIO(content),
-            usecols=COLUMNS,
-            dtype={"family": str, "k": int, "trial": int, "metric": str, "value": str},
-            keep_default_na=False,
+        table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False).rename(
+            columns=files.unescaped
         )
         # Python's own parser gives back the very number that was written.
         table["value"] = np.array([float(text or "nan") for text in table["value"]], dtype)
-        groups = table.groupby(["family", "metric"])
-        return merge(
-            {(cells.unescaped(f), cells.unescaped(m)): _grid(rows)} for (f, m), rows in groups
-        )
-    except ValueError as error:
+        found = {}
+        for (family, metric, k, *texts), rows in table.groupby(["family", "metric", "k", *grid]):
+            point = tuple(
+                (name, _grid_value(text, grid[name]))
+                for name, text in zip(grid, texts, strict=True)
+            )
+            found[Series(files.unescaped(family), point, files.unescaped(metric), int(k))] = (
+                _column_of(rows)
+            )
+        return merge([found])
+    except (ValueError, KeyError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None

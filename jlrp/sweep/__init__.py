@@ -7,12 +7,17 @@ matrix. The ks may come in any order. `trials` is a count, or a `range` to exten
 family's options.
 """
 
-from jlrp.sweep._distances import distortion_sweep, distortions
-from jlrp.sweep._network import network_errors, network_metrics
-from jlrp.sweep._open import over_images, over_maps
-from jlrp.sweep._report import Report, crossing, failure_rate, measured_dim, report, theory
-from jlrp.sweep._scores import pca_scores, scores
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jlrp.sweep._distances import distortions
 from jlrp.sweep._tails import pair_errors
+from jlrp.sweep._user import over_images, over_maps
+
+if TYPE_CHECKING:
+    from jlrp.sweep._network import network_errors
+    from jlrp.sweep._report import Report, failure_rate, measured_dim, report
+    from jlrp.sweep._scores import pca_scores, scores
 
 __all__ = [
     "Report",
@@ -27,3 +32,20 @@ __all__ = [
     "report",
     "scores",
 ]
+
+# The sweeps of networks bring in Flax, so they load on first use.
+_LAZY = {
+    "network_errors": "_network",
+    **dict.fromkeys(("Report", "failure_rate", "measured_dim", "report"), "_report"),
+    **dict.fromkeys(("pca_scores", "scores"), "_scores"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

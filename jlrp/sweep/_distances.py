@@ -1,25 +1,32 @@
 """The sweep of all-pairs distortion."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jlrp import hardware
-from jlrp.base import Matrix, Option, Points, checks, dtypes, inner, is_sparse, on_host
-from jlrp.engine import Plan, route, run_trials, without_isometries
-from jlrp.hardware import each
-from jlrp.measure import DensePairs, prepare, squared_distances, worst_distortions
+from jlrp._backend.devices import map_trials
+from jlrp._backend.linalg import inner_products
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import on_host
+from jlrp._core.types import Matrix, Points
+from jlrp._engine.maps import LawGrid
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.measure._distortion import worst_distortions
+from jlrp.measure._pairs import DensePairs, prepare_pairs, squared_distances
+from jlrp.projections._base import Family
 from jlrp.sweep import _wishart
-from jlrp.sweep._span import in_own_span
-from jlrp.sweep._wishart import Cells
 
 
-def _law_kernel(keys: Array, data: tuple[DensePairs, Cells]) -> Float[Array, "trials ks"]:
-    pairs, grid = data
+def _from_law(pairs: DensePairs, keys: Array, grid: LawGrid) -> dict[str, Array]:
     X = pairs.tiles
 
     def worst(F: Array, _: Array) -> Array:
@@ -27,7 +34,8 @@ def _law_kernel(keys: Array, data: tuple[DensePairs, Cells]) -> Float[Array, "tr
         own = jnp.sum(XE * X, axis=-1)
 
         def on_tile(i: Array, j: Array, weights: Array) -> Array:
-            return jnp.max(jnp.abs(squared_distances(own[i], own[j], inner(XE[i], X[j])) * weights))
+            errors = squared_distances(own[i], own[j], inner_products(XE[i], X[j])) * weights
+            return jnp.max(jnp.abs(errors))
 
         def on_close(directions: Array, real: Array) -> Array:
             errors = jnp.sum(_wishart.excess(F, directions) * directions, axis=1)
@@ -35,43 +43,42 @@ def _law_kernel(keys: Array, data: tuple[DensePairs, Cells]) -> Float[Array, "tr
 
         return pairs.largest(on_tile, on_close, jnp.zeros((), X.dtype))
 
-    return each(lambda key: _wishart.over_cells(worst, key, pairs.d, grid), keys)
+    return {"worst": map_trials(lambda key: _wishart.over_ks(worst, key, pairs.d, grid), keys)}
 
 
-def distortion_sweep(X: Matrix) -> Callable[[Array, Plan], np.ndarray]:
-    """`distortions` of checked points, which are prepared once however often it is called."""
+def distortion_measurement(X: Matrix) -> Measurement:
+    """The "worst" distortion of checked points, whose pairs are prepared at most once."""
     n, d = X.shape
-    own = functools.cache(lambda: prepare(X))
-    plain = checks.is_traced(X) or (d <= n and not is_sparse(X))
-    spanned = own if plain else functools.cache(lambda: prepare(in_own_span(on_host(X))))
+    pairs = functools.cache(lambda: prepare_pairs(X))
 
-    def sweep(key: Array, plan: Plan) -> np.ndarray:
-        def matrix(plan: Plan) -> np.ndarray:
-            with own().precision():
-                return worst_distortions(key, own(), plan)
+    @functools.cache
+    def from_law() -> Partial:
+        fills_its_span = checks.is_traced(X) or (d <= n and not is_sparse(X))
+        return Partial(
+            _from_law,
+            pairs() if fills_its_span else prepare_pairs(_wishart.in_own_span(on_host(X))),
+        )
 
-        def law(plan: Plan) -> np.ndarray:
-            with (pairs := spanned()).precision():
-                needed = 3 * pairs.dtype.itemsize * pairs.d * (pairs.d + n) + pairs.tile_bytes
-                return run_trials(_law_kernel, key, (pairs, _wishart.cells(plan.ks)), plan, needed)
-
-        worst = without_isometries(route(plan, d, matrix, law), plan, d)
-        return worst.astype(dtypes("X", X.dtype)[1])
-
-    return sweep
+    return Measurement(
+        d,
+        rows=n,
+        from_maps=lambda: Partial(worst_distortions, pairs()),
+        from_law=from_law,
+        zero_at_isometry=("worst",),
+    )
 
 
-@hardware.off_mesh
+@off_mesh
 def distortions(
     key: Array,
     X: Points,
     *,
     ks: Iterable[int],
     trials: int | range,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     memory: int | None = None,
     sampling: str = "matrix",
-    **options: Option,
+    **options: Any,
 ) -> Float[Array, "trials ks"]:
     """`distortion(S, X).worst` for each trial and k.
 
@@ -83,4 +90,6 @@ def distortions(
     (5, 3)
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
-    return jnp.asarray(distortion_sweep(checks.points(X, least=2))(key, plan))
+    rows = checks.points(X, least=2)
+    worst = evaluate(key, distortion_measurement(rows), plan)["worst"]
+    return jnp.asarray(worst.astype(dtypes("X", rows.dtype)[1]))

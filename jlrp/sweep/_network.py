@@ -1,7 +1,8 @@
-"""The sweep of a network behind equation (2)."""
+"""The sweep of a network behind the paper's equation (2)."""
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,159 +10,162 @@ import numpy as np
 import scipy.sparse
 from flax import nnx
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jlrp import hardware
-from jlrp.base import (
-    Matrix,
-    Option,
-    Points,
-    checks,
-    dtypes,
-    is_sparse,
-    on_dense_rows,
-    on_device,
-    rows_times,
-    times,
-)
-from jlrp.engine import Maps, Plan, route, run_grid, run_trials, steps_for, without_isometries
-from jlrp.hardware import each
-from jlrp.network import Network, RadialNet, check_unprojected, differences, in_eval_mode, score
-from jlrp.projections import normals, project
+from jlrp._backend.devices import map_trials
+from jlrp._backend.linalg import matmul, qr
+from jlrp._backend.meshes import off_mesh, scan
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import Rows, map_dense, rows_matmul, to_rows
+from jlrp._core.types import Matrix, Points
+from jlrp._engine.maps import LawGrid, Maps
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.network._base import Network, check_unprojected, in_eval_mode
+from jlrp.network._models import RadialNet, centred_products
+from jlrp.network._training import score
+from jlrp.projections._apply import project
+from jlrp.projections._base import Family, Projection
+from jlrp.projections._bits import normals
 from jlrp.sweep import _wishart
-from jlrp.sweep._span import in_own_span
-from jlrp.sweep._wishart import Cells
 
 Metrics = dict[str, Array]
 
 
 class _Problem(NamedTuple):
     net: Network
-    x: Array  # the points; a BCOO if they are sparse
-    w: Array
-    y: Array | None  # labels, if there are any
+    points: Rows
+    weights: Array  # of the first layer, as rows
+    labels: Array | None
 
 
-def _exact(problem: _Problem) -> tuple[Array, Callable[[Array], Metrics]]:
+def _unprojected(problem: _Problem) -> tuple[Array, Callable[[Array], Metrics]]:
     """What the units see with no projection, and the metrics of what they see instead."""
-    net, x, w, y = problem
+    dtype = problem.weights.dtype
 
     def head(products: Array) -> Array:
-        return nnx.clone(net)._outputs(products)  # a layer may change its own state
+        return nnx.clone(problem.net)._outputs(products)  # a layer may change its own state
 
-    exact = net._products(x, w)
-    reference = head(exact)
+    exact = problem.net._products(problem.points, problem.weights)
+    reference = head(exact).astype(dtype)
 
     def metrics(products: Array) -> Metrics:
         outputs = head(products)
-        found = {"error": jnp.max(jnp.abs(outputs.astype(w.dtype) - reference.astype(w.dtype)))}
-        return found if y is None else found | {"score": score(outputs, y)}
+        found = {"error": jnp.max(jnp.abs(outputs.astype(dtype) - reference))}
+        if problem.labels is not None:
+            found["score"] = score(outputs, problem.labels)
+        return found
 
     return exact, metrics
 
 
-def _matrix_kernel(keys: Array, maps: Maps, data: tuple[_Problem, Array | None]) -> Metrics:
-    problem, origin = data
-    (net, x, w, _), (exact, metrics), steps = problem, _exact(problem), steps_for(maps.ks)
+def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps) -> Metrics:
+    """Project the points and the weights once, and add up their products block by block."""
+    exact, metrics = _unprojected(problem)
+    steps = maps.steps()
+    gains = jnp.asarray(steps.gains, exact.dtype)
 
-    def step(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
-        images, weights, gain = block
-        total += net._products(images.T, weights.T)
+    def images(S: Projection, rows: Rows) -> Array:
+        if origin is None:
+            return project(S, rows)
+        return map_dense(lambda block: project(S, block - origin[None, :]), rows)
+
+    def add_block(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
+        points, weights, gain = block
+        total += problem.net._products(points.T, weights.T)
         return total, metrics(gain * total)
 
     def trial(key: Array) -> Metrics:
         S = maps.draw(key)
-
-        def images(rows: Array) -> Array:
-            if origin is None:
-                return project(S, rows)
-            return on_dense_rows(lambda block: project(S, block - origin[None, :]), rows)
-
-        blocks = steps.blocks(images(x)), steps.blocks(images(w)), jnp.asarray(steps.gains, w.dtype)
-        found = hardware.scan(step, jnp.zeros_like(exact), blocks)[1]
+        points = steps.blocks(images(S, problem.points))
+        weights = steps.blocks(images(S, problem.weights))
+        _, found = scan(add_block, jnp.zeros_like(exact), (points, weights, gains))
         return jax.tree.map(lambda values: values[steps.ends], found)
 
-    return each(trial, keys)
+    return map_trials(trial, keys)
 
 
-def _law_kernel(keys: Array, data: tuple[_Problem, Array, Array, Cells]) -> Metrics:
+def _from_law(problem: _Problem, Q: Array, C: Array, keys: Array, grid: LawGrid) -> Metrics:
     """With Wᵀ = QC, a map is a Wishart on Q and independent normals off it. See docs/proofs.md."""
-    problem, Q, C, grid = data
-    (exact, metrics), A = _exact(problem), rows_times(problem.x, Q)
+    exact, metrics = _unprojected(problem)
+    A = rows_matmul(problem.points, Q)
 
     def trial(key: Array) -> Metrics:
         Z = normals(key, *Q.shape).astype(Q.dtype)
-        B = rows_times(problem.x, Z) - times(A, times(Q.T, Z))
+        B = rows_matmul(problem.points, Z) - matmul(A, matmul(Q.T, Z))
 
         def cell(F: Array, k: Array) -> Metrics:
             F = F.astype(Q.dtype)
-            RC = C + times(F.T, C)
-            on, off = times(F, RC) + times(F.T, C), RC * lax.rsqrt(k).astype(Q.dtype)
-            return metrics(exact + (times(A, on) + times(B, off)))
+            RC = C + matmul(F.T, C)
+            on_span = matmul(F, RC) + matmul(F.T, C)
+            off_span = RC * lax.rsqrt(k).astype(Q.dtype)
+            return metrics(exact + (matmul(A, on_span) + matmul(B, off_span)))
 
-        return _wishart.over_cells(cell, key, Q.shape[1], grid, _wishart.lean_bartlett)
+        return _wishart.over_ks(cell, key, Q.shape[1], grid, _wishart.lean_bartlett)
 
-    return each(trial, keys)
+    return map_trials(trial, keys)
 
 
-def _radial_law_kernel(keys: Array, data: tuple[_Problem, Cells]) -> Metrics:
-    problem, grid = data
-    (_, x, w, _), (exact, metrics) = problem, _exact(problem)
+def _radial_from_law(problem: _Problem, keys: Array, grid: LawGrid) -> Metrics:
+    exact, metrics = _unprojected(problem)
+    _, x, w, _ = problem
+    assert isinstance(x, Array)
 
     def cell(F: Array, _: Array) -> Metrics:
-        return metrics(exact + differences(x, w, _wishart.excess(F, x), _wishart.excess(F, w)))
+        return metrics(exact + centred_products(x, w, _wishart.excess(F, x), _wishart.excess(F, w)))
 
-    return each(lambda key: _wishart.over_cells(cell, key, x.shape[1], grid), keys)
+    return map_trials(lambda key: _wishart.over_ks(cell, key, x.shape[1], grid), keys)
 
 
-def _radial_law(key: Array, problem: _Problem, X: Matrix, plan: Plan) -> Metrics:
-    """Radial units need norms too, so the Wishart is on the span of the points and centres."""
-    n, w = X.shape[0], problem.w
+def _in_joint_span(problem: _Problem, X: Matrix) -> _Problem:
+    """Radial units need norms too, so their Wishart is on the span of the points and centres."""
+    n = X.shape[0]
+    w = problem.weights
     rows: Matrix
     if checks.is_traced(problem):
-        rows = jnp.vstack([on_dense_rows(jnp.asarray, problem.x), w])
+        rows = jnp.vstack([map_dense(jnp.asarray, problem.points), w])
     elif is_sparse(X):
-        rows = in_own_span(scipy.sparse.vstack([X, np.asarray(w)], "csr", w.dtype))
+        rows = _wishart.in_own_span(scipy.sparse.vstack([X, np.asarray(w)], "csr", w.dtype))
     else:
-        rows = in_own_span(np.vstack([X, w]).astype(w.dtype))
-    rows = jnp.asarray(rows - rows[n:].mean(axis=0, keepdims=True), w.dtype)
-    data = problem._replace(x=rows[:n], w=rows[n:]), _wishart.cells(plan.ks)
-    return run_trials(_radial_law_kernel, key, data, plan, 12 * (rows.size + rows.shape[1] ** 2))
+        rows = _wishart.in_own_span(np.vstack([X, w]).astype(w.dtype))
+    centred = jnp.asarray(rows - rows[n:].mean(axis=0, keepdims=True), w.dtype)
+    return problem._replace(points=centred[:n], weights=centred[n:])
 
 
 @jax.jit
-def _factored(w: Array) -> tuple[Array, Array]:
-    with jax.default_matmul_precision("highest"):
-        return jnp.linalg.qr(w.T)
+def _factored(weights: Array) -> tuple[Array, Array]:
+    return qr(weights.T)
 
 
-def network_metrics(key: Array, net: Network, X: Points, y: Matrix | None, plan: Plan) -> Metrics:
-    """The largest "error" for each trial and k, and the "score" if there are labels."""
+def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Measurement:
+    """The largest "error" of an output, and the "score" if there are labels."""
     check_unprojected(net)
-    net, plan = in_eval_mode(net), plan.retracing(net._has_user_code)
+    net = in_eval_mode(net)
     rows = checks.points(X, net.d)
-    dtype, (n, d) = dtypes("X", rows.dtype)[1], rows.shape
+    dtype = dtypes("X", rows.dtype)[1]
     labels = None if y is None else jnp.asarray(y)
-    problem = _Problem(net, on_device(rows).astype(dtype), net._first.astype(dtype), labels)
-    unit = 3 * dtype.itemsize
+    problem = _Problem(net, to_rows(rows).astype(dtype), net._first.astype(dtype), labels)
 
-    def matrix(plan: Plan) -> Metrics:
-        data, units = (problem, net._origin()), unit * n * net.hidden
-        return run_grid(
-            _matrix_kernel, key, data, plan, d=d, rows=n + net.hidden, extra_bytes=units
-        )
-
-    def law(plan: Plan) -> Metrics:
+    @functools.cache
+    def from_law() -> Partial:
         if isinstance(net, RadialNet):
-            return _radial_law(key, problem, rows, plan)
-        data = problem, *_factored(problem.w), _wishart.cells(plan.ks)
-        return run_trials(_law_kernel, key, data, plan, unit * net.hidden * (n + d))
+            return Partial(_radial_from_law, _in_joint_span(problem, rows))
+        return Partial(_from_law, problem, *_factored(problem.weights))
 
-    found = route(plan, d, matrix, law)
-    return found | {"error": without_isometries(found["error"], plan, d)}
+    return Measurement(
+        net.d,
+        rows=rows.shape[0] + net.hidden,
+        from_maps=lambda: Partial(_from_maps, problem, net._origin()),
+        from_law=from_law,
+        zero_at_isometry=("error",),
+        has_user_code=net._has_user_code,
+    )
 
 
-@hardware.off_mesh
+@off_mesh
 def network_errors(
     key: Array,
     net: Network,
@@ -169,10 +173,10 @@ def network_errors(
     *,
     ks: Iterable[int],
     trials: int | range,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     memory: int | None = None,
     sampling: str = "matrix",
-    **options: Option,
+    **options: Any,
 ) -> Float[Array, "trials ks"]:
     """The largest |net(x) − compress(net, S)(x)| over X and the outputs, for each trial and k.
 
@@ -180,4 +184,4 @@ def network_errors(
     forward pass, whatever k is. Cells with k > d are always drawn that way.
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
-    return jnp.asarray(network_metrics(key, net, X, None, plan)["error"])
+    return jnp.asarray(evaluate(key, network_measurement(net, X), plan)["error"])

@@ -9,11 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jlrp import hardware, network
-from jlrp.base import Points, checks
-from jlrp.bounds import Rate, clopper_pearson
-from jlrp.engine import MAX_K
-from jlrp.network import Network
+from jlrp import network
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.types import Points
+from jlrp._engine.plan import MAX_K
+from jlrp.bounds._intervals import Rate, clopper_pearson
+from jlrp.bounds._numerics import crossing
+from jlrp.network._base import Network, check_unprojected
+from jlrp.network._sensitivity import is_provable
+from jlrp.projections._base import Family
 from jlrp.sweep._network import network_errors
 
 
@@ -25,7 +30,7 @@ def failure_rate(
     *,
     k: int,
     trials: int = 200,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     confidence: float = 0.95,
 ) -> Rate:
     """The measured share of draws for which some output at some row of X moves by over eps."""
@@ -34,13 +39,7 @@ def failure_rate(
     return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
 
 
-def crossing(ks: np.ndarray, errors: np.ndarray, eps: float) -> float:
-    """Where errors at increasing ks fall below eps for good, interpolated on log axes."""
-    envelope = np.maximum.accumulate(np.log(np.maximum(errors, 1e-30))[::-1])
-    return math.exp(np.interp(math.log(eps), envelope, np.log(ks[::-1])))
-
-
-@hardware.off_mesh
+@off_mesh
 def measured_dim(
     key: Array, net: Network, X: Points, eps: float, delta: float = 0.05, *, trials: int = 200
 ) -> int:
@@ -49,8 +48,8 @@ def measured_dim(
     A coarse sweep finds the scale. Then a line through the 1 − delta quantiles of the largest
     error at five ks around it, on log axes, is solved for eps.
     """
-    network.check_unprojected(net)
-    if network.is_provable(net):
+    check_unprojected(net)
+    if is_provable(net):
         top = min(network.min_dim(net, X, eps, delta), MAX_K // 4)
     else:  # a prediction can be far too low
         top = min(max(10**4 * network.predicted_dim(net, X, eps, delta), 10**8), MAX_K // 4)
@@ -62,11 +61,11 @@ def measured_dim(
 
     coarse_key, fine_key = jax.random.split(key)
     ks = np.unique(np.ceil(top / 3.0 ** np.arange(math.ceil(math.log(top, 3)) + 1)))
-    guess = crossing(ks, quantiles(coarse_key, ks, max(trials // 8, 8)), eps)
+    guess = crossing(ks, quantiles(coarse_key, ks, max(trials // 8, 8)), eps, beyond=None)
     ks = np.unique(np.ceil(guess * np.geomspace(1 / 2, 2, 5)))
     slope, intercept = np.polyfit(np.log(ks), np.log(quantiles(fine_key, ks, trials)), 1)
     if slope > -0.01:  # the error does not fall with k here
-        return round(guess)
+        return round(float(guess))
     log_k = np.clip((math.log(eps) - intercept) / slope, math.log(guess / 4), math.log(guess * 4))
     return math.ceil(math.exp(log_k))
 
@@ -118,7 +117,7 @@ class Report:
         )
 
 
-def theory(net: Network, X: Points, eps: float, delta: float) -> dict[str, int | None]:
+def dims_by_formula(net: Network, X: Points, eps: float, delta: float) -> dict[str, int | None]:
     """The k of each formula, or None where it does not apply."""
     dims: dict[str, int | None] = {"predicted": network.predicted_dim(net, X, eps, delta)}
     for method in ("paper", "lipschitz", "second_order", "best"):
@@ -130,7 +129,7 @@ def theory(net: Network, X: Points, eps: float, delta: float) -> dict[str, int |
     return dims
 
 
-@hardware.off_mesh
+@off_mesh
 def report(
     key: Array,
     net: Network,
@@ -141,6 +140,6 @@ def report(
     trials: int = 200,
 ) -> Report:
     """The paper's, the proved, the predicted and the measured k, side by side."""
-    dims: dict[str, Any] = theory(net, X, eps, delta)
+    dims: dict[str, Any] = dims_by_formula(net, X, eps, delta)
     measured = measured_dim(key, net, X, eps, delta, trials=trials)
     return Report(eps, delta, net.d, net.hidden, **dims, measured=measured)

@@ -1,85 +1,100 @@
 """Held-out accuracy against k, for each way of compressing a network."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
-from scipy.sparse import sparray
+from jaxtyping import Float
 
-from jlrp import hardware
-from jlrp.base import (
-    HostMatrix,
-    Option,
-    Points,
-    Static,
-    checks,
-    dense,
-    dtypes,
-    is_sparse,
-    on_device,
-    on_host,
-)
-from jlrp.engine import Maps, Plan, in_order, join, run_grid
-from jlrp.network import (
-    Network,
-    RadialNet,
-    Training,
-    check_unprojected,
-    compress,
-    fit_behind,
-    in_eval_mode,
-    prepared,
-    score,
-    training_of,
-)
-from jlrp.sweep._network import network_metrics
+from jlrp._backend.devices import map_trials
+from jlrp._backend.linalg import with_fewer_rows
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.checks import is_sparse
+from jlrp._core.pytrees import Static
+from jlrp._core.rows import Rows, on_host, to_rows
+from jlrp._core.types import Option, Points
+from jlrp._engine.maps import Maps
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.network._base import Network, check_unprojected, in_eval_mode
+from jlrp.network._compression import ProjectedNet, refit
+from jlrp.network._models import RadialNet
+from jlrp.network._training import Training, check_labels, fit_behind, score, training_of
+from jlrp.projections._base import Family
+from jlrp.svd import principal_axes
+from jlrp.sweep._network import network_measurement
 
 METHODS = ("projected", "least_squares", "trained")
 Labelled = tuple[Points, ArrayLike]
 
 
-class _Refit(NamedTuple):
-    net: Network
-    X: PyTree
-    y: Array
-    test: tuple[Array, Array]
-    training: Static[Training] | None  # None is least squares
+def _scored(small: ProjectedNet, test: tuple[Rows, Array]) -> dict[str, Array]:
+    X, y = test
+    return {"score": score(in_eval_mode(small)(X), y)[None]}
 
 
-def _kernel(keys: Array, maps: Maps, work: _Refit) -> Float[Array, "trials 1"]:
-    net, X, y, (X_test, y_test), training = work
-
-    def trial(key: Array) -> Array:
-        if training is None:
-            small = compress(net, maps.draw(key), fit_to=X)
-        else:
-            small = fit_behind(key, maps.draw(key), net._fresh, X, y, training.value)
-        return score(in_eval_mode(small)(X_test), y_test)[None]
-
+def _by_least_squares(
+    net: Network, X: Rows, test: tuple[Rows, Array], keys: Array, maps: Maps
+) -> dict[str, Array]:
     # A solve fills a chip alone, and a batch of them is slow to compile.
-    return jax.lax.map(trial, keys) if training is None else hardware.each(trial, keys)
+    return jax.lax.map(lambda key: _scored(refit(net, maps.draw(key), X), test), keys)
+
+
+def _by_training(
+    net: Network,
+    how: Static[Training],
+    train: tuple[Rows, Array],
+    test: tuple[Rows, Array],
+    keys: Array,
+    maps: Maps,
+) -> dict[str, Array]:
+    def trial(key: Array) -> dict[str, Array]:
+        return _scored(fit_behind(key, maps.draw(key), net._fresh, *train, how.value), test)
+
+    return map_trials(trial, keys)
 
 
 def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
-    X, y = checks.points(data[0], net.d), jnp.asarray(data[1])
+    X = checks.points(data[0], net.d)
+    y = jnp.asarray(data[1])
     one = jax.eval_shape(lambda: nnx.clone(net)(jnp.zeros((1, net.d))))
-    score(jnp.zeros((X.shape[0], *one.shape[1:])), y)  # labels are checked before they are traced
+    check_labels((X.shape[0], *one.shape[1:]), y)  # before they are traced
     return X, y
 
 
-@jax.jit
-def _triangle(X: Array) -> Array:
-    """The same least-squares problem in at most d rows."""
-    return jnp.linalg.qr(X.astype(jnp.promote_types(X.dtype, jnp.float32)), mode="r")
+def score_measurement(
+    net: Network, train: Labelled, test: Labelled, method: str, how: Training
+) -> Measurement:
+    """The "score" on `test` of the network that `method` puts behind a map."""
+    checks.choice("method", method, METHODS)
+    check_unprojected(net)
+    X, y = _labelled(net, train)
+    X_test, y_test = _labelled(net, test)
+    if method == "projected":
+        return network_measurement(net, X_test, y_test)
+    rows = to_rows(X)
+    held_out = to_rows(X_test), y_test
+    if method == "least_squares":
+        rows = with_fewer_rows(rows) if isinstance(rows, Array) else rows
+        kernel = Partial(_by_least_squares, net, rows, held_out)
+    else:
+        kernel = Partial(_by_training, net, Static(how.for_rows(X)), (rows, y), held_out)
+    held = how.batch_size if method == "trained" and is_sparse(X) else rows.shape[0]
+    count = held + X_test.shape[0] + 2 * net.hidden
+    return Measurement(
+        net.d, count, lambda: kernel, nests=False, padding=1, has_user_code=net._has_user_code
+    )
 
 
-@hardware.off_mesh
+@off_mesh
 def scores(
     key: Array,
     net: Network,
@@ -89,7 +104,7 @@ def scores(
     ks: Iterable[int],
     trials: int | range,
     method: str = "projected",
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     memory: int | None = None,
     options: Mapping[str, Option] | None = None,
     **training: Any,
@@ -100,64 +115,32 @@ def scores(
     "trained" (a new network of the same shape, with `training` passed to `network.train`). All
     three use the same maps, with the family's `options`. The last two compile once for each k.
     """
-    checks.choice("method", method, METHODS)
-    check_unprojected(net)
-    plan, how = Plan.checked(ks, trials, family, options or {}, memory), training_of(training)
-    (X, y), (X_test, y_test) = _labelled(net, train), _labelled(net, test)
-    if method == "projected":
-        return jnp.asarray(network_metrics(key, net, X_test, y_test, plan)["score"])
-    held_out, fitted = (on_device(X_test), y_test), method == "least_squares"
-    rows, plan = on_device(X), plan.retracing(net._has_user_code)
-    # A TPU would take minutes to compile the QR, and has products to spare.
-    if fitted and not is_sparse(X) and len(rows) > net.d and hardware.current().is_host:
-        rows = _triangle(rows)
-
-    def column(k: int) -> np.ndarray:
-        data = rows if fitted or not is_sparse(X) else prepared(X, plan.spec(net.d, k), how)
-        work = _Refit(net, data, y, held_out, None if fitted else Static(how))
-        held = data.shape[0] if hasattr(data, "dtype") else how.batch_size  # rows of images
-        count = held + X_test.shape[0] + 2 * net.hidden
-        return run_grid(_kernel, key, work, plan.at([k]), d=net.d, rows=count)
-
-    return jnp.asarray(in_order(plan, lambda plan: join([column(k) for k in plan.ks], 1)))
+    plan = Plan.checked(ks, trials, family, options or {}, memory)
+    measurement = score_measurement(net, train, test, method, training_of(training))
+    return jnp.asarray(evaluate(key, measurement, plan)["score"])
 
 
-def _sparse_components(X: sparray, *others: HostMatrix) -> list[np.ndarray]:
-    """Rows of each of `others` on the principal axes of X, from its smaller Gram matrix."""
-    (n, d), mean = X.shape, X.mean(axis=0)
-    hardware.require_memory(32 * min(n, d) ** 2, f"PCA of {n:,} rows of {d:,} numbers")
-    if d <= n:
-        axes = np.linalg.eigh((X.T @ X).toarray() - n * np.outer(mean, mean))[1]
-        return [(rows @ axes)[:, ::-1] for rows in others]
-
-    def products(rows: HostMatrix) -> np.ndarray:
-        found = dense(rows @ X.T)
-        return found - found.mean(axis=1, keepdims=True)
-
-    gram = products(X)
-    values, vectors = np.linalg.eigh(gram - gram.mean(axis=0))
-    kept = values > 1e-12 * values[-1]
-    weights = (vectors[:, kept] / np.sqrt(values[kept]))[:, ::-1]
-    return [products(rows) @ weights for rows in others]
-
-
-@hardware.off_mesh
+@off_mesh
 def pca_scores(
     net: Network, train: Labelled, test: Labelled, *, ks: Iterable[int]
 ) -> Float[Array, " ks"]:
     """The deterministic baseline: `net` sees only k principal components of its input."""
+    check_unprojected(net)
     net = in_eval_mode(net)
-    X, (X_test, y_test) = on_host(_labelled(net, train)[0]).astype(float), _labelled(net, test)
-    X_test, mean, grid = on_host(X_test), X.mean(axis=0), checks.grid(ks)
-    if is_sparse(X) and not isinstance(net, RadialNet):  # rebuild only what the units see
-        w = np.asarray(net._first, float)
-        points, centre, weights = _sparse_components(X, X_test, mean[None], w)
-        seen = ((points - centre)[:, :k] @ weights[:, :k].T + w @ mean for k in grid)
-        return jnp.stack([score(net._outputs(jnp.asarray(z)), y_test) for z in seen])
-    hardware.require_memory(24 * X.shape[0] * X.shape[1], "PCA of dense rows")
-    axes = np.linalg.svd(X - mean, full_matrices=False)[2]
-    components = (X_test - mean) @ axes.T
-    kept = (components[:, :k] @ axes[:k] + mean for k in grid)
-    return jnp.stack(
-        [score(net(rows.astype(dtypes("X", X_test.dtype)[0])), y_test) for rows in kept]
-    )
+    X = on_host(_labelled(net, train)[0])
+    X_test, y_test = _labelled(net, test)
+    grid = checks.grid(ks)
+    mean = np.asarray(X.mean(axis=0, dtype=float))
+    axes = principal_axes(X, max(grid))
+    components = on_host(X_test) @ axes.T - axes @ mean
+    dtype = dtypes("X", X_test.dtype)[1]
+    weights = np.asarray(net._first, float)
+
+    def outputs(k: int) -> Array:
+        if isinstance(net, RadialNet):
+            return net((components[:, :k] @ axes[:k] + mean).astype(dtype))
+        # Only what the units see is rebuilt, since wide rows would not fit.
+        products = components[:, :k] @ (axes[:k] @ weights.T) + weights @ mean
+        return net._outputs(jnp.asarray(products, dtype))
+
+    return jnp.asarray(np.array([score(outputs(k), y_test) for k in grid]))

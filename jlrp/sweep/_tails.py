@@ -1,53 +1,56 @@
 """The error of one inner product, or of one norm, over many draws."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jlrp import hardware
-from jlrp.base import Option, Points, checks, is_sparse, on_host
-from jlrp.engine import Maps, Plan, route, run_grid, run_trials, without_isometries
-from jlrp.hardware import chunk_size
-from jlrp.projections import draw, project, to_matrix
-from jlrp.sweep._wishart import Cells, cell_keys, cells, log_chi_square
+from jlrp._backend.devices import chunk_size
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.rows import dense, on_host
+from jlrp._core.types import Points
+from jlrp._engine.maps import LawGrid, Maps
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.projections._apply import project, to_matrix
+from jlrp.projections._base import Family
+from jlrp.projections._families import draw, resolve_family
+from jlrp.sweep._wishart import log_chi_square
 
 
-def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], total: int) -> Array:
+def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], gains: list[float]) -> Array:
     """Errors for u = a and v = ra + √(1 − r²)b, from the images of orthonormal a and b."""
-    counts = np.array(ks, np.float32)
-    aa, ab = jnp.cumsum(Y[:1] * Y, axis=1)[:, np.array(ks) - 1] * (total / counts)[None, :]
+    aa, ab = jnp.cumsum(Y[:1] * Y, axis=1)[:, np.array(ks) - 1] * np.array([gains], np.float32)
     return (aa - 1)[:, None] * rs[None, :] + ab[:, None] * jnp.sqrt(1 - rs**2)[None, :]
 
 
-def _direct_kernel(keys: Array, maps: Maps, data: tuple[Array, Array]) -> Array:
-    plane, rs = data
-    spec, ks = maps.spec, maps.ks
+def _from_maps(plane: Array, rs: Array, keys: Array, maps: Maps) -> dict[str, Array]:
+    spec = maps.spec
 
     def trial(key: Array) -> Array:
-        if spec.family != "orthogonal":
-            return _errors(project(maps.draw(key), plane), rs, ks, spec.k)
-        # A Haar rotation takes the plane to a Haar plane, so only that plane is drawn.
-        frame = to_matrix(draw(key, "orthogonal", d=spec.d, k=2))
-        return _errors(frame, rs, ks, 2)
+        if spec.traits.is_haar:  # it takes the plane to a Haar plane, so only that plane is drawn
+            frame = to_matrix(draw(key, spec.family, d=spec.d, k=2))
+            return _errors(frame, rs, maps.ks, [2 / k for k in maps.ks])
+        return _errors(project(maps.draw(key), plane), rs, maps.ks, [maps.gain(k) for k in maps.ks])
 
-    return lax.map(trial, keys, batch_size=chunk_size(spec.k * spec.d))
+    return {"error": lax.map(trial, keys, batch_size=chunk_size(spec.k * spec.d))}
 
 
-def _gaussian_kernel(keys: Array, data: tuple[Array, Cells]) -> Array:
-    rs, grid = data
-
+def _from_law(rs: Array, keys: Array, grid: LawGrid) -> dict[str, Array]:
     def cell(key: Array, k: Array) -> Array:
         U = jnp.expm1(log_chi_square(key, jnp.full(2, k)))
         return ((1 + rs) * U[0] - (1 - rs) * U[1]) / 2
 
     def trial(key: Array) -> Array:
-        return lax.map(lambda item: cell(*item), (cell_keys(key, grid), grid.k))
+        return lax.map(lambda item: cell(*item), (grid.keys(key), grid.k))
 
-    return jax.vmap(trial)(keys)
+    return {"error": jax.vmap(trial)(keys)}
 
 
 def _plane(X: Points) -> np.ndarray:
@@ -55,7 +58,7 @@ def _plane(X: Points) -> np.ndarray:
     basis: list[np.ndarray] = []
     rows = on_host(checks.points(X, least=2))
     for at in range(rows.shape[0]):
-        row = (rows[[at]].toarray()[0] if is_sparse(rows) else rows[at]).astype(float)
+        row = dense(rows[[at]])[0].astype(float)
         rest = row - sum((row @ b) * b for b in basis)
         if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(row):
             basis.append(rest / np.linalg.norm(rest))
@@ -64,7 +67,7 @@ def _plane(X: Points) -> np.ndarray:
     raise ValueError("X must have two linearly independent rows")
 
 
-@hardware.off_mesh
+@off_mesh
 def pair_errors(
     key: Array,
     X: Points,
@@ -72,9 +75,9 @@ def pair_errors(
     ks: Iterable[int],
     trials: int | range,
     rs: Iterable[float] = (1.0,),
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     memory: int | None = None,
-    **options: Option,
+    **options: Any,
 ) -> Float[Array, "trials ks rs"]:
     """Su·Sv − r for unit vectors with u·v = r. At r = 1 it is the error of a squared norm.
 
@@ -82,18 +85,16 @@ def pair_errors(
     The laws of the gaussian and orthogonal families do not depend on that plane, so they are drawn
     directly, with no matrix: their trials have the right law but are not those of `draw`.
     """
-    plan = Plan.checked(
-        ks, trials, family, options, memory, "law" if family == "gaussian" else "matrix"
-    )
-    plane, cosines = _plane(X), np.array(list(rs), np.float32)
+    is_gaussian = resolve_family(family, options)[0]._traits.is_gaussian
+    plan = Plan.checked(ks, trials, family, options, memory, "law" if is_gaussian else "matrix")
+    plane = _plane(X)
+    cosines = np.array(list(rs), np.float32)
     checks.within("r", cosines, -1, 1, "[]")
-    d = plane.shape[1]
-
-    def matrix(plan: Plan) -> np.ndarray:
-        return run_grid(_direct_kernel, key, (plane, cosines), plan, d=d, rows=2)
-
-    def law(plan: Plan) -> np.ndarray:
-        needed = 64 * len(plan.ks) * (len(cosines) + 4)
-        return run_trials(_gaussian_kernel, key, (cosines, cells(plan.ks)), plan, needed)
-
-    return jnp.asarray(without_isometries(route(plan, d, matrix, law), plan, d))
+    measurement = Measurement(
+        plane.shape[1],
+        rows=2,
+        from_maps=lambda: Partial(_from_maps, plane, cosines),
+        from_law=lambda: Partial(_from_law, cosines),
+        zero_at_isometry=("error",),
+    )
+    return jnp.asarray(evaluate(key, measurement, plan)["error"])

@@ -6,7 +6,7 @@ float32 keeps its digits.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jlrp.base import inner, times
-from jlrp.projections import as_threefry, normals
-
-
-class Cells(NamedTuple):
-    """The ks as data, so that another grid of the same length compiles nothing."""
-
-    high: Array  # the two words of each k
-    low: Array
-    k: Array  # as a float
-
+from jlrp._backend.linalg import inner_products, matmul
+from jlrp._backend.memory import require_memory
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import dense
+from jlrp._core.types import HostMatrix
+from jlrp._engine.maps import LawGrid
+from jlrp.measure._points import centred, distinct_rows
+from jlrp.projections._bits import normals
 
 _LARGE = 2e4  # degrees of freedom
 _TRIES = 10  # each fails with probability under 0.05
@@ -59,7 +56,8 @@ def _factor(normal: Array, log_chi_square: Callable[[Array], Array], k: Array) -
     d = len(normal)
     i = jnp.minimum(jnp.arange(d, dtype=jnp.float32), k - 1)
     diagonal = jnp.expm1((jnp.log1p(-i / k) + log_chi_square(k - i)) / 2)
-    row, column = jnp.arange(d)[:, None], jnp.arange(d)[None, :]
+    row = jnp.arange(d)[:, None]
+    column = jnp.arange(d)[None, :]
     kept = column.astype(k.dtype) < k
     lower = jnp.where(kept, normal * lax.rsqrt(k), 0)
     diagonal = jnp.where(kept, diagonal[None, :], -1)
@@ -84,26 +82,15 @@ def lean_bartlett(key: Array, d: int, k: Array) -> Float[Array, "d d"]:
 def excess(F: Array, V: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """V(SᵀS − I)."""
     F = F.astype(V.dtype)
-    VF = times(V, F)
-    return VF + inner(V + VF, F)
+    VF = matmul(V, F)
+    return VF + inner_products(V + VF, F)
 
 
-def cells(ks: tuple[int, ...]) -> Cells:
-    high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
-    return Cells(*jax.device_put((high, low, np.array(ks, np.float32))))
-
-
-def cell_keys(key: Array, grid: Cells) -> Array:
-    """A key for each k that does not depend on the rest of the grid."""
-    fold, key = jax.random.fold_in, as_threefry(key)
-    return jax.vmap(lambda high, low: fold(fold(key, high), low))(grid.high, grid.low)
-
-
-def over_cells(
+def over_ks(
     f: Callable[[Array, Array], PyTree],
     key: Array,
     d: int,
-    grid: Cells,
+    grid: LawGrid,
     draw: Callable[[Array, int, Array], Array] = bartlett,
 ) -> PyTree:
     """f(F, k) for each k of one trial."""
@@ -112,4 +99,42 @@ def over_cells(
         own, k = item
         return f(draw(own, d, k), k)
 
-    return lax.map(cell, (cell_keys(key, grid), grid.k))
+    return lax.map(cell, (grid.keys(key), grid.k))
+
+
+def _by_qr(X: HostMatrix) -> np.ndarray:
+    """Slower than the Gram matrix, but it keeps all the digits of close pairs."""
+    n = X.shape[0]
+    columns = X.T.tocsr() if is_sparse(X) else X.T
+    if is_sparse(columns):
+        columns = columns[np.flatnonzero(np.diff(columns.indptr))]
+    R: Any = np.zeros((n, n))
+    for first in range(0, columns.shape[0], 4 * n):
+        block = dense(columns[first : first + 4 * n])
+        R = np.linalg.qr(np.vstack([R, block - block.mean(axis=1, keepdims=True)]), mode="r")
+    _, s, Vt = np.linalg.svd(R)
+    return (Vt.T * s) @ Vt
+
+
+def _root(X: HostMatrix) -> np.ndarray:
+    """The symmetric square root of the centred Gram matrix: one answer, however X is stored."""
+    gram = dense(X @ X.T)
+    norms = np.diagonal(gram)
+    squares = norms[:, None] + norms - 2 * gram
+    if np.sum(squares <= 1e-8 * norms.max()) > len(gram):
+        return _by_qr(X)
+    gram = gram - gram.mean(axis=0)
+    values, vectors = np.linalg.eigh(gram - gram.mean(axis=1, keepdims=True))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def in_own_span(X: HostMatrix) -> np.ndarray:
+    """Dense rows with the same distances, in min(n, d) columns or fewer."""
+    n, d = X.shape
+    first, place = distinct_rows(X)
+    side = min(len(first), d)
+    require_memory(64 * n * side, f"the law of {n:,} points in {side:,} dimensions")
+    if d <= n:
+        return dense(X)
+    rows, unit = centred(X[first])
+    return unit * _root(rows)[place]

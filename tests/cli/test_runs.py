@@ -77,6 +77,22 @@ def test_extending_and_mending(jlrp_command, points):
     assert results("r") == results("whole")
 
 
+def test_a_commands_run_grows(jlrp_command, points):
+    line = "sweep distances --data X.npy --trials 3 --out"
+    wider = "--ks 4 9 --families gaussian sparse_jl --nonzeros 2"
+    jlrp_command(f"{line} r --ks 9")
+    before = blocks("r")
+    jlrp_command(f"{line} r {wider}")
+    assert "computed 0 trials" in jlrp_command(f"{line} r --ks 4").err
+    assert before.items() < blocks("r").items()
+    assert "--nonzeros is 2 there" in jlrp_command(f"{line} r {wider[:-1]}3", status=1).err
+    jlrp_command(f"{line} whole {wider}")
+    assert_close("r", "whole")
+    assert sorted(Path("r/curves.csv").read_text().split()) == sorted(
+        Path("whole/curves.csv").read_text().split()
+    )
+
+
 def test_a_full_disk_loses_nothing(jlrp_command, points, monkeypatch):
     def fsync(_):
         if len(blocks("r")) == 3:
@@ -123,7 +139,7 @@ def test_a_damaged_folder_gets_a_message(jlrp_command, points):
         ('"delta": 0.05', '"delta": null', "settings.delta cannot be null"),
         ('"families": [', '"families": null, "old": [', "settings.families cannot be null"),
         ('"delta": 0.05', '"delta": 7', "delta must lie in"),
-        ('"format_version": 1', '"format_version": 99', "upgrade jlrp"),
+        ('"format_version": 3', '"format_version": 99', "upgrade jlrp"),
     ]:
         Path("r/config.json").write_text(config.replace(old, new))
         assert message in jlrp_command("plot r", status=1).err
@@ -150,11 +166,10 @@ def test_devices_and_processes_agree(jlrp_command, points):
 
 DIVIDED = """
 import jax, numpy as np, jlrp
-from jlrp import engine
-def kernel(keys, data):
-    return jax.numpy.full(len(keys), jax.lax.axis_index("trial"))
+def device(key, S, data):
+    return jax.lax.axis_index("trial")
 key = jax.random.key(0)
-print(engine.run_trials(kernel, key, None, engine.Plan((1,), range(7), "gaussian"), 1).tolist())
+print(jlrp.sweep.over_maps(key, device, d=1, ks=[1], trials=7).ravel().tolist())
 np.save("four.npy", jlrp.sweep.distortions(key, np.load("X.npy"), ks=[4, 99], trials=7))
 """
 
@@ -186,6 +201,9 @@ def test_the_second_start_finds_its_programs_compiled(jlrp_command, points, monk
     env = {"XDG_CACHE_HOME": str(Path("cache").resolve())}
     env |= {"HOME": env["XDG_CACHE_HOME"], "JAX_LOG_COMPILES": "1"}
     line = "sweep distances --data X.npy --ks 4 --trials 2 --out"
-    first, second = (finish(launch(f"{line} {out}", **env)) for out in "ab")
-    assert "cache hit for 'jit__on_trials'" in second
+    first = finish(launch(f"{line} a", **env))
+    kept = sorted(Path("cache").rglob("*-cache"))
+    second = finish(launch(f"{line} b", **env))
+    assert "cache hit" in second
+    assert sorted(Path("cache").rglob("*-cache")) == kept
     assert "cache hit" not in first

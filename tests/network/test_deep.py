@@ -16,7 +16,8 @@ import jlrp
 from jlrp import data, network, sweep
 from jlrp.network import DeepNet, _activations, _constants
 from jlrp.network._base import Affine
-from jlrp.network._deep import linear
+from jlrp.network._deep import new_network
+from jlrp.network._recognition import linear
 
 D = 12
 
@@ -173,7 +174,7 @@ def test_training_carries_state_and_takes_one_output(key, X):
 def test_refits_in_a_sweep_are_those_of_single_calls(key, X):
     y, own = X[:, 0], jax.random.fold_in(key, 1)
     small = network.train_behind(own, X, y, k=5, hidden=(4, 3), activation="relu", steps=20)
-    net = network.new_network(D, (4, 3), None, "relu", False, nnx.Rngs(0))
+    net = new_network(D, (4, 3), None, "relu", False, nnx.Rngs(0))
     found = sweep.scores(key, net, (X, y), (X, y), ks=[5], trials=2, method="trained", steps=20)
     assert found[1, 0] == pytest.approx(float(network.score(small(X), y)), abs=1e-3)
 
@@ -264,7 +265,7 @@ def test_the_bound_holds_and_is_close_where_the_law_is_known(f, most):
 @pytest.mark.slow
 def test_on_digits(key, activation):
     task = data.split(data.mnist(), task="parity")
-    net = network.new_network(784, (64, 64), None, activation, False, nnx.Rngs(0))
+    net = new_network(784, (64, 64), None, activation, False, nnx.Rngs(0))
     net, X = network.train(jax.random.key(1), net, *task.train), task.test[0]
     report = sweep.report(key, net, X, 0.25, trials=400)
     assert report.predicted == pytest.approx(report.measured, rel=0.15)

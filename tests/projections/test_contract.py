@@ -11,7 +11,6 @@ from helpers import assert_mean, lowered, matrix, ratios
 from jax.experimental.sparse import BCOO
 
 import jlrp
-from jlrp.projections._families import TABLE
 
 D, K = 37, 12
 WITH_KERNELS = "very_sparse", "sparse_jl", "countsketch", "srht", "srht2", "fjlt"
@@ -138,13 +137,13 @@ def test_trees_adjoint_and_reconstruction(S, X):
     close(jlrp.reconstruct(S, Y), Y @ np.linalg.pinv(M, rtol=1e-6).T, atol=1e-4)
 
 
-def test_nesting_is_as_the_table_says(key, S, family):
+def test_nesting_is_as_the_family_says(key, S, family):
     small = matrix(jlrp.draw(key, family, d=D, k=9)) * np.sqrt(9 / K)
-    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == TABLE[family].nests(D, K)
+    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == jlrp.with_options(family).nested
 
 
 def test_regenerated_maps_are_the_same(key, family, rng):
-    if not TABLE[family].regenerates:
+    if family in ("orthogonal", "srht", "srht2", "fjlt"):
         with pytest.raises(ValueError, match="must be stored"):
             jlrp.draw(key, family, d=D, k=K, stored=False)
         return

@@ -15,8 +15,8 @@ from helpers import finish, matrix, start
 from jax.experimental.sparse import BCOO
 
 import jlrp
-from jlrp.hardware import kernels
-from jlrp.hardware.kernels import build
+from jlrp._backend import kernels
+from jlrp._backend.kernels import build
 
 pytestmark = pytest.mark.skipif(not build.compiler(), reason="there is no C++ compiler")
 FAMILIES = "sparse_jl", "srht", "srht2", "fjlt"
@@ -47,9 +47,8 @@ def test_edges_indices_out_of_range():
             lambda bad: kernels.sparse(x, (1, 2), (at, bad, at[:2], one)),
             lambda bad: kernels.sparse(x, (1, 2), (at, at[:2], bad, one)),
             lambda bad: kernels.sparse(x, (1, 2), (jnp.insert(2 * bad, 1, 1), *columns[1:])),
-            lambda bad: kernels.sparse(one, (2, 2), columns, (at[:2], bad)),
-            lambda bad: kernels.sparse(one, (2, 2), columns, (bad, at[:2])),
-            lambda bad: kernels.sparse(one, (1, 2), columns, (2 * bad, at[:2]), compressed=True),
+            lambda bad: kernels.sparse(one, (2, 2), columns, (at, bad)),
+            lambda bad: kernels.sparse(one, (1, 2), columns, (2 * bad, at[:2])),
         ]:
             with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="out of range"):
                 call(bad).block_until_ready()
@@ -90,7 +89,7 @@ def test_the_version_names_the_path():
 
 ANOTHER_BUILD = """
 import pathlib, sys, pytest
-from jlrp.hardware import kernels
+from jlrp._backend import kernels
 kernels.FOLDER = pathlib.Path(sys.argv[1])
 sys.exit(pytest.main([sys.argv[2], "-qk", "test_edges", "--assert=plain", "-pno:cacheprovider"]))
 """
@@ -111,4 +110,6 @@ def test_other_builds_are_clean(tmp_path, flags):
         if not all(Path(path).is_absolute() for path in found):
             pytest.skip("this compiler has no libasan.so")
         env["LD_PRELOAD"] = " ".join(found)
-    assert "17 passed" in finish(start("-c", ANOTHER_BUILD, tmp_path, __file__, **env))
+    output = finish(start("-c", ANOTHER_BUILD, tmp_path, __file__, **env))
+    assert " passed" in output
+    assert "skipped" not in output

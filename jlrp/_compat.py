@@ -1,0 +1,84 @@
+"""All that exists only for the sake of earlier releases. docs/formats.md describes their files."""
+
+import dataclasses
+import importlib
+import sys
+import urllib.parse
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from jlrp._core.terminal import say
+
+
+def alias_moved_modules() -> None:
+    """A pickle of a projection, as in a scikit-learn pipeline, names the module of its class."""
+    moved = importlib.import_module("jlrp.projections._hadamard")
+    sys.modules["jlrp.projections._hadamard_twice"] = moved
+
+
+def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
+    """The first version of saved files that can hold this one, so that more releases open it."""
+    projection = header.get("projection", {})
+    network = header.get("network", {})
+    if "matrix" in projection:
+        return 3
+    is_newer_activation = network.get("built_in") and network["activation"] not in (
+        "tanh",
+        "bipolar_logistic",
+    )
+    is_newer_map = projection.get("family") in ("srht2", "principal", "descent")
+    is_newer_network = network.get("kind") == "deep" or "network.origin" in arrays
+    return 2 if is_newer_map or is_newer_activation or is_newer_network else 1
+
+
+def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
+    """config.json of version 1 or 2, with the entries that those left out."""
+    settings = found.get("settings")
+    data = found.get("data")
+    if not isinstance(settings, dict):
+        return found
+    unset = {"nonzeros": None, "density": None, "sampling": "matrix", "fit_trials": None}
+    settings = {**unset, "grid": {}, "custom": [], "measured_once": [], **settings}
+    if isinstance(settings.get("hidden"), int):
+        settings["hidden"] = [settings["hidden"]]
+    if not isinstance(data, dict):
+        return found | {"settings": settings}
+    return found | {
+        "settings": {"points": data.get("n"), **settings},
+        "data": {"sparse": False, **data},
+    }
+
+
+def version_1_block(
+    arrays: dict[str, np.ndarray],
+) -> Iterator[tuple[str, str, int, np.ndarray, np.ndarray]]:
+    """The family, metric, k, trials and values of each column of a block of version 1."""
+    for prefix in {name.rpartition(":")[0] for name in arrays if ":" in name}:
+        family, metric = map(urllib.parse.unquote, prefix.split(":"))
+        for at, k in enumerate(arrays[f"{prefix}:ks"].tolist()):
+            yield family, metric, k, arrays[f"{prefix}:trials"], arrays[f"{prefix}:values"][:, at]
+
+
+@dataclasses.dataclass(frozen=True)
+class _DenseView:
+    """Sparse samples whose slices are dense."""
+
+    sparse: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("shape", "ndim", "dtype"):
+            raise AttributeError(name)
+        return getattr(self.sparse, name)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.sparse[rows].toarray()
+
+
+def as_the_run_began(dataset: Any, began_dense: bool) -> Any:
+    """Version 1 made a sparse file dense and centred it. Its runs resume on the same numbers."""
+    if not (began_dense and dataset.is_sparse):
+        return dataset
+    say("this run began with its data dense, and goes on that way")
+    return dataclasses.replace(dataset, samples=_DenseView(dataset.samples))

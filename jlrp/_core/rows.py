@@ -1,0 +1,180 @@
+"""Rows of numbers, dense or sparse, in the forms that the rest of jlrp works with.
+
+Users give lists, NumPy or JAX arrays, or any sparse format of SciPy or JAX. A public function
+converts them once. On the device they are `Rows`, from `to_rows`: a JAX array or `SparseRows`. On
+the host they are a NumPy array or a CSR array, from `checks.points`.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float, Int
+
+from jlrp._backend.blocks import fold_entries
+from jlrp._backend.devices import chunk_size, profile
+from jlrp._backend.linalg import blocked_matmul
+from jlrp._backend.memory import aligned_empty, to_device
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes, take
+from jlrp._core.checks import is_sparse
+from jlrp._core.pytrees import pytree, static
+from jlrp._core.types import HostMatrix, Matrix, Points
+
+
+@pytree
+class SparseRows:
+    """Compressed sparse rows, as a pytree. Any leading axes of `shape` are merged into rows.
+
+    The entries may end in padding, which is zeros in column 0.
+    """
+
+    shape: tuple[int, ...] = static()
+    starts: Int[Array, " n+1"]
+    columns: Int[Array, " entries"]
+    values: Float[Array, " entries"]
+
+    @property
+    def n(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return dataclasses.replace(self, values=self.values.astype(dtype))
+
+    def row_numbers(self) -> Int[Array, " entries"]:
+        passed = jnp.zeros_like(self.columns).at[self.starts[1:-1]].add(1, mode="drop")
+        return jnp.cumsum(passed, dtype=jnp.int32)
+
+
+Rows: TypeAlias = Array | SparseRows
+
+
+def _padded(part: np.ndarray, length: int, dtype: DTypeLike) -> Array:
+    copy = aligned_empty((length,), dtype)
+    copy[: len(part)] = part
+    copy[len(part) :] = 0
+    return jax.device_put(copy)
+
+
+def _from_scipy(X: Any, n: int, dtype: np.dtype) -> SparseRows:
+    csr = X.reshape((n, X.shape[-1])).tocsr()
+    # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
+    length = max(1, csr.nnz + -csr.nnz % (1 << max(csr.nnz.bit_length() - 4, 0)))
+    return SparseRows(
+        X.shape,
+        _padded(csr.indptr, n + 1, np.int32),
+        _padded(csr.indices[: csr.nnz], length, np.int32),
+        _padded(csr.data[: csr.nnz], length, dtype),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("n", "dtype"))
+def _from_jax(X: Any, n: int, dtype: np.dtype) -> SparseRows:
+    indices, values = checks.present_entries(X)
+    *leading, columns = indices.T
+    rows = jnp.ravel_multi_index(leading, X.shape[:-1], mode="clip") if leading else 0 * columns
+    counts = jnp.zeros(n + 1, jnp.int32).at[rows + 1].add(1)
+    is_sorted = jnp.all(rows[:-1] <= rows[1:])
+    places = jnp.zeros_like(rows) + jnp.arange(len(rows), dtype=rows.dtype)
+    order = lax.cond(is_sorted, lambda: places, lambda: jnp.argsort(rows).astype(rows.dtype))
+    starts = jnp.cumsum(counts, dtype=jnp.int32)
+    return SparseRows(X.shape, starts, columns[order], values[order].astype(dtype))
+
+
+def to_rows(X: Points | ArrayLike | SparseRows, name: str = "X") -> Rows:
+    """Real numbers of any shape, as floats that `jit` can take."""
+    given: Any = X
+    if isinstance(given, SparseRows):
+        return given
+    if not is_sparse(given):
+        array = to_device(given)
+        dtype = dtypes(name, array.dtype)[0]
+        return array if array.dtype == dtype else array.astype(dtype)
+    n = math.prod(given.shape[:-1])
+    if n >= 2**31 or getattr(given, "nnz", 0) >= 2**31 - 2**28:
+        raise ValueError(f"{name} of shape {given.shape} is too large to index; split its rows")
+    dtype = dtypes(name, given.dtype)[0]
+    if not scipy.sparse.issparse(given):
+        return _from_jax(given, n, dtype)
+    checks.check_indices(name, given)
+    return _from_scipy(given, n, dtype)
+
+
+@functools.partial(jax.jit, static_argnames="transposed")
+def sparse_matmul(X: SparseRows, B: Array, transposed: bool = False) -> Array:
+    """XB, or XᵀB, with the leading axes of X merged."""
+
+    def add(Y: Array, targets: Array, sources: Array, values: Array) -> Array:
+        return Y.at[targets].add(values[:, None] * take(B, sources), wrap_negative_indices=False)
+
+    rows = X.row_numbers()
+    places = (X.columns, rows) if transposed else (rows, X.columns)
+    zeros = jnp.zeros((X.shape[-1] if transposed else X.n, B.shape[1]), B.dtype)
+    # A derivative adds a copy of B for each chunk, so no chunk is much smaller than B.
+    size = max(chunk_size(B.shape[1]), min(len(B), 2**18))
+    return fold_entries(add, zeros, (*places, X.values.astype(B.dtype)), size)
+
+
+def rows_matmul(X: Rows, B: Array) -> Array:
+    if isinstance(X, SparseRows):
+        return sparse_matmul(X, B).reshape(*X.shape[:-1], B.shape[1])
+    return blocked_matmul(X, B)
+
+
+def map_dense(f: Callable[[Array], Array], X: Rows) -> Array:
+    """f of the rows of X. Sparse ones are made dense a block at a time."""
+    if not isinstance(X, SparseRows):
+        return f(X)
+    rows = X.row_numbers()
+    d = X.shape[-1]
+    size = max(1, min(X.n, profile().product // d))
+
+    def block(first: Array) -> Array:
+        at = jnp.where(rows >= first, rows - first, size)
+        return f(jnp.zeros((size, d), X.dtype).at[at, X.columns].add(X.values, mode="drop"))
+
+    blocks = lax.map(jax.checkpoint(block), jnp.arange(0, X.n, size))
+    found = blocks.reshape(-1, *blocks.shape[2:])[: X.n]
+    return found.reshape(*X.shape[:-1], *found.shape[1:])
+
+
+def take_rows(X: Rows, picks: Array, most_entries: int | None) -> Rows:
+    """X[picks]. If X is sparse, those rows must have at most so many entries in all."""
+    if not isinstance(X, SparseRows):
+        return X[picks]
+    if most_entries is None:
+        raise ValueError("sparse training data must be known outside jit; close over it instead")
+    lengths = X.starts[picks + 1] - X.starts[picks]
+    starts = jnp.minimum(jnp.cumsum(jnp.append(0, lengths), dtype=jnp.int32), most_entries)
+    shifts = jnp.repeat(X.starts[picks] - starts[:-1], lengths, total_repeat_length=most_entries)
+    slots = jnp.arange(most_entries)
+    places = jnp.where(slots < starts[-1], slots + shifts, len(X.values))
+    columns = X.columns.at[places].get(mode="fill", fill_value=0)
+    values = X.values.at[places].get(mode="fill", fill_value=0)
+    return SparseRows((len(picks), X.shape[-1]), starts, columns, values)
+
+
+def on_host(X: Matrix) -> Any:
+    """Checked rows as NumPy or SciPy has them."""
+    return X if is_sparse(X) else np.asarray(X)
+
+
+def dense(X: HostMatrix) -> np.ndarray:
+    return X.toarray() if is_sparse(X) else np.asarray(X)
+
+
+def row_norms(X: Matrix) -> np.ndarray:
+    """The length of each row on the host."""
+    return np.sqrt((X * X).sum(axis=1))

@@ -1,0 +1,84 @@
+"""Messages, tables and progress bars. Nothing that a user named is ever read as markup."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    """A remark on stderr."""
+    print(_printable(f"jlrp: {message}"), file=sys.stderr, flush=True)
+
+
+def show(text: str) -> None:
+    print(_printable(text))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are aligned left. The table is never squeezed or cut."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for at, name in enumerate(header):
+        table.add_column(name, justify="left" if at < left else "right")
+    for row in rows:
+        table.add_row(*map(_printable, row))
+    Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+
+
+Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known
+_open: list[Progress] = []
+
+
+@contextlib.contextmanager
+def _bar(console: Console, unit: str) -> Iterator[Advance]:
+    """A terminal has room for one live display, so a step inside another adds a line to it."""
+    with contextlib.ExitStack() as stack:
+        if not _open:
+            name = TextColumn("{task.description}", markup=False)
+            columns = name, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+            _open.append(stack.enter_context(Progress(*columns, console=console)))
+            stack.callback(_open.clear)
+            task = _open[0].add_task(unit, total=None)
+        else:
+            stack.callback(_open[0].remove_task, task := _open[0].add_task(unit, total=None))
+        yield lambda done, total: _open[0].update(task, completed=done, total=total or None)
+
+
+def _redraw(unit: str, done: int, total: int) -> None:
+    """A notebook's cell understands a carriage return, and needs no widget."""
+    full = 30 * done // max(total, 1)
+    line = f"\r{unit} {'━' * full}{'·' * (30 - full)} {done:,}/{total:,}"
+    print(line, end="\n" * (done == total), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress(unit: str, shown: bool = True) -> Iterator[Advance]:
+    """A function of (done, total) that moves a bar, or in a log file prints each tenth."""
+    console = Console(stderr=True)
+    tenth = -1
+
+    def log(done: int, total: int) -> None:
+        nonlocal tenth
+        if total and tenth < (tenth := 10 * done // total):
+            say(f"{done:,} of {total:,} {unit}")
+        elif not total and done and tenth < (tenth := done.bit_length()):  # then at each doubling
+            say(f"{done:,} {unit}")
+
+    if not shown:
+        yield lambda done, total: None
+    elif console.is_jupyter:
+        yield functools.partial(_redraw, unit)
+    elif console.is_terminal:
+        with _bar(console, unit) as advance:
+            yield advance
+    else:
+        yield log

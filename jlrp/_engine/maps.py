@@ -1,0 +1,171 @@
+"""A grid of k as a kernel sees it: which ks share one draw, and how to walk through them."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jlrp._core import checks
+from jlrp._core.pytrees import Static, pytree, static
+from jlrp._engine.plan import Plan
+from jlrp.projections import _bits
+from jlrp.projections._base import MapSpec, Projection
+from jlrp.projections._families import draw_from_spec
+
+_MOST_NONZEROS = 2**16 - 1  # with a traced k, the square of this must fit 32 bits
+_STEP_OVERHEAD = 48  # a step costs about as much as this many more rows
+
+
+class Steps(NamedTuple):
+    """A grid of k as equal blocks of rows, so that one `scan` serves the whole grid."""
+
+    rows: np.ndarray  # (steps, width): the rows that each step adds; −1 is padding
+    gains: np.ndarray  # (steps,): turns sums over the leading rows into those of a smaller map
+    ends: np.ndarray  # (len(ks),): the step that completes each k
+
+    def blocks(self, Y: Float[Array, "... n k"]) -> Float[Array, "... steps width n"]:
+        Y = Y.swapaxes(-1, -2)
+        if self.rows.size == Y.shape[-2]:
+            return Y.reshape(*Y.shape[:-2], *self.rows.shape, Y.shape[-1])
+        at = np.where(self.rows < 0, Y.shape[-2], self.rows)
+        return jnp.take(Y, at, axis=-2, mode="fill", fill_value=0)
+
+
+@pytree
+class Maps:
+    """The maps of one program. Those to the increasing `ks` are the leading rows of `draw`'s."""
+
+    wrapped_spec: Static[MapSpec]
+    ks: tuple[int, ...] = static()
+    height: Any = None  # the real k, if the map is padded with rows of zeros
+    given: Projection | None = None  # the map, if it was drawn outside the program
+
+    @property
+    def spec(self) -> MapSpec:
+        return self.wrapped_spec.value
+
+    def draw(self, key: Array) -> Projection:
+        if self.given is not None:
+            return self.given
+        if self.height is None:
+            return draw_from_spec(key, self.spec)
+        assert self.spec.traits.shorten is not None
+        return self.spec.traits.shorten(self.spec, _bits.seed_of(key), self.height)
+
+    def gain(self, k: int) -> float:
+        """What turns inner products over the first k rows into those of the map to k."""
+        return self.spec.k / k if self.spec.traits.rescales and self.height is None else 1.0
+
+    def steps(self) -> Steps:
+        """The cheapest steps through the ks. Each gap between two is padded to whole blocks."""
+        starts = np.array((0, *self.ks[:-1]))
+        gaps = np.diff((0, *self.ks))
+        widths = np.unique([*gaps, *(2 ** np.arange(int(gaps.max()).bit_length()))])
+        width = min(widths, key=lambda width: (-(-gaps // width)).sum() * (width + _STEP_OVERHEAD))
+        counts = -(-gaps // width)
+        spans = (
+            start + np.arange(count * width) for start, count in zip(starts, counts, strict=True)
+        )
+        rows = np.concatenate(list(spans)).reshape(-1, width)
+        limits = np.repeat(self.ks, counts)
+        rows = np.where(rows < limits[:, None], rows, -1).astype(np.int32)
+        return Steps(rows, np.array([self.gain(k) for k in limits]), np.cumsum(counts) - 1)
+
+    def holding(self, S: Projection) -> Self:
+        return dataclasses.replace(self, given=S)
+
+
+class LawGrid(NamedTuple):
+    """Gaussian ks that need no matrix, as data: another grid of this length compiles nothing."""
+
+    high: Array  # the two words of each k
+    low: Array
+    k: Array  # as a float
+
+    @classmethod
+    def of(cls, ks: Sequence[int]) -> "LawGrid":
+        high, low = np.array([divmod(k, 2**32) for k in ks], np.uint32).T
+        return cls(*jax.device_put((high, low, np.array(ks, np.float32))))
+
+    def keys(self, key: Array) -> Array:
+        """A key for each k that does not depend on the rest of the grid."""
+        fold = jax.random.fold_in
+        key = _bits.as_threefry(key)
+        return jax.vmap(lambda high, low: fold(fold(key, high), low))(self.high, self.low)
+
+
+def buckets(ks: Sequence[int], ratio: float) -> list[tuple[int, ...]]:
+    """Increasing ks, in the fewest runs whose ends differ by less than `ratio`."""
+    found: list[tuple[int, ...]] = []
+    for k in reversed(ks):
+        if found and k * ratio > found[0][-1]:
+            found[0] = (k, *found[0])
+        else:
+            found.insert(0, (k,))
+    return found
+
+
+def map_groups(plan: Plan, d: int, nests: bool, padding: float) -> Iterator[tuple[Maps, bool]]:
+    """The plan's increasing ks in as few groups as can each share a program, and which are padded.
+
+    Nested ks share a draw, if the kernel `nests`. Ks within the ratio `padding` may share a shape.
+    """
+
+    def label(k: int) -> tuple[str, object]:
+        if nests and (nest := plan.traits.nest(d, k)) is not None:
+            return "nested", nest
+        spec = plan.spec(d, k)
+        if plan.traits.shorten and spec.cost.nonzero <= _MOST_NONZEROS and spec.is_worth_storing:
+            return "padded", spec.options
+        return "alone", k
+
+    for (kind, _), group in itertools.groupby(plan.ks, label):
+        for ks in buckets(list(group), padding if kind == "padded" else math.inf):
+            yield Maps(Static(plan.spec(d, ks[-1])), ks), kind == "padded" and len(ks) > 1
+
+
+def is_traceable(spec: MapSpec) -> bool:
+    """Whether a user's family can draw inside a program. One that uses NumPy or SciPy cannot."""
+    try:
+        jax.eval_shape(lambda: jax.tree.leaves(draw_from_spec(jax.random.key(0), spec)))
+    except (TypeError, IndexError):  # as all of JAX's complaints about tracers are
+        return False
+    return True
+
+
+def check_family(plan: Plan, d: int) -> None:
+    """Try out a user's family, where a mistake would otherwise give wrong numbers in silence."""
+    probe = np.random.default_rng(0).standard_normal((2, d), np.float32)
+
+    def image(k: int) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            found = draw_from_spec(jax.random.key(0), plan.spec(d, k))._project(
+                jnp.asarray(probe), "highest"
+            )
+        return np.zeros((2, k)) if checks.is_traced(found) else np.asarray(found, float)
+
+    def agree(a: np.ndarray, b: np.ndarray) -> bool:
+        return bool(np.linalg.norm(a - b) <= 1e-3 * np.linalg.norm(a))
+
+    least = plan.ks[0]
+    most = plan.ks[-1]
+    largest = image(most)
+    if not plan.traits.uses_key:  # one of our own baselines
+        return
+    name = plan.family.name
+    if not agree(largest, image(most)):
+        raise ValueError(
+            f"{name} drew two maps from one key; it must take all its randomness from that"
+        )
+    if plan.family.nested and not agree(image(least), largest[:, :least] * math.sqrt(most / least)):
+        raise ValueError(
+            f"{name} is not nested: its map to k = {least} is not the leading rows of that to "
+            f"k = {most}, times √({most}/{least}); give it nested=False"
+        )

@@ -1,0 +1,174 @@
+"""What a sweep measures, and the one function that measures it."""
+
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from jlrp._backend.devices import precision_for, profile
+from jlrp._backend.memory import require_memory
+from jlrp._core import checks
+from jlrp._engine.maps import LawGrid, Maps, check_family, is_traceable, map_groups
+from jlrp._engine.plan import MAX_K, Plan
+from jlrp._engine.trials import batched_for, concatenate, run_trials
+from jlrp.projections._base import MapSpec
+from jlrp.projections._families import draw_from_spec
+
+
+class Measurement(NamedTuple):
+    """Something to measure in each cell, which is one trial at one k.
+
+    A kernel takes the keys of some trials and a grid of k. It gives a pytree of arrays of shape
+    (trials, ks, ...). It is a `Partial`, so that its data are arguments of the program and not
+    constants. Each is made only if some k needs it, since preparing its data may take long.
+    """
+
+    d: int
+    rows: int  # how many a trial projects, for a first guess at its memory
+    from_maps: Callable[[], Partial]  # its grid is `Maps`
+    from_law: Callable[[], Partial] | None = None  # if it sees only SᵀS; its grid is a `LawGrid`
+    nests: bool = True  # the kernel takes several nested ks at once
+    padding: float = 4  # it takes maps padded with rows of zeros, to under so many times k
+    zero_at_isometry: tuple[str, ...] = ()  # results that are only rounding there
+    has_user_code: bool = False
+    is_compiled: bool = True  # or else the kernel is plain Python, and gets one trial at a time
+
+
+class _Rehearsed(BaseException):
+    """It ends a rehearsal, and passes through a user's `except Exception`."""
+
+
+_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
+
+
+def rehearse(sweep: Callable[[], object]) -> bool:
+    """Call a sweep only as far as its arguments are checked. False if it ran to its end instead."""
+    token = _is_rehearsal.set(True)
+    try:
+        sweep()
+    except _Rehearsed:
+        return True
+    finally:
+        _is_rehearsal.reset(token)
+    return False
+
+
+def _trial_bytes(kernel: Partial, rows: int, spec: MapSpec | None) -> int:
+    """A first guess: copies of the data, the map, the images, and a block of a fast map's work."""
+    data = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(kernel))
+    if spec is None:
+        return 3 * data + 1024
+    is_dense = spec.cost.dense == spec.k * spec.d
+    block = 0 if is_dense else min(rows * spec.cost.dense, profile().chunk)
+    return data + 2 * spec.stored_bytes * spec.is_worth_storing + 12 * int(rows * spec.k + block)
+
+
+def _with_grid(kernel: Partial, grid: Maps | LawGrid, keys: Array) -> PyTree:
+    return kernel(keys, grid)
+
+
+def _with_padded_maps(kernel: Partial, maps: Maps, heights: Array, keys: Array) -> PyTree:
+    def at_height(k: Array) -> PyTree:
+        return kernel(keys, dataclasses.replace(maps, ks=maps.ks[-1:], height=k))
+
+    return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), lax.map(at_height, heights))
+
+
+def _each_trial(key: Array, plan: Plan) -> Iterator[tuple[Array, Plan]]:
+    for t in plan.trials:
+        yield jax.random.fold_in(key, t), dataclasses.replace(plan, trials=range(t, t + 1))
+
+
+def _in_python(key: Array, kernel: Partial, maps: Maps, is_padded: bool, plan: Plan) -> PyTree:
+    grids = (
+        [dataclasses.replace(maps, ks=(k,), height=np.int32(k)) for k in maps.ks]
+        if is_padded
+        else [maps]
+    )
+    trials = (
+        concatenate([kernel([own], grid) for grid in grids], 1) for own, _ in _each_trial(key, plan)
+    )
+    return concatenate(list(trials), 0)
+
+
+def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[PyTree]:
+    """The cells of each group of ks that can share a program."""
+    kernel = measurement.from_maps()
+    is_custom = plan.traits.build is None
+    retrace = measurement.has_user_code or (is_custom and plan.traits.uses_key)
+
+    def run(maps: Maps, is_padded: bool, plan: Plan) -> PyTree:
+        if is_padded:
+            task = Partial(_with_padded_maps, kernel, maps, np.array(maps.ks, np.int32))
+        else:
+            task = Partial(_with_grid, kernel, maps)
+        with precision_for(kernel):
+            return run_trials(
+                key, task, plan, _trial_bytes(kernel, measurement.rows, maps.spec), retrace
+            )
+
+    for maps, is_padded in map_groups(plan, measurement.d, measurement.nests, measurement.padding):
+        spec = maps.spec
+        require_memory(
+            12 * measurement.rows * spec.k, f"{spec.family.name} at k = {spec.k:,}", device=True
+        )
+        if not plan.traits.uses_key:
+            maps = maps.holding(draw_from_spec(key, spec))
+        if not measurement.is_compiled:
+            yield _in_python(key, kernel, maps, is_padded, plan)
+        elif is_custom and plan.traits.uses_key and not is_traceable(spec):
+            with batched_for(1):
+                trials = [
+                    run(maps.holding(draw_from_spec(own, spec)), False, one)
+                    for own, one in _each_trial(key, plan)
+                ]
+            yield concatenate(trials, 0)
+        else:
+            yield run(maps, is_padded, plan)
+
+
+def _by_law(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
+    assert measurement.from_law is not None
+    kernel = measurement.from_law()
+    task = Partial(_with_grid, kernel, LawGrid.of(plan.ks))
+    with precision_for(kernel):
+        return run_trials(key, task, plan, _trial_bytes(kernel, 0, None), measurement.has_user_code)
+
+
+def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
+    """The measurement in each of the plan's cells, as arrays of shape (trials, ks, ...).
+
+    Each k takes the cheapest route that has the right law.
+    """
+    checks.key(key)
+    d = measurement.d
+    sees_only_gram = measurement.from_law is not None
+    # From k = d on, every orthogonal map has the same SᵀS.
+    asked = [min(k, d) if sees_only_gram and plan.traits.is_haar else k for k in plan.ks]
+    ks = sorted(set(asked))
+    last_matrix = MAX_K
+    if sees_only_gram and plan.traits.is_gaussian:
+        last_matrix = d if plan.sampling == "matrix" else 0
+    near = plan.at(k for k in ks if k <= last_matrix)
+    far = plan.at(k for k in ks if k > last_matrix)
+    if plan.traits.build is None:
+        check_family(near, d)
+    if _is_rehearsal.get():
+        raise _Rehearsed
+
+    parts = list(_by_maps(key, measurement, near)) if near.ks else []
+    if far.ks:
+        parts.append(_by_law(key, measurement, far))
+    order = np.searchsorted(ks, asked)
+    found = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
+    moves = np.array([not plan.traits.is_isometry(d, k) for k in asked])
+    for name in measurement.zero_at_isometry:
+        cells = found[name]
+        found[name] = cells * moves.astype(cells.dtype).reshape(1, -1, *[1] * (cells.ndim - 2))
+    return found

@@ -1,0 +1,172 @@
+"""Running a kernel over trials: batched under a memory budget and sharded over local devices."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from jlrp._backend import devices, meshes
+from jlrp._backend.memory import batch_budget, require_memory
+from jlrp._backend.meshes import is_tracing
+from jlrp._backend.programs import compile_afresh
+from jlrp._backend.threads import thread_count, thread_map
+from jlrp._core import checks
+from jlrp._engine.plan import Plan
+from jlrp.projections import _bits
+
+_usual_trials = contextvars.ContextVar("usual_trials", default=0)
+
+
+@contextlib.contextmanager
+def batched_for(trials: int) -> Iterator[None]:
+    """Batch fewer trials as if they were so many. The blocks of a run then share their programs."""
+    token = _usual_trials.set(trials)
+    try:
+        yield
+    finally:
+        _usual_trials.reset(token)
+
+
+def concatenate(parts: Sequence[PyTree], axis: int) -> PyTree:
+    """On the host, which compiles nothing, unless the arrays are traced."""
+
+    def layout(part: PyTree) -> PyTree:
+        return jax.tree.map(lambda array: array.shape[axis + 1 :], part)
+
+    if other := [part for part in parts if layout(part) != layout(parts[0])]:
+        raise ValueError(
+            "a metric must return the same names and shapes at every k, "
+            f"got {layout(parts[0])} and {layout(other[0])}"
+        )
+    library = jnp if checks.is_traced(parts) else np
+    return jax.tree.map(lambda *arrays: library.concatenate(arrays, axis=axis), *parts)
+
+
+def on_trials(mesh: Mesh | None, kernel: Partial, key: Array, trials: Any) -> PyTree:
+    def on_device(kernel: Partial, key: Array, trials: Array) -> PyTree:
+        fold = functools.partial(jax.random.fold_in, key)
+        return kernel(jax.vmap(fold)(trials) if _bits.is_threefry(key) else lax.map(fold, trials))
+
+    if mesh is None:
+        return on_device(kernel, key, trials)
+    whole = PartitionSpec()
+    split = PartitionSpec("trial")
+    shared = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+    )
+    return shared(kernel, key, trials)
+
+
+_jitted = jax.jit(on_trials, static_argnums=0)
+
+
+class Program(NamedTuple):
+    run: Callable[[np.ndarray], PyTree]  # of the numbers of a batch of trials
+    analysis: Any  # the compiler's, of its memory
+
+    @property
+    def bytes(self) -> int:
+        """Its scratch and results on one device."""
+        found = self.analysis
+        return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
+
+
+def compile_program(
+    mesh: Mesh | None, kernel: Partial, key: Array, count: int, retrace: bool
+) -> Program:
+    """The kernel for `count` trials. With `retrace`, it calls a user's code as that is now."""
+    example = np.arange(count, dtype=np.uint32)
+    if not retrace:
+        compiled = _jitted.lower(mesh, kernel, key, example).compile()
+        return Program(functools.partial(compiled, kernel, key), compiled.memory_analysis())
+    arrays, layout = jax.tree.flatten((kernel, key))
+
+    def flat(*given: Array) -> PyTree:
+        own_kernel, own_key = jax.tree.unflatten(layout, given[:-1])
+        return on_trials(mesh, own_kernel, own_key, given[-1])
+
+    compiled = compile_afresh(flat, *arrays, example)
+    return Program(functools.partial(compiled, *arrays), compiled.memory_analysis())
+
+
+def _even_batch(trials: int, workers: int, most: int) -> int:
+    """A batch of at most `most`, such that equal batches leave the least padding."""
+    rounds = -(-trials // (workers * max(most, 1)))
+    return -(-trials // (workers * rounds))
+
+
+def _ran_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def _traced_batches(
+    key: Array, kernel: Partial, trials: range, most: int, retrace: bool
+) -> list[PyTree]:
+    size = _even_batch(len(trials), 1, most)
+    run = on_trials if retrace else _jitted
+    return [
+        run(None, kernel, key, np.arange(first, first + size, dtype=np.uint32))
+        for first in trials[::size]
+    ]
+
+
+def _compiled_batches(
+    key: Array, kernel: Partial, trials: range, most: int, memory: int, retrace: bool
+) -> list[PyTree]:
+    usual = max(len(trials), _usual_trials.get())
+    used_devices = devices.local_devices()[:usual]
+    mesh = Mesh(np.array(used_devices), ("trial",)) if len(used_devices) > 1 else None
+    if mesh is not None:
+        key, kernel = meshes.replicated((key, kernel), mesh)
+    threads = max(1, min(thread_count(), usual, most))
+    most //= threads
+    batches = []
+    while trials:
+        size = _even_batch(usual, len(used_devices) * threads, most)
+        count = size * len(used_devices)
+        try:
+            program = compile_program(mesh, kernel, key, count, retrace)
+            if program.bytes > memory and size > 1:
+                most = min(size * memory // program.bytes, size // 2)
+                continue
+            require_memory(program.bytes, "one trial", device=True)
+            numbers = (
+                np.arange(first, first + count, dtype=np.uint32) for first in trials[::count]
+            )
+            for batch in thread_map(
+                program.run, numbers, max(1, min(threads, memory // program.bytes))
+            ):
+                batches.append(jax.device_get(batch))
+                trials = trials[count:]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # a warm program's is the latter
+            if not _ran_out_of_memory(error):
+                raise
+            if size == threads == 1:
+                raise MemoryError(f"one trial does not fit on the device: {error}") from None
+            most = size // 2
+            threads = 1
+    return batches
+
+
+def run_trials(key: Array, kernel: Partial, plan: Plan, trial_bytes: int, retrace: bool) -> PyTree:
+    """kernel(keys), where the keys are `fold_in(key, t)` for each of the plan's trials t.
+
+    `trial_bytes` is only a first guess. The batch shrinks until the compiler says that it fits the
+    budget, and is halved if a device runs out all the same.
+    """
+    memory = plan.memory or batch_budget()
+    most = memory // max(trial_bytes, 1)
+    if checks.is_traced(key, kernel) or is_tracing():
+        batches = _traced_batches(key, kernel, plan.trials, most, retrace)
+    else:
+        batches = _compiled_batches(key, kernel, plan.trials, most, memory, retrace)
+    return jax.tree.map(lambda cells: cells[: len(plan.trials)], concatenate(batches, 0))

@@ -1,0 +1,140 @@
+"""Maps to compare a random projection with. Each is a `Family`, and nothing is proved for it."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import on_host
+from jlrp._core.types import Points
+from jlrp.projections import _bits
+from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits
+from jlrp.projections._custom import SparseMatrix, from_matrix
+from jlrp.svd import principal_axes, principal_rank
+
+__all__ = ["coordinates", "largest", "pca"]
+
+
+def _check_k(name: str, d: int, k: int) -> None:
+    if k > d:
+        raise ValueError(f"{name} has at most d = {d} directions to keep, so k cannot be {k}")
+
+
+def fitted_family(name: str, d: int, make: Callable[[int], Projection], traits: Traits) -> Family:
+    """A baseline that was fitted to rows of d numbers. It uses no key, and is not rescaled."""
+
+    def draw(key: Array, given_d: int, k: int) -> Projection:
+        if given_d != d:
+            raise ValueError(f"{name} was fitted to rows of {d} numbers, so d cannot be {given_d}")
+        _check_k(name, d, k)
+        with jax.ensure_compile_time_eval():
+            return make(k)
+
+    return Family(name, draw)._having(traits._replace(rescales=False, uses_key=False, is_ours=True))
+
+
+def _selection_cost(spec: MapSpec) -> Cost:
+    return Cost(spec.k, 1, spec.d + 3 * spec.k)
+
+
+@functools.partial(jax.jit, static_argnames="d")
+def _selection(picks: Array, gain: float, d: int) -> Projection:
+    """The map whose i-th output is coordinate picks[i], times the gain."""
+    rows = jnp.argsort(picks).astype(jnp.int32)
+    columns = picks[rows].astype(jnp.int32)
+    starts = jnp.cumsum(jnp.zeros(d + 1, jnp.int32).at[columns + 1].add(1), dtype=jnp.int32)
+    values = jnp.full(len(picks), gain, jnp.float32)
+    return SparseMatrix("matrix", d, len(picks), (), 1, rows, columns, values, starts)
+
+
+@functools.partial(jax.jit, static_argnames=("d", "k"))
+def _draw_coordinates(key: Array, d: int, k: int) -> Projection:
+    _check_k("coordinates", d, k)
+    return _selection(_bits.random_order(_bits.seed_of(key), d, k), math.sqrt(d / k), d)
+
+
+def coordinates() -> Family:
+    """Keep k coordinates at random, scaled by √(d/k) so that squared norms are right on average.
+
+    Returns:
+        A nested `Family` named "coordinates".
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.draw(jax.random.key(0), coordinates(), d=8, k=2)
+        >>> (S @ jnp.ones(8)).tolist()
+        [2.0, 2.0]
+    """
+    family = Family("coordinates", _draw_coordinates, nested=True)
+    return family._having(family._traits._replace(cost=_selection_cost, is_ours=True))
+
+
+def largest(X: Points) -> Family:
+    """Keep the k coordinates that have the largest mean square in X, unscaled.
+
+    Args:
+        X: The rows to fit to, of shape (n, d), dense or sparse.
+
+    Returns:
+        A `Family` named "largest", which uses no key.
+
+    Raises:
+        ValueError: If X is not a matrix of finite real numbers.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.draw(jax.random.key(0), largest([[1.0, -5.0, 2.0]]), d=3, k=2)
+        >>> (S @ jnp.array([10.0, 20.0, 30.0])).tolist()
+        [20.0, 30.0]
+    """
+    rows = on_host(checks.points(X))
+    d = rows.shape[1]
+    squares = (
+        rows.astype(float).power(2).sum(axis=0)
+        if is_sparse(rows)
+        else np.einsum("ij,ij->j", rows, rows, dtype=float, casting="unsafe")
+    )
+    order = np.argsort(-squares, kind="stable").astype(np.int32)
+    traits = Traits(cost=_selection_cost, nest=lambda d, k: "all")
+    return fitted_family("largest", d, lambda k: _selection(order[:k], 1.0, d), traits)
+
+
+def pca(X: Points) -> Family:
+    """Project on the k leading principal axes of X, unscaled.
+
+    The axes are those of the centred rows, from `randomized_svd`. They are exact unless X is
+    large. The map itself is linear, so it does not subtract the mean. Beyond the rank of X, its
+    rows are zeros.
+
+    Args:
+        X: The rows to fit to, of shape (n, d). Sparse rows stay sparse.
+
+    Returns:
+        A `Family` named "pca", which uses no key.
+
+    Raises:
+        ValueError: If X is not a matrix of finite real numbers.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.draw(jax.random.key(0), pca([[1.0, 7.0], [5.0, 7.0]]), d=2, k=1)
+        >>> abs(jlrp.to_matrix(S)).round(4).tolist()
+        [[1.0, 0.0]]
+    """
+    rows = on_host(checks.points(X, least=2))
+    axes = functools.cache(functools.partial(principal_axes, rows))
+
+    def rank(d: int, k: int) -> int:
+        return principal_rank(rows.shape, k)
+
+    def make(k: int) -> Projection:
+        kept = axes(rank(rows.shape[1], k))[:k]
+        return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
+
+    return fitted_family("pca", rows.shape[1], make, Traits(nest=rank))

@@ -1,0 +1,299 @@
+"""Approximate nearest neighbours: shortlist in the projected space, then rank exactly.
+
+The shortlist goes by ‖a‖² + ‖b‖² − 2a·b, which is fast but cancels far from the centre. So each
+query gets a limit that covers the rounding. If points under it were left off the shortlist, the
+ranking looks at them too.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import sparray
+
+from jlrp._backend.devices import chunk_size, profile
+from jlrp._backend.linalg import inner_products
+from jlrp._backend.meshes import varying_like
+from jlrp._core import checks
+from jlrp._core.arrays import check_width, dtypes, take
+from jlrp._core.checks import is_sparse
+from jlrp._core.pytrees import pytree, static
+from jlrp._core.rows import row_norms
+from jlrp._core.types import Matrix, Points
+from jlrp.bounds._dimensions import min_eps
+from jlrp.bounds._numerics import ROUNDING
+from jlrp.projections._apply import project
+from jlrp.projections._base import Family, Projection
+from jlrp.projections._families import draw, specify
+
+__all__ = ["Index", "approximation_factor", "build", "search"]
+
+_SAMPLE = 255  # rows from which the centre is taken
+LEAST = 2.0**-100  # below this, terms of a sum start to underflow in float32
+
+
+class Shortlist(NamedTuple):
+    near: Int[Array, "queries candidates"]
+    limit: Float[Array, " queries"]
+    complete: Bool[Array, " queries"]
+
+
+@functools.partial(jax.jit, static_argnames=("count", "candidates"))
+def shortlist(
+    images: Array, queries: Array, sizes: Array, count: int, candidates: int
+) -> Shortlist:
+    """For the images of some queries. `sizes` are their squared norms before projection."""
+    n, k = images.shape
+    halves = jnp.sum(images**2, axis=1) / 2
+    rounding = (16 + 4 * k**0.5) * jnp.finfo(images.dtype).eps  # of a sum of k terms, amply
+    # An image that overflows is far from every query that does not. The others take all points.
+    wild = ~(halves < 1 / LEAST)
+
+    def one(item: tuple[Array, Array]) -> Shortlist:
+        image, size = item
+        # If XLA merges a later slice into top_k, it sorts whole rows instead.
+        best = lax.top_k(
+            jnp.where(wild, -jnp.inf, inner_products(image, images) - halves),
+            min(candidates + 1, n),
+        )
+        scores, near = lax.optimization_barrier(best)
+        squares = (own := jnp.sum(image**2)) - 2 * scores
+        error = 4 * rounding * (own + size / k + jnp.abs(squares[count - 1]))
+        limit = squares[count - 1] + error + LEAST
+        limit = jnp.where(limit + own < 1 / LEAST / 8, limit, jnp.inf)
+        return Shortlist(near[:candidates], limit, (squares[-1] > limit) | (candidates == n))
+
+    return lax.map(one, (queries, sizes), batch_size=max(1, profile().product // n))
+
+
+@jax.jit
+def suspects(images: Array, image: Array, found: Shortlist) -> Bool[Array, " n"]:
+    """One query's shortlist, and every point that rounding could have kept off it."""
+
+    def under_limit() -> Array:
+        squares = jnp.sum((images - image[None, :]) ** 2, axis=1)
+        return (squares <= found.limit) | jnp.isinf(found.limit)
+
+    nothing = varying_like(jnp.zeros(len(images), bool), (images, image, found))
+    marked = lax.cond(found.complete, lambda: nothing, under_limit)
+    return marked.at[found.near].set(True)
+
+
+Found = tuple[Array, Array]  # distances, and row numbers
+
+
+def _distances(rows: Array, query: Array) -> Array:
+    """Distances whose squares may be out of range; NaN where even differences underflow."""
+    query = jnp.broadcast_to(query, rows.shape)
+    halves = rows / 2 - query / 2
+    peak = jnp.max(jnp.abs(halves), axis=1)
+    unit = jnp.clip(peak, LEAST, 1 / LEAST)
+    distances = 2 * (unit * jnp.linalg.norm(halves / unit[:, None], axis=1))
+    # Denormal numbers compare equal to 0, so compare bits, less the sign of a zero.
+    a, b = (lax.bitcast_convert_type(x, f"u{x.dtype.itemsize}") for x in (rows, query))
+    same = jnp.all((a == b) | ((a | b) << 1 == 0), axis=1)
+    return jnp.where((peak < LEAST) & ~same, jnp.nan, distances)
+
+
+def _rank_all(points: Array, query: Array, marked: Array, count: int) -> Found:
+    """The `count` nearest of the marked points, at a cost that follows their number."""
+    n = len(points)
+    size = min(len(points), max(count, chunk_size(len(query))))
+    rows = jnp.nonzero(marked, size=n + size)[0].astype(jnp.int32)
+    total = marked.sum()
+
+    def merge(step: Array, best: Found) -> Found:
+        near = lax.dynamic_slice_in_dim(rows, step * size, size)
+        found = _distances(take(points, near).astype(query.dtype), query)
+        found = jnp.where(step * size + jnp.arange(size) < total, found, jnp.inf)
+        found = jnp.append(best[0], found)
+        near = jnp.append(best[1], near)
+        order = lax.top_k(jnp.where(jnp.isnan(found), jnp.inf, -found), count)[1]
+        return found[order], near[order]
+
+    nothing = jnp.full(count, jnp.inf, query.dtype), jnp.zeros(count, jnp.int32)
+    start = tuple(varying_like(part, (points, query, marked)) for part in nothing)
+    return lax.fori_loop(0, -(-total // size), merge, start)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def rank_dense(
+    points: Array, images: Array, queries: tuple[Array, Array, Shortlist], count: int
+) -> Found:
+    """`queries` are the rows, their images and their shortlists.
+
+    A query is ranked again with care if its list is incomplete, or its squares are out of range.
+    """
+
+    def rank(item: tuple[Array, Array]) -> tuple[Found, Array]:
+        query, near = item
+        differences = take(points, near).astype(query.dtype) - query[None, :]
+        scores, order = lax.top_k(-jnp.sum(differences**2, axis=1), count)
+        return (jnp.sqrt(-scores), near[order]), (-scores[0] > LEAST) & jnp.isfinite(scores[-1])
+
+    def settle(item: tuple[tuple[Array, Array, Shortlist], tuple[Found, Array]]) -> Found:
+        (query, image, listed), (found, in_range) = item
+        return lax.cond(
+            listed.complete & in_range,
+            lambda: found,
+            lambda: _rank_all(points, query, suspects(images, image, listed), count),
+        )
+
+    rows, _, lists = queries
+    batch = max(1, profile().product // (4 * lists.near.shape[1] * rows.shape[1]))
+    return lax.map(settle, (queries, lax.map(rank, (rows, lists.near), batch_size=batch)))
+
+
+def rank_sparse(
+    points: sparray, images: Array, queries: tuple[sparray, Array, Shortlist], count: int
+) -> Found:
+    """The same for sparse rows, on the host and in float64, which holds every square."""
+    rows = queries[0]
+    own, lists = jax.device_get(queries[1:])
+    distances = []
+    indices = []
+    for at, listed in enumerate(map(Shortlist, *lists)):
+        near = listed.near if listed.complete else np.flatnonzero(suspects(images, own[at], listed))
+        parts = np.array_split(near, -(-len(near) // 4096))
+        found = np.concatenate(
+            [row_norms(points[part].astype(float) - rows[np.full(len(part), at)]) for part in parts]
+        )
+        order = np.argsort(found, kind="stable")[:count]
+        distances.append(np.where((found > 0) & (found < LEAST), np.nan, found)[order])
+        indices.append(near[order])
+    with np.errstate(over="ignore"):
+        return jnp.asarray(np.array(distances, images.dtype)), jnp.asarray(
+            np.array(indices, np.int32)
+        )
+
+
+@pytree
+class Index:
+    """The points and their images, as `build` returns them."""
+
+    projection: Projection
+    points: Float[Array, "n d"]  # or a SciPy CSR array
+    centre: Float[Array, " d"]
+    images: Float[Array, "n k"]  # about the centre, so that an offset costs no digits
+    is_built_in: bool = static(True)  # the map's family; nothing is proved for any other
+
+
+def _floats(name: str, X: Any) -> Any:
+    """Checked points in JAX's precision, unless that would blur them."""
+    dtype = dtypes(name, X.dtype)[0]
+    if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
+        with np.errstate(over="ignore"):
+            rounded = X.astype(dtype)
+        checks.finite(f"{name}, in {dtype},", rounded)
+        sample = slice(None, None, -(-X.shape[0] // _SAMPLE))
+        spread = (X[sample].max(axis=0) - X[sample].min(axis=0)).max()
+        if name == "X" and abs(X[sample] - rounded[sample]).max() > 1e-3 * spread > 0:
+            raise ValueError(f"{dtype} cannot tell these points apart; centre and scale them first")
+        X = rounded
+    return X.astype(dtype) if is_sparse(X) else jnp.asarray(X, dtype)
+
+
+def build(
+    key: Array, X: Points, *, k: int, family: str | Family = "gaussian", **options: Any
+) -> Index:
+    """Project the rows of X to k dimensions, and keep X for the exact ranking.
+
+    Sparse rows stay sparse. They are ranked on the host, so their search cannot be traced.
+    """
+    rows = _floats("X", checks.points(X))
+    n, d = rows.shape
+    working = dtypes("X", rows.dtype)[1]
+    own = {name: value for name, value in options.items() if name not in ("scale", "stored")}
+    spec = specify(family, d, k, own)
+    S = draw(key, family, d=d, k=k, **{"stored": spec.is_worth_storing} | options)
+    is_built_in = spec.traits.proof is not None
+    if is_sparse(rows):
+        return Index(S, rows, jnp.zeros(d, working), project(S, rows), is_built_in)
+    sample = rows[:: -(-n // _SAMPLE)].astype(working)
+    centre = jnp.sort(sample, axis=0)[len(sample) // 2]  # a median, which one far point cannot move
+    return Index(S, rows, centre, project(S, rows - centre[None, :]), is_built_in)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "candidates"))
+def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Found:
+    rows = rows.astype(index.centre.dtype)
+    images = project(index.projection, centred := rows - index.centre[None, :])
+    lists = shortlist(index.images, images, jnp.sum(centred**2, axis=1), count, candidates)
+    return rank_dense(index.points, index.images, (rows, images, lists), count)
+
+
+def _search(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
+    if is_sparse(index.points):
+        sparse = scipy.sparse.csr_array(
+            rows if is_sparse(rows) else np.asarray(rows, float), dtype=float
+        )
+        images = project(index.projection, sparse.astype(index.images.dtype))
+        sizes = jnp.asarray(np.minimum(row_norms(sparse), 1e19) ** 2, images.dtype)
+        lists = shortlist(index.images, images, sizes, count, candidates)
+        return rank_sparse(index.points, index.images, (sparse, images, lists), count)
+    if not is_sparse(rows):
+        return _search_dense(index, rows, count, candidates)
+    size = max(1, 4 * profile().product // rows.shape[1])
+    blocks = (
+        cast(sparray, rows)[first : first + size].toarray()
+        for first in range(0, rows.shape[0], size)
+    )
+    distances, indices = zip(
+        *(_search_dense(index, b, count, candidates) for b in blocks), strict=True
+    )
+    return jnp.concatenate(distances), jnp.concatenate(indices)
+
+
+def search(
+    index: Index, queries: Any, *, count: int, candidates: int
+) -> tuple[Float[Array, "... count"], Int[Array, "... count"]]:
+    """Euclidean distances and row numbers of `count` near points for each query, nearest first.
+
+    The `candidates` nearest in the projected space are ranked by their true distance, along with
+    any that rounding could have displaced. So points far from the rest cost time, not accuracy.
+    A distance that the dtype cannot hold is refused; under `jit` it comes back as NaN or infinity.
+    See `approximation_factor` for what is proved.
+
+    >>> index = build(jax.random.key(0), jnp.eye(50), k=16)
+    >>> search(index, jnp.eye(50)[:3], count=1, candidates=5)[1].ravel().tolist()
+    [0, 1, 2]
+    """
+    n, d = index.points.shape
+    count = checks.size("count", count, high=n)
+    candidates = min(checks.size("candidates", candidates, low=count), n)
+    queries = queries if hasattr(queries, "shape") else jnp.asarray(queries)
+    check_width("queries", queries.shape, d)
+    rows = _floats("queries", checks.points(queries.reshape((-1, d)), d, name="queries"))
+    distances, indices = _search(index, rows, count, candidates)
+    shape = (*queries.shape[:-1], count)
+    distances = distances.astype(rows.dtype)
+    if not checks.is_traced(distances) and not jnp.isfinite(distances).all():
+        raise ValueError(
+            f"some distances are too large or small for {rows.dtype}; scale the points"
+        )
+    return distances.reshape(shape), indices.reshape(shape)
+
+
+def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05) -> float:
+    """A proved c: the j-th result is at most c times as far as the true j-th neighbour.
+
+    It holds for every j and all of `queries` queries chosen without seeing the projection, with
+    probability 1 − delta. It is √((1 + eps)/(1 − eps)), and infinite if k is too small for eps < 1.
+    The indexed points must not depend on the projection either. Its scale does not matter.
+    """
+    if not index.is_built_in:
+        raise ValueError(
+            f"nothing is proved for {index.projection.family!r}, "
+            "which is a baseline or a map of your own"
+        )
+    S = index.projection
+    pairs = len(index.images) * checks.size("queries", queries)
+    n = math.isqrt(2 * pairs) + 2  # so many points have at least that many pairs
+    eps = min_eps(n, S.k, delta, family=S.family, d=S.d, **dict(S.options)) + ROUNDING
+    return math.sqrt((1 + eps) / (1 - eps)) if eps < 1 else math.inf

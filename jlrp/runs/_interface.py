@@ -1,0 +1,123 @@
+"""`run` and `load`: a user's own sweep as a run."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from jlrp._core import checks, files
+from jlrp.projections._base import Family
+from jlrp.runs._config import Config
+from jlrp.runs._driver import execute
+from jlrp.runs._folder import read_run
+from jlrp.runs._hosts import Hosts
+from jlrp.runs._results import Column, GridValue, Results, as_table, from_block, merge, to_block
+from jlrp.runs._studies.user import Sweep, user_study
+from jlrp.runs._study import Study
+
+
+def _table(study: Study, results: Results) -> pd.DataFrame:
+    table = as_table(results)
+    table.attrs["custom"] = study.custom_families()
+    return table
+
+
+def _asked_for(study: Study, results: Results) -> Results:
+    points = study.grid_points()
+    found = {}
+    for series, (trials, values) in results.items():
+        if (
+            series.family in study.families
+            and series.point in points
+            and series.k in (study.ks or ())
+        ):
+            found[series] = Column(trials[trials < study.trials], values[trials < study.trials])
+    return found
+
+
+def run(
+    out: files.PathLike,
+    sweep: Sweep,
+    *,
+    ks: Iterable[int],
+    trials: int,
+    families: Iterable[str | Family] = ("gaussian",),
+    seed: int = 0,
+    settings: Mapping[str, object] | None = None,
+    block: int | None = None,
+    grid: Mapping[str, Iterable[GridValue]] | None = None,
+    check: bool = True,
+) -> pd.DataFrame:
+    """Run a sweep in a folder, where it can be resumed and can grow, and draw its figure.
+
+    A run is a set of cells: one for each family, k, trial and combination of `grid`. A call
+    computes only the cells that the folder lacks, and deletes nothing. The figure is
+    `out`/sweep.png and .pdf.
+
+    After `connect` or JAX's own `initialize`, every process must make the same call. They share
+    the blocks, process 0 writes, and all get the table.
+
+    Args:
+        out: The run's folder.
+        sweep: A function `sweep(key, ks=..., trials=range(...), family=...)` that gives an array
+            of shape (len(trials), len(ks), ...), or a dict of such arrays. A cell must not depend
+            on the other ks or trials. A `functools.partial` of any sweep in `jlrp.sweep` will do.
+        ks: The target dimensions.
+        trials: The number of draws for each family. A baseline that uses no key is measured once.
+        families: Names of built-in families, or `Family` objects.
+        seed: The sweep gets `jax.random.key(seed)`.
+        settings: Anything else that names the run. The arguments that a partial binds count too.
+            Plain values are stored as they are, and arrays as checksums.
+        block: The trials between two saves. By default it suits the number of trials and devices.
+        grid: The values of other parameters, by name: numbers, text, booleans or None. Each
+            combination is passed to `sweep` as keywords.
+        check: Whether to measure a stored trial again first, to notice that the code has changed.
+
+    Returns:
+        The cells that were asked for, with the columns family, k, one for each name of `grid`,
+        trial, metric and value. A metric that is an array adds the column index.
+
+    Raises:
+        ValueError: If the folder holds a run with another seed, other settings or other names in
+            its grid, or if the sweep no longer gives the stored values.
+
+    Examples:
+        >>> import functools, tempfile, numpy as np, jlrp
+        >>> sweep = functools.partial(jlrp.sweep.distortions, X=np.eye(9))
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     run(out, sweep, ks=[2, 4], trials=3).shape
+        (6, 5)
+    """
+    with Hosts() as hosts:
+        study, inputs = user_study(sweep, ks, trials, families, seed, settings, grid, check)
+        size = None if block is None else checks.size("block", block)
+        whole = execute(Path(out), Config(study, None), inputs, hosts, size).run
+        results = _asked_for(study, whole.results) if whole else {}
+        if hosts.count > 1:
+            results = merge([from_block(hosts.from_first(lambda: to_block(results)), "the table")])
+    return _table(study, results)
+
+
+def load(out: files.PathLike) -> pd.DataFrame:
+    """The table of all that is finished in a run's folder, whichever command or call wrote it.
+
+    Args:
+        out: The run's folder.
+
+    Returns:
+        A table like that of `run`.
+
+    Raises:
+        FileNotFoundError: If the folder holds no run.
+        ValueError: If the run is damaged, or was written by a later jlrp.
+
+    Examples:
+        >>> import functools, tempfile, numpy as np, jlrp
+        >>> sweep = functools.partial(jlrp.sweep.distortions, X=np.eye(9))
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     table = run(out, sweep, ks=[2], trials=3)
+        ...     load(out).equals(table)
+        True
+    """
+    found = read_run(Path(out))
+    return _table(found.study, found.results)

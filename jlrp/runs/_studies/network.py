@@ -1,0 +1,348 @@
+"""`jlrp sweep network`."""
+
+import dataclasses
+import functools
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from flax import nnx
+from matplotlib.axes import Axes
+
+from jlrp import network, storage
+from jlrp._backend.memory import require_memory
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.flags import Flag
+from jlrp._core.terminal import progress, say, show
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp.bounds._numerics import crossing
+from jlrp.bounds._proofs import STRICT
+from jlrp.data._dataset import Dataset
+from jlrp.data._tasks import Task, split
+from jlrp.figures._canvas import figure
+from jlrp.figures._panels import account_panel, error_panel, score_panel
+from jlrp.figures._style import LOOKS, Style
+from jlrp.network._base import Network
+from jlrp.network._deep import new_network
+from jlrp.network._guarantees import error_bounds
+from jlrp.network._training import projects_each_batch, training_of
+from jlrp.projections._families import specify, traits_of
+from jlrp.runs._folder import NETWORK
+from jlrp.runs._hosts import Hosts
+from jlrp.runs._results import Series
+from jlrp.runs._studies.shared import (
+    Curve,
+    ErrorStudy,
+    curve_table,
+    describe_data,
+    reference_family,
+    thinned,
+)
+from jlrp.runs._study import MAX_TRIALS, Block, Data, Measured, Run, Stored
+from jlrp.sweep._report import Report, dims_by_formula
+from jlrp.sweep._scores import pca_scores, score_measurement
+
+Fit = Literal["least_squares", "trained"]
+# What one fit or baseline may cost. They are fixed, so that a run is the same on any machine.
+_MOST_BYTES = 2**31
+_MOST_PRODUCTS = 2e11
+_SCATTERED = 10  # a product with a non-zero of sparse data costs about so many dense ones
+_TOO_DEAR = "it would take too long or too much memory"
+_TASK_TITLES = {
+    "parity": "even against odd",
+    "classes": "classification",
+    "regression": "regression",
+}
+_FIT_TITLES = {"": "projected", "_least_squares": "least sq.", "_trained": "trained"}
+
+
+class _Inputs(NamedTuple):
+    data: Data
+    task: Task
+
+
+class _Trained(NamedTuple):
+    data: Data
+    task: Task
+    net: Network
+    measurement: Callable[[str], Measurement]  # of each method, prepared once
+    fit_ks: dict[tuple[str, Fit], list[int]]  # for each family and fit
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NetworkStudy(ErrorStudy):
+    """Train a network, then measure its error and accuracy behind a projection."""
+
+    name = "network"
+
+    task: Literal["parity", "classes", "regression"] | None = None
+    """By default parity (even against odd) for synthetic and mnist, and else what the labels
+    suggest. --data mnist --task classes is ten-class MNIST."""
+    hidden: tuple[int, ...] = (32,)
+    """Hidden units; several numbers make several layers."""
+    activation: Literal["tanh", "bipolar_logistic", "logistic", "relu"] = "tanh"
+    """The hidden units' function."""
+    bias: Flag = False
+    """Give the hidden units biases, which the paper's have not."""
+    input_scale: float = 1.0
+    """The root mean square norm of the inputs, which are centred unless they are sparse."""
+    weight_decay: float = 1e-4
+    """The loss gains this times half the squared norm of the weights."""
+    steps: int = 1000
+    """Training steps."""
+    points: int = 1000
+    """The most points to hold out, which is a fifth of the data. Errors are measured on them."""
+    eps: float = 0.25
+    """The output error for which to report the k needed."""
+    fits: tuple[Fit, ...] = ("least_squares", "trained")
+    """Refits whose accuracy is measured at each k < d. They are the slow part; a bare --fits
+    skips them. One that would take too long or too much memory is skipped with a remark."""
+    fit_trials: int | None = None
+    """Refit in only this many trials; by default in all."""
+
+    @property
+    def score(self) -> str:
+        return "r_squared" if self.task == "regression" else "accuracy"
+
+    @property
+    def training(self) -> dict[str, Any]:
+        """The same for the full network and those trained behind a map, so that they compare."""
+        return {"steps": self.steps, "weight_decay": self.weight_decay}
+
+    def checked(self) -> Self:
+        checks.number("eps", self.eps, 0)
+        checks.number("weight_decay", self.weight_decay, 0, ends="[)")
+        checks.size("steps", self.steps)
+        if self.fit_trials is not None:
+            checks.size("fit_trials", self.fit_trials)
+        for width in self.hidden or [0]:
+            checks.size("hidden", width)
+        return dataclasses.replace(super().checked(), fits=tuple(sorted(set(self.fits))))
+
+    def prepare(self, dataset: Dataset) -> tuple[Self, Data, _Inputs]:
+        name = self.task or ("parity" if dataset.name in ("synthetic", "MNIST") else None)
+        task = split(dataset, task=name, input_scale=self.input_scale, points=self.points)
+        inputs = (dataset.d, *self.hidden[:-1])
+        numbers = sum(units * (dataset.n + d) for units, d in zip(self.hidden, inputs, strict=True))
+        require_memory(40 * numbers, f"{sum(self.hidden):,} hidden units", device=True)
+        data = describe_data(dataset.name, dataset.rows(), task.train[1], task.test[1])
+        if data.sparse:
+            say("sparse data is scaled but not centred")
+        completed: dict[str, Any] = {"task": task.name, "points": len(task.test[1])}
+        return dataclasses.replace(self, **completed), data, _Inputs(data, task)
+
+    def ks_for(self, family: str, data: Data | None) -> tuple[int, ...]:
+        """A Gaussian ladder goes on far past d, where the proved ks lie."""
+        assert data is not None
+        ladder = super().ks_for(family, data)
+        if self.ks or not traits_of(family).is_gaussian:
+            return ladder
+        decades = (step * 10**power for power in range(1, 8) for step in (3, 10))
+        return (*ladder, *(k for k in decades if k > 1.5 * data.d))
+
+    # Training and measuring
+
+    def _saved_network(self, inputs: _Inputs, out: Path, is_resumed: bool) -> bytes:
+        """The network is saved, because training elsewhere or later may round differently."""
+        path = out / NETWORK
+        if is_resumed and not path.exists():
+            raise ValueError(
+                f"{out} has lost its {path.name}, so it can be plotted but not resumed"
+            )
+        if not path.exists():
+            init_key, batch_key = jax.random.split(jax.random.fold_in(self.key, 2**32 - 1))
+            shape = inputs.data.d, self.hidden, inputs.task.outputs, self.activation, self.bias
+            net = new_network(*shape, nnx.Rngs(init_key))
+            with progress("training steps") as advance:
+                net = network.train(
+                    batch_key, net, *inputs.task.train, **self.training, progress=advance
+                )
+            storage.save(path, net)
+        return path.read_bytes()
+
+    def _is_affordable(self, X: Any, fit: Fit, family: str, k: int) -> bool:
+        n, d = X.shape
+        cost = specify(family, d, k, self.options(family)).cost
+        if fit == "least_squares" and not is_sparse(X):
+            n = min(n, d)
+        products = _SCATTERED * X.nnz * cost.nonzero if is_sparse(X) else n * cost.dense
+        if fit == "least_squares":
+            return 16 * n * k <= _MOST_BYTES and products + 4 * n * k * min(n, k) <= _MOST_PRODUCTS
+        if is_sparse(X) and projects_each_batch(k, cost.nonzero):
+            return True
+        return 4 * n * k <= _MOST_BYTES and products <= 5 * _MOST_PRODUCTS
+
+    def _fit_ks(self, inputs: _Inputs, family: str, fit: Fit, stored: Stored) -> list[int]:
+        """Those below d that are affordable, or that the run has fitted before."""
+        small = [k for k in self.ks_for(family, inputs.data) if k < inputs.data.d]
+        ks = [
+            k
+            for k in small
+            if Series(family, (), f"{self.score}_{fit}", k) in stored
+            or self._is_affordable(inputs.task.train[0], fit, family, k)
+        ]
+        if skipped := "; ".join(f"{k:,}" for k in small if k not in ks):
+            say(f"skipping the {fit} fit for {family} at k = {skipped}: {_TOO_DEAR}")
+        return ks
+
+    def start(self, inputs: _Inputs, out: Path, hosts: Hosts, stored: Stored) -> _Trained:
+        fit_ks = {
+            (family, fit): self._fit_ks(inputs, family, fit, stored)
+            for family in self.families
+            for fit in self.fits
+        }
+        saved = hosts.from_first(lambda: self._saved_network(inputs, out, bool(stored)))
+        net = storage.read(io.BytesIO(saved), str(out / NETWORK))
+
+        @functools.cache
+        def measurement(method: str) -> Measurement:
+            return score_measurement(
+                net, inputs.task.train, inputs.task.test, method, training_of(self.training)
+            )
+
+        return _Trained(*inputs, net, measurement, fit_ks)
+
+    def measure(self, inputs: _Trained, block: Block) -> Measured:
+        found = evaluate(self.key, inputs.measurement("projected"), self.plan(block))
+        metrics: Measured = {
+            "max_error": (block.ks, found["error"]),
+            self.score: (block.ks, found["score"]),
+        }
+        trials = range(block.trials.start, min(block.trials.stop, self.fit_trials or MAX_TRIALS))
+        with progress(f"{block.family} fits", shown=inputs.data.sparse) as advance:
+            for done, fit in enumerate(self.fits, 1):
+                ks = [k for k in inputs.fit_ks[block.family, fit] if k in block.ks]
+                if ks and trials:
+                    plan = Plan.checked(ks, trials, block.family, self.options(block.family))
+                    scores = evaluate(self.key, inputs.measurement(fit), plan)["score"]
+                    metrics[f"{self.score}_{fit}"] = ks, scores
+                advance(done, len(self.fits))
+        return metrics
+
+    # Curves
+
+    def _bounds(self, inputs: _Trained, ks: list[int]) -> Iterator[Curve]:
+        wanted = [
+            (family, "best", thinned(self.ks_for(family, inputs.data)))
+            for family in self.families
+            if family in STRICT
+        ]
+        wanted += [("gaussian", method, ks) for method in ("second_order", "lipschitz", "paper")]
+        for family, method, at in wanted:
+            try:
+                with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
+                    found = error_bounds(
+                        inputs.net, inputs.task.test[0], at, self.delta, method, family
+                    )
+            except ValueError:  # the formula is not for this network
+                continue
+            yield from ((family, k, method, eps) for k, eps in zip(at, found, strict=True))
+
+    def _pca(self, inputs: _Trained, ks: list[int]) -> Iterator[Curve]:
+        X = inputs.task.train[0]
+        short, long = sorted(X.shape)
+        cost = short**2 * (10 * short if is_sparse(X) else long)
+        if cost > 10 * _MOST_PRODUCTS or 16 * long * min(max(ks, default=1), short) > _MOST_BYTES:
+            say(f"skipping PCA of {X.shape[0]:,} rows of {X.shape[1]:,} numbers: {_TOO_DEAR}")
+        elif ks:
+            scores = pca_scores(inputs.net, inputs.task.train, inputs.task.test, ks=ks)
+            yield from (
+                ("", k, "pca", float(score))
+                for k, score in zip(ks, np.asarray(scores), strict=True)
+            )
+
+    def curves(self, inputs: _Trained) -> pd.DataFrame:
+        say("working out the bounds and baselines")
+        net = inputs.net
+        X, y = inputs.task.test
+        ks = self.ks_for(reference_family(self.families), inputs.data)
+        error = network.predicted_error(net, X, 1, self.delta)
+        dims = dims_by_formula(net, X, self.eps, self.delta)
+        return curve_table(
+            [
+                *self._bounds(inputs, thinned(ks)),
+                *(("gaussian", k, "predicted", error / k**0.5) for k in thinned(ks)),
+                *(
+                    ("gaussian", k, f"dim_{name}", self.eps)
+                    for name, k in dims.items()
+                    if k is not None
+                ),
+                ("", net.d, "full", float(network.score(net(X), y))),
+                *self._pca(inputs, [k for k in ks if k <= net.d]),
+            ]
+        )
+
+    # The figure and the tables
+
+    def _plot_scores(self, ax: Axes, run: Run, table: pd.DataFrame) -> None:
+        # Accuracy has settled long before the error has. Refits are shown for the first family.
+        scores = table[table["k"] <= max(50 * run.d, table["k"].min())]
+        fit = scores["metric"].str.extract("(least_squares|trained)")[0]
+        first = table["family"].iloc[0]
+        draws = scores.loc[fit.notna(), "trial"].nunique()
+        scores = scores.assign(method=fit.fillna(scores["family"]))[
+            fit.isna() | (scores["family"] == first)
+        ]
+        fixed = run.curves[run.curves["curve"].isin(["pca", "full"])].rename(
+            columns={"curve": "method"}
+        )
+        label = "held-out " + ("$R^2$" if self.task == "regression" else "accuracy")
+        score_panel(ax, pd.concat([scores, fixed]) if len(fixed) else scores, d=run.d, ylabel=label)
+        if draws:
+            ax.set_title(f"refits: {draws:,} {LOOKS[first].label} maps")
+
+    def plot(self, run: Run, stem: Path, style: Style) -> None:
+        table = run.table()
+        errors = table[table["metric"] == "max_error"]
+        reference = reference_family(errors["family"].unique())
+        gaussian = errors[errors["family"] == reference]
+        accounts = run.curves[run.curves["family"] == reference]
+        compares = (
+            traits_of(reference).is_gaussian and gaussian["k"].nunique() > 2 and len(accounts) > 0
+        )
+        units = f"{' + '.join(map(str, self.hidden))} {self.activation} units"
+        title = run.title(_TASK_TITLES[str(self.task)], units, f"{self.points:,} held-out points")
+        with figure(stem, 2 + compares, title=title, style=style) as axes:
+            best = run.curves[run.curves["curve"] == "best"]
+            error_panel(axes[0], errors, best, d=run.d, ylabel=r"largest output error $|y - y_S|$")
+            axes[0].set_title(rf"bounds at $\delta = {self.delta}$")
+            if compares:
+                account_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
+            self._plot_scores(axes[-1], run, table[table["metric"] != "max_error"])
+
+    def _measured_dim(self, run: Run) -> int | None:
+        """Where the Gaussian errors cross eps, if they do."""
+        quantiles = {
+            series.k: np.quantile(column.values, 1 - self.delta)
+            for series, column in run.results.items()
+            if series.metric == "max_error" and traits_of(series.family).is_gaussian
+        }
+        errors = np.array(list(quantiles.values()))
+        if not quantiles or not errors[-1] <= self.eps < errors[0]:
+            return None
+        k = crossing(np.array(list(quantiles)), errors, self.eps)
+        return round(float(k)) if np.isfinite(k) else None
+
+    def show(self, run: Run) -> None:
+        titles = {self.score + fit: f"{self.score}\n{title}" for fit, title in _FIT_TITLES.items()}
+        self.show_errors(run, "max_error", titles)
+        first = run.curves.groupby("curve").first()
+        if "full" not in first.index:
+            return
+        found = {
+            name: first["k"].get(f"dim_{name}")
+            for name in ("paper", "lipschitz", "second_order", "best", "predicted")
+        }
+        dims: dict[str, Any] = {name: k and int(k) for name, k in found.items()}
+        measured = self._measured_dim(run)
+        show(f"\nThe full network scores {first['value']['full']:.3f} on the held-out points.\n")
+        show(str(Report(self.eps, self.delta, run.d, self.hidden[0], **dims, measured=measured)))
+        if measured:
+            show("The measured k is interpolated on this grid, and is rough with few trials.")

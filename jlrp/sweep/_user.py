@@ -1,0 +1,220 @@
+"""Sweeps of a user's own metric."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from jlrp._backend.devices import map_trials
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.arrays import dtypes
+from jlrp._core.pytrees import Static
+from jlrp._core.rows import Rows, to_rows
+from jlrp._core.types import Points
+from jlrp._engine.maps import Maps, buckets
+from jlrp._engine.measurement import Measurement, evaluate
+from jlrp._engine.plan import Plan
+from jlrp._engine.trials import concatenate
+from jlrp.projections import _bits
+from jlrp.projections._apply import project
+from jlrp.projections._base import Family
+
+Values = Array | dict[str, Array]
+Metric = Callable[[Array, Any, PyTree], Any]
+_EXPECTED = "a metric must return an array of real numbers, or a dict from names to such arrays"
+_TRACED = (
+    "a metric is traced by jax.jit, so it must use jax.numpy, and no NumPy, float() or `if` on its "
+    "arguments; for any other code, give jit=False"
+)
+
+
+def _checked_array(value: Any, place: str = "") -> Any:
+    is_numeric = isinstance(value, Array | np.ndarray | np.generic | float | int)
+    if not is_numeric or jnp.iscomplexobj(value):
+        raise ValueError(f"{_EXPECTED}; got {getattr(value, 'dtype', type(value).__name__)}{place}")
+    checks.real(f"a metric's result{place}", getattr(value, "dtype", float))
+    return value if isinstance(value, Array) else np.asarray(value)
+
+
+def _checked(found: object) -> PyTree:
+    if not isinstance(found, Mapping):
+        return _checked_array(found)
+    if not found or not all(isinstance(name, str) for name in found):
+        raise ValueError(f"{_EXPECTED}; got the keys {list(found)}")
+    return {name: _checked_array(value, f" under {name!r}") for name, value in found.items()}
+
+
+def _metric_key(key: Array) -> Array:
+    return jax.random.fold_in(_bits.as_threefry(key), 1)
+
+
+def _traced(metric: Metric, key: Array, subject: PyTree, data: PyTree) -> Values:
+    with checks.tracing(_TRACED):
+        found = metric(_metric_key(key), subject, data)
+    return jax.tree.map(jnp.asarray, _checked(found))
+
+
+def _plain(metric: Metric, key: Array, subject: Any, data: Any) -> PyTree:
+    """One cell of a metric that is plain Python, with the two leading axes of a kernel's result."""
+    found = metric(key, subject, data)
+    if isinstance(found, Mapping):
+        found = {name: np.asarray(v) if isinstance(v, list) else v for name, v in found.items()}
+    elif isinstance(found, list):
+        found = np.asarray(found)
+    return jax.tree.map(lambda value: np.asarray(value)[None, None], _checked(found))
+
+
+def _of_maps(metric: Static[Metric], data: PyTree, keys: Array, maps: Maps) -> Values:
+    found = map_trials(lambda key: _traced(metric.value, key, maps.draw(key), data), keys)
+    return jax.tree.map(lambda cells: cells[:, None], found)
+
+
+def _of_maps_in_python(metric: Metric, data: Any, keys: Sequence[Array], maps: Maps) -> PyTree:
+    (key,) = keys
+    return _plain(metric, _metric_key(key), maps.draw(key), data)
+
+
+def _images(key: Array, maps: Maps, X: Rows) -> Array:
+    return project(maps.draw(key), X, dtype=dtypes("X", X.dtype)[1])
+
+
+def _of_images(
+    metric: Static[Metric], padding: Static[float], X: Rows, data: PyTree, keys: Array, maps: Maps
+) -> Values:
+    def trial(key: Array) -> Values:
+        Y = _images(key, maps, X)
+
+        def cell(k_and_gain: tuple[Array, Array], width: int) -> Values:
+            k, gain = k_and_gain
+            factors = jnp.where(jnp.arange(width) < k, gain, 0)
+            return _traced(
+                metric.value, key, (Y[:, :width] * factors[None, :]).astype(X.dtype), data
+            )
+
+        def bucket(ks: tuple[int, ...]) -> Values:
+            gains = np.sqrt([maps.gain(k) for k in ks]).astype(Y.dtype)
+            return lax.map(lambda item: cell(item, ks[-1]), (np.array(ks, np.int32), gains))
+
+        return concatenate([bucket(ks) for ks in buckets(maps.ks, padding.value)], axis=0)
+
+    return map_trials(trial, keys)
+
+
+@jax.jit
+def _key_and_images(key: Array, maps: Maps, X: Rows) -> tuple[Array, Array]:
+    return _metric_key(key), _images(key, maps, X)
+
+
+def _of_images_in_python(
+    metric: Metric, X: Rows, data: Any, keys: Sequence[Array], maps: Maps
+) -> PyTree:
+    (key,) = keys
+    if maps.spec.traits.build is None:  # a user's own code is never compiled here
+        own_key = _metric_key(key)
+        images = _images(key, maps, X)
+    else:  # without its ks, one program serves them all
+        own_key, images = _key_and_images(key, dataclasses.replace(maps, ks=()), X)
+    Y = np.asarray(images)
+    each = ((Y[:, :k] * math.sqrt(maps.gain(k))).astype(X.dtype, copy=False) for k in maps.ks)
+    return concatenate([_plain(metric, own_key, leading, data) for leading in each], axis=1)
+
+
+def _evaluated(key: Array, measurement: Measurement, plan: Plan) -> Values:
+    found = evaluate(key, measurement, plan)
+    # NumPy's results stay as they are, since JAX would round float64.
+    return jax.tree.map(jnp.asarray, found) if measurement.is_compiled else found
+
+
+@off_mesh
+def over_maps(
+    key: Array,
+    metric: Metric,
+    data: PyTree = None,
+    *,
+    d: int,
+    ks: Iterable[int],
+    trials: int | range,
+    family: str | Family = "gaussian",
+    memory: int | None = None,
+    jit: bool = True,
+    **options: Any,
+) -> Values:
+    """`metric(key, S, data)` for each trial and k. It compiles once for each k.
+
+    The metric is a JAX function that returns an array, or a dict of arrays. Each comes back with
+    the shape (trials, len(ks), ...). `data` is any pytree, and is never baked into the program.
+    The metric's key is `fold_in(fold_in(key, t), 1)`: one for each trial, independent of its maps.
+
+    >>> def stretch(key, S, x):
+    ...     return jnp.linalg.norm(project(S, x))
+    >>> over_maps(jax.random.key(0), stretch, jnp.ones(9), d=9, ks=[2, 4], trials=5).shape
+    (5, 2)
+    """
+    checks.call(metric, "metric", "key", "S", "data")
+    plan = Plan.checked(ks, trials, family, options, memory)
+    if jit:
+        kernel = Partial(_of_maps, Static(metric), checks.arrays("data", data))
+    else:
+        kernel = Partial(_of_maps_in_python, metric, data)
+    measurement = Measurement(
+        checks.size("d", d),
+        1,
+        lambda: kernel,
+        nests=False,
+        padding=1,
+        has_user_code=True,
+        is_compiled=jit,
+    )
+    return _evaluated(key, measurement, plan)
+
+
+@off_mesh
+def over_images(
+    key: Array,
+    metric: Metric,
+    X: Points,
+    data: PyTree = None,
+    *,
+    ks: Iterable[int],
+    trials: int | range,
+    family: str | Family = "gaussian",
+    memory: int | None = None,
+    pad: bool = False,
+    jit: bool = True,
+    **options: Any,
+) -> Values:
+    """`metric(key, Y, data)` for each trial and k, where Y is `project(S, X)`; see `over_maps`.
+
+    A nested family projects once for the whole grid. With `pad`, Y may end in columns of zeros,
+    fewer than k, so that similar ks share a program. Distances, inner products and linear layers
+    do not notice, but `Y.shape[1]` and a mean over columns do.
+
+    >>> def largest(key, Y, data):
+    ...     return {"norm": jnp.linalg.norm(Y, axis=1).max()}
+    >>> over_images(jax.random.key(0), largest, jnp.eye(9), ks=[2, 3], trials=5)["norm"].shape
+    (5, 2)
+    """
+    checks.call(metric, "metric", "key", "Y", "data")
+    plan = Plan.checked(ks, trials, family, options, memory)
+    rows = to_rows(checks.points(X))
+    n, d = rows.shape
+    if jit:
+        padding = 2.0 if pad else 1.0
+        kernel = Partial(
+            _of_images, Static(metric), Static(padding), rows, checks.arrays("data", data)
+        )
+    else:
+        padding = math.inf  # it is cut off again before the metric sees Y
+        kernel = Partial(_of_images_in_python, metric, rows, data)
+    measurement = Measurement(
+        d, n, lambda: kernel, padding=padding, has_user_code=True, is_compiled=jit
+    )
+    return _evaluated(key, measurement, plan)
