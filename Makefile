@@ -4,15 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
-	bingham_mannila least_squares
-BENCHMARKS := sweeps projections applications files memory
+	bingham_mannila least_squares shrink shrink_reviews refit_prediction gradients
+BENCHMARKS := sweeps projections trees cold applications files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 export QUICK
 
 .PHONY: demo test test-slow test-paths test-optimised install-check lint figures notebooks bench accelerators clean
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
-	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --out out/demo
+	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --rate 0.05 --out out/demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"

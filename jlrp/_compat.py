@@ -22,7 +22,8 @@ def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
     """The first version of saved files that can hold this one, so that more releases open it."""
     projection = header.get("projection", {})
     network = header.get("network", {})
-    if "matrix" in projection:
+    has_slope = any("negative_slope" in layer for layer in [network, *network.get("layers", ())])
+    if "matrix" in projection or projection.get("d", 1) > 2**30 or has_slope:
         return 3
     is_newer_activation = network.get("built_in") and network["activation"] not in (
         "tanh",
@@ -39,7 +40,13 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
     data = found.get("data")
     if not isinstance(settings, dict):
         return found
-    unset = {"nonzeros": None, "density": None, "sampling": "matrix", "fit_trials": None}
+    unset = {
+        "nonzeros": None,
+        "density": None,
+        "sampling": "matrix",
+        "fit_trials": None,
+        "rate": None,
+    }
     settings = {**unset, "grid": {}, "custom": [], "measured_once": [], **settings}
     if isinstance(settings.get("hidden"), int):
         settings["hidden"] = [settings["hidden"]]

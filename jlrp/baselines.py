@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jlrp._backend.meshes import at_once
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import on_host
-from jlrp._core.types import Points
+from jlrp._core.rows import fingerprint, on_host
+from jlrp._core.types import HostMatrix, Points
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits
 from jlrp.projections._custom import SparseMatrix, from_matrix
@@ -26,17 +27,21 @@ def _check_k(name: str, d: int, k: int) -> None:
         raise ValueError(f"{name} has at most d = {d} directions to keep, so k cannot be {k}")
 
 
-def fitted_family(name: str, d: int, make: Callable[[int], Projection], traits: Traits) -> Family:
-    """A baseline that was fitted to rows of d numbers. It uses no key, and is not rescaled."""
+def fitted_family(
+    name: str, X: HostMatrix, make: Callable[[int], Projection], traits: Traits
+) -> Family:
+    """A baseline that was fitted to these rows. It uses no key, and is not rescaled."""
+    d = X.shape[1]
 
     def draw(key: Array, given_d: int, k: int) -> Projection:
         if given_d != d:
             raise ValueError(f"{name} was fitted to rows of {d} numbers, so d cannot be {given_d}")
         _check_k(name, d, k)
-        with jax.ensure_compile_time_eval():
+        with at_once():
             return make(k)
 
-    return Family(name, draw)._having(traits._replace(rescales=False, uses_key=False, is_ours=True))
+    own = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=fingerprint(X))
+    return Family(name, draw)._having(own)
 
 
 def _selection_cost(spec: MapSpec) -> Cost:
@@ -102,7 +107,7 @@ def largest(X: Points) -> Family:
     )
     order = np.argsort(-squares, kind="stable").astype(np.int32)
     traits = Traits(cost=_selection_cost, nest=lambda d, k: "all")
-    return fitted_family("largest", d, lambda k: _selection(order[:k], 1.0, d), traits)
+    return fitted_family("largest", rows, lambda k: _selection(order[:k], 1.0, d), traits)
 
 
 def pca(X: Points) -> Family:
@@ -137,4 +142,4 @@ def pca(X: Points) -> Family:
         kept = axes(rank(rows.shape[1], k))[:k]
         return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
 
-    return fitted_family("pca", rows.shape[1], make, Traits(nest=rank))
+    return fitted_family("pca", rows, make, Traits(nest=rank))

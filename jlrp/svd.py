@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jlrp._backend.devices import in_float64
 from jlrp._backend.linalg import matmul, prefers_scipy, qr, stable_basis
 from jlrp._backend.memory import require_memory, to_device
-from jlrp._backend.meshes import with_auto_axes
+from jlrp._backend.meshes import at_once, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
@@ -211,7 +211,7 @@ def principal_axes(X: HostMatrix, count: int) -> np.ndarray:
     rank = principal_rank(X.shape, count)
     require_memory(24 * rank * sum(X.shape), f"{rank:,} principal axes of {X.shape[1]:,} numbers")
     is_wide = X.dtype == np.float64
-    with jax.ensure_compile_time_eval(), in_float64() if is_wide else contextlib.nullcontext():
+    with at_once(), in_float64() if is_wide else contextlib.nullcontext():
         rows = X if is_wide else X.astype(np.float32, copy=False)
         iterations = 1 if rank == min(X.shape) else 4
         found = randomized_svd(

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import time
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -90,14 +91,14 @@ class Target:
             numbers = self.shaped(np.zeros(count, np.uint32), "trial", mesh=where)
             shapes = self.shaped((kernel, key), mesh=where)
             lowered = jax.jit(trials.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
-            compiled, program = self.measured(lowered, count // where.size)
+            _, program = self.measured(lowered, count // where.size)
 
             def run(_: np.ndarray) -> Any:
                 if program not in self.programs:
                     self.programs.append(program)
                 return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
-            return trials.Program(run, compiled.memory_analysis())
+            return types.SimpleNamespace(run=run, bytes=1 + program.working)
 
         def local_devices() -> list[Any]:
             return real() if profile().is_host else self.devices

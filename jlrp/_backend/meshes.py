@@ -100,3 +100,8 @@ def off_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             return f(*map(_local, args), **{name: _local(value) for name, value in kwargs.items()})  # type: ignore[arg-type]
 
     return unmeshed
+
+
+def at_once() -> contextlib.AbstractContextManager[None]:
+    """A context that computes now, even under jit. Outside jit, JAX's own would only be slower."""
+    return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()

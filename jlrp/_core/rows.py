@@ -7,6 +7,7 @@ the host they are a NumPy array or a CSR array, from `checks.points`.
 
 import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -178,3 +179,9 @@ def dense(X: HostMatrix) -> np.ndarray:
 def row_norms(X: Matrix) -> np.ndarray:
     """The length of each row on the host."""
     return np.sqrt((X * X).sum(axis=1))
+
+
+def fingerprint(X: HostMatrix) -> str:
+    """Enough to tell that the same rows were given twice: their shape, and one mixture of them."""
+    mixture = np.cos(np.arange(X.shape[0], dtype=np.float32)) @ X.astype(np.float32, copy=False)
+    return f"{X.shape} {hashlib.sha256(mixture.tobytes()).hexdigest()}"

@@ -15,6 +15,11 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
+def shortened(text: str, most: int = 40) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
+
+
 def say(message: str) -> None:
     """A remark on stderr."""
     print(_printable(f"jlrp: {message}"), file=sys.stderr, flush=True)

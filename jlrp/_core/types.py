@@ -1,7 +1,7 @@
 """Names for the kinds of argument that recur."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -13,4 +13,5 @@ HostMatrix: TypeAlias = np.ndarray | sparray
 Points: TypeAlias = Matrix | Sequence[Sequence[float]]  # rows as a user may give them
 Real: TypeAlias = float | np.ndarray | Array
 Option: TypeAlias = int | float  # of a family: `nonzeros` or `density`
+Style: TypeAlias = str | Mapping[str, Any] | None  # of a figure: a tueplots bundle, or rcParams
 Json: TypeAlias = "None | bool | int | float | str | list[Json] | dict[str, Json]"

@@ -1,8 +1,11 @@
 """What a sweep measures, and the one function that measures it."""
 
+import collections
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,14 +14,17 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jlrp._backend.devices import precision_for, profile
+from jlrp._backend.devices import profile
 from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._engine.maps import LawGrid, Maps, check_family, is_traceable, map_groups
 from jlrp._engine.plan import MAX_K, Plan
-from jlrp._engine.trials import batched_for, concatenate, run_trials
+from jlrp._engine.trials import batched_for, concatenate, start_trials
 from jlrp.projections._base import MapSpec
 from jlrp.projections._families import draw_from_spec
+
+Job = Callable[[], PyTree]  # it gives the cells of some ks
+_COMPILED_AHEAD = 3
 
 
 class Measurement(NamedTuple):
@@ -97,21 +103,26 @@ def _in_python(key: Array, kernel: Partial, maps: Maps, is_padded: bool, plan: P
     return concatenate(list(trials), 0)
 
 
-def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[PyTree]:
-    """The cells of each group of ks that can share a program."""
+def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
+    """A job for each group of ks that can share a program."""
     kernel = measurement.from_maps()
-    is_custom = plan.traits.build is None
-    retrace = measurement.has_user_code or (is_custom and plan.traits.uses_key)
+    is_users = plan.traits.build is None and plan.traits.uses_key
 
-    def run(maps: Maps, is_padded: bool, plan: Plan) -> PyTree:
+    def start(maps: Maps, is_padded: bool, plan: Plan) -> Job:
         if is_padded:
             task = Partial(_with_padded_maps, kernel, maps, np.array(maps.ks, np.int32))
         else:
             task = Partial(_with_grid, kernel, maps)
-        with precision_for(kernel):
-            return run_trials(
-                key, task, plan, _trial_bytes(kernel, measurement.rows, maps.spec), retrace
-            )
+        guess = _trial_bytes(kernel, measurement.rows, maps.spec)
+        return start_trials(key, task, plan, guess, measurement.has_user_code or is_users)
+
+    def with_maps_drawn_outside(maps: Maps) -> PyTree:
+        with batched_for(1):
+            trials = [
+                start(maps.holding(draw_from_spec(own, maps.spec)), False, one)()
+                for own, one in _each_trial(key, plan)
+            ]
+        return concatenate(trials, 0)
 
     for maps, is_padded in map_groups(plan, measurement.d, measurement.nests, measurement.padding):
         spec = maps.spec
@@ -121,24 +132,28 @@ def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[PyTre
         if not plan.traits.uses_key:
             maps = maps.holding(draw_from_spec(key, spec))
         if not measurement.is_compiled:
-            yield _in_python(key, kernel, maps, is_padded, plan)
-        elif is_custom and plan.traits.uses_key and not is_traceable(spec):
-            with batched_for(1):
-                trials = [
-                    run(maps.holding(draw_from_spec(own, spec)), False, one)
-                    for own, one in _each_trial(key, plan)
-                ]
-            yield concatenate(trials, 0)
+            yield functools.partial(_in_python, key, kernel, maps, is_padded, plan)
+        elif is_users and not is_traceable(spec):
+            yield functools.partial(with_maps_drawn_outside, maps)
         else:
-            yield run(maps, is_padded, plan)
+            yield start(maps, is_padded, plan)
 
 
-def _by_law(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
+def _by_law(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
     assert measurement.from_law is not None
     kernel = measurement.from_law()
     task = Partial(_with_grid, kernel, LawGrid.of(plan.ks))
-    with precision_for(kernel):
-        return run_trials(key, task, plan, _trial_bytes(kernel, 0, None), measurement.has_user_code)
+    yield start_trials(key, task, plan, _trial_bytes(kernel, 0, None), measurement.has_user_code)
+
+
+def _finished(jobs: Iterable[Job]) -> Iterator[PyTree]:
+    """Run the jobs in turn, while the programs of the next few compile."""
+    waiting: collections.deque[Job] = collections.deque()
+    for job in jobs:
+        waiting.append(job)
+        if len(waiting) > _COMPILED_AHEAD:
+            yield waiting.popleft()()
+    yield from (job() for job in waiting)
 
 
 def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
@@ -162,9 +177,11 @@ def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
     if _is_rehearsal.get():
         raise _Rehearsed
 
-    parts = list(_by_maps(key, measurement, near)) if near.ks else []
-    if far.ks:
-        parts.append(_by_law(key, measurement, far))
+    jobs = itertools.chain(
+        _by_maps(key, measurement, near) if near.ks else (),
+        _by_law(key, measurement, far) if far.ks else (),
+    )
+    parts = list(_finished(jobs))
     order = np.searchsorted(ks, asked)
     found = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
     moves = np.array([not plan.traits.is_isometry(d, k) for k in asked])

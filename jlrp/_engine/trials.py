@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Compiled
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jlrp._backend import devices, meshes
 from jlrp._backend.memory import batch_budget, require_memory
 from jlrp._backend.meshes import is_tracing
-from jlrp._backend.programs import compile_afresh
+from jlrp._backend.programs import compile_afresh, in_background
 from jlrp._backend.threads import thread_count, thread_map
 from jlrp._core import checks
 from jlrp._engine.plan import Plan
@@ -70,13 +72,16 @@ _jitted = jax.jit(on_trials, static_argnums=0)
 
 
 class Program(NamedTuple):
-    run: Callable[[np.ndarray], PyTree]  # of the numbers of a batch of trials
-    analysis: Any  # the compiler's, of its memory
+    compiled: Future[Compiled]
+    arguments: Sequence[Any]
+
+    def run(self, trials: np.ndarray) -> PyTree:
+        return self.compiled.result()(*self.arguments, trials)
 
     @property
     def bytes(self) -> int:
-        """Its scratch and results on one device."""
-        found = self.analysis
+        """Its scratch and results on one device, as the compiler counts them."""
+        found = self.compiled.result().memory_analysis()
         return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
 
 
@@ -86,16 +91,15 @@ def compile_program(
     """The kernel for `count` trials. With `retrace`, it calls a user's code as that is now."""
     example = np.arange(count, dtype=np.uint32)
     if not retrace:
-        compiled = _jitted.lower(mesh, kernel, key, example).compile()
-        return Program(functools.partial(compiled, kernel, key), compiled.memory_analysis())
+        lowered = _jitted.lower(mesh, kernel, key, example)
+        return Program(in_background(lowered.compile), (kernel, key))
     arrays, layout = jax.tree.flatten((kernel, key))
 
     def flat(*given: Array) -> PyTree:
         own_kernel, own_key = jax.tree.unflatten(layout, given[:-1])
         return on_trials(mesh, own_kernel, own_key, given[-1])
 
-    compiled = compile_afresh(flat, *arrays, example)
-    return Program(functools.partial(compiled, *arrays), compiled.memory_analysis())
+    return Program(compile_afresh(flat, *arrays, example), arrays)
 
 
 def _even_batch(trials: int, workers: int, most: int) -> int:
@@ -119,54 +123,75 @@ def _traced_batches(
     ]
 
 
-def _compiled_batches(
-    key: Array, kernel: Partial, trials: range, most: int, memory: int, retrace: bool
-) -> list[PyTree]:
-    usual = max(len(trials), _usual_trials.get())
-    used_devices = devices.local_devices()[:usual]
-    mesh = Mesh(np.array(used_devices), ("trial",)) if len(used_devices) > 1 else None
-    if mesh is not None:
-        key, kernel = meshes.replicated((key, kernel), mesh)
-    threads = max(1, min(thread_count(), usual, most))
-    most //= threads
-    batches = []
-    while trials:
-        size = _even_batch(usual, len(used_devices) * threads, most)
-        count = size * len(used_devices)
-        try:
-            program = compile_program(mesh, kernel, key, count, retrace)
-            if program.bytes > memory and size > 1:
-                most = min(size * memory // program.bytes, size // 2)
-                continue
-            require_memory(program.bytes, "one trial", device=True)
-            numbers = (
-                np.arange(first, first + count, dtype=np.uint32) for first in trials[::count]
-            )
-            for batch in thread_map(
-                program.run, numbers, max(1, min(threads, memory // program.bytes))
-            ):
-                batches.append(jax.device_get(batch))
-                trials = trials[count:]
-        except (jax.errors.JaxRuntimeError, ValueError) as error:  # a warm program's is the latter
-            if not _ran_out_of_memory(error):
-                raise
-            if size == threads == 1:
-                raise MemoryError(f"one trial does not fit on the device: {error}") from None
-            most = size // 2
-            threads = 1
-    return batches
+class _Batches:
+    """Trials on the local devices. Its program starts to compile as soon as it is made."""
+
+    def __init__(
+        self, key: Array, kernel: Partial, trials: range, most: int, retrace: bool
+    ) -> None:
+        self.trials = trials
+        self.usual = max(len(trials), _usual_trials.get())
+        used = devices.local_devices()[: self.usual]
+        self.devices = len(used)
+        mesh = Mesh(np.array(used), ("trial",)) if len(used) > 1 else None
+        if mesh is not None:
+            key, kernel = meshes.replicated((key, kernel), mesh)
+        self.compile = functools.partial(compile_program, mesh, kernel, key, retrace=retrace)
+        self.threads = max(1, min(thread_count(), self.usual, most))
+        self.resize(most // self.threads)
+
+    def resize(self, most: int) -> None:
+        self.size = _even_batch(self.usual, self.devices * self.threads, most)
+        self.program = self.compile(self.size * self.devices)
+
+    def _remaining(self, memory: int) -> Iterator[PyTree]:
+        while (needed := self.program.bytes) > memory and self.size > 1:
+            self.resize(min(self.size * memory // needed, self.size // 2))
+        require_memory(needed, "one trial", device=True)
+        count = self.size * self.devices
+        numbers = (
+            np.arange(first, first + count, dtype=np.uint32) for first in self.trials[::count]
+        )
+        for batch in thread_map(
+            self.program.run, numbers, max(1, min(self.threads, memory // needed))
+        ):
+            yield jax.device_get(batch)
+            self.trials = self.trials[count:]
+
+    def run(self, memory: int) -> Iterator[PyTree]:
+        while self.trials:
+            try:
+                yield from self._remaining(memory)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter when it is warm
+                if not _ran_out_of_memory(error):
+                    raise
+                if self.size == self.threads == 1:
+                    raise MemoryError(f"one trial does not fit on the device: {error}") from None
+                self.threads = 1
+                self.resize(self.size // 2)
 
 
-def run_trials(key: Array, kernel: Partial, plan: Plan, trial_bytes: int, retrace: bool) -> PyTree:
-    """kernel(keys), where the keys are `fold_in(key, t)` for each of the plan's trials t.
+def start_trials(
+    key: Array, kernel: Partial, plan: Plan, trial_bytes: int, retrace: bool
+) -> Callable[[], PyTree]:
+    """Start to compile a kernel, and give the function that runs it.
 
+    That gives kernel(keys), where the keys are `fold_in(key, t)` for each of the plan's trials t.
     `trial_bytes` is only a first guess. The batch shrinks until the compiler says that it fits the
     budget, and is halved if a device runs out all the same.
     """
     memory = plan.memory or batch_budget()
     most = memory // max(trial_bytes, 1)
-    if checks.is_traced(key, kernel) or is_tracing():
-        batches = _traced_batches(key, kernel, plan.trials, most, retrace)
-    else:
-        batches = _compiled_batches(key, kernel, plan.trials, most, memory, retrace)
-    return jax.tree.map(lambda cells: cells[: len(plan.trials)], concatenate(batches, 0))
+    batches: Iterable[PyTree]
+    with devices.precision_for(kernel):
+        if checks.is_traced(key, kernel) or is_tracing():
+            batches = _traced_batches(key, kernel, plan.trials, most, retrace)
+        else:
+            batches = _Batches(key, kernel, plan.trials, most, retrace).run(memory)
+
+    def finish() -> PyTree:
+        with devices.precision_for(kernel):
+            whole = concatenate(list(batches), 0)
+            return jax.tree.map(lambda cells: cells[: len(plan.trials)], whole)
+
+    return finish

@@ -1,5 +1,6 @@
 """Rounding and searching that never err in a bound's favour."""
 
+import functools
 import math
 from collections.abc import Callable
 from decimal import ROUND_CEILING, Context, Decimal
@@ -10,6 +11,7 @@ import numpy as np
 # What float32 may add to a squared ratio, or to an inner product in units of ‖u‖‖v‖. It is an
 # allowance, not a theorem: twice the worst that we have measured for an orthogonal map.
 ROUNDING = 4e-6
+_LOG_RANGE = math.log(1e40)
 FLOOR = 1e-100  # a numerical bound stops here, so that underflow cannot lower it
 
 
@@ -72,6 +74,30 @@ def least_positive(holds: Callable[[float], bool], digits: int = 10) -> float:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if holds(middle) else (middle, high)
     return high
+
+
+def least_near(excess: Callable[[float], float], guess: float) -> float:
+    """`least_positive` for the condition excess(x) ≤ 0, to six digits and in far fewer steps."""
+    passing = [math.inf]
+
+    @functools.cache
+    def at(log_x: float) -> float:
+        found = excess(math.exp(log_x))
+        if found <= 0:
+            passing.append(math.exp(log_x))
+        return math.asinh(min(max(found, -1e3), 1e3)) or -1e-300  # a level stretch is no root
+
+    from scipy.optimize import brentq  # which is slow to import
+
+    inner = min(max(math.log(guess or 1), -_LOG_RANGE), _LOG_RANGE)
+    step = -0.25 if at(inner) < 0 else 0.25
+    while (at(inner + step) < 0) == (at(inner) < 0):
+        if abs(inner + step) > _LOG_RANGE and (inner + step) * step > 0:
+            return 0.0 if step < 0 else math.inf
+        inner += step
+        step *= 2
+    brentq(at, inner, inner + step, xtol=5e-7, disp=False)
+    return min(passing)
 
 
 def crossing(ks: np.ndarray, errors: np.ndarray, eps: Any, beyond: float | None = np.nan) -> Any:

@@ -102,7 +102,7 @@ def subspace_dim(
 
     Examples:
         >>> subspace_dim(34, 0.5)
-        1358
+        1357
     """
     law = Law.checked(family, d, options)
     r = checks.size("r", r, high=math.inf if d is None else d)

@@ -63,6 +63,8 @@ def _show(out: Path, run: Run) -> None:
     stem = out / run.study.name
     show(f"\n{run.draws()[0]:,} of {run.study.trials:,} trials are finished.")
     show(f"The figure is {stem}.png and {stem}.pdf")
+    if conclusion := run.study.conclusion(run, out):
+        show(f"\n{conclusion}")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from jlrp._core import files
-from jlrp.figures._style import Style, look, rc_params
+from jlrp._core.types import Style
+from jlrp.figures._style import look, rc_params
 
 # Inches.
 _PANEL_HEIGHT = 2.05
@@ -77,6 +79,9 @@ def figure(
             _tidy_ticks(ax.xaxis)
             _tidy_ticks(ax.yaxis)
         _add_legend(fig, rows)
+        # The layout is worked out once, and not again for each file.
+        ConstrainedLayoutEngine().execute(fig)
+        fig.set_layout_engine(None)
         Path(stem).parent.mkdir(parents=True, exist_ok=True)
         for kind in ("pdf", "png"):
             with files.atomic(Path(f"{stem}.{kind}")) as file:

@@ -9,9 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jlrp._core import files
+from jlrp._core.types import Style
 from jlrp.figures._canvas import figure
 from jlrp.figures._panels import K_LABEL, spread
-from jlrp.figures._style import FAMILY_LOOKS, LOOKS, Style, own_look, plain
+from jlrp.figures._style import FAMILY_LOOKS, LOOKS, own_look, plain
 
 _NOT_PARAMETERS = ("family", "trial", "metric", "value")
 _MOST_ENTRIES = 6  # of an array, if each gets a panel

@@ -16,6 +16,8 @@ from matplotlib.axes import Axes
 from tueplots import axes, bundles, fontsizes
 
 from jlrp._core import checks
+from jlrp._core.terminal import shortened
+from jlrp._core.types import Style
 from jlrp.projections._families import FAMILIES
 
 # Inches.
@@ -85,11 +87,6 @@ _OWN_COLOURS = ("#B2182B", "#2166AC", "#1B7837", "#B35806", "#762A83", "#01665E"
 _OWN_MARKERS = "os^DvP<X>*hp"
 
 
-def shortened(text: str, most: int = 40) -> str:
-    text = "".join(c if c.isprintable() else " " for c in text)
-    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
-
-
 def plain(text: str) -> str:
     """A user's text as a label: never mathematics, and not hidden by a leading underscore."""
     return " " * text.startswith("_") + shortened(text).replace("$", r"\$")
@@ -132,7 +129,6 @@ RC: dict[Any, Any] = {
     "legend.labelspacing": 0.3,
     "savefig.dpi": 300,
 }
-Style = str | Mapping[str, Any] | None
 
 
 def _bundle(name: str, columns: int) -> dict[str, Any]:

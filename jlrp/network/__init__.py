@@ -14,6 +14,8 @@ from jlrp.network._guarantees import (
 )
 from jlrp.network._layer import RandomProjection
 from jlrp.network._models import RadialNet, SigmoidNet
+from jlrp.network._shrink import NotCertified, Shrunk, shrink
+from jlrp.network._spectra import low_rank, predicted_refit
 from jlrp.network._training import score, train, train_behind
 
 __all__ = [
@@ -34,5 +36,10 @@ __all__ = [
     "predicted_error",
     "score",
     "train",
+    "NotCertified",
+    "Shrunk",
+    "shrink",
+    "low_rank",
+    "predicted_refit",
     "train_behind",
 ]

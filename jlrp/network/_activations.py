@@ -1,6 +1,7 @@
 """Activation functions, with the constants that the bounds need."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -36,9 +37,13 @@ class Activation:
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             return np.asarray(self.function(jnp.asarray(z, float)), float)
 
+    @staticmethod
+    def _slope_step(z: np.ndarray) -> np.ndarray:
+        return 2.0**-17 * np.maximum(1, np.abs(z) * 2.0**-20)
+
     def _slopes(self, z: np.ndarray) -> np.ndarray:
         """f′ from the values, since a straight-through gradient makes autodiff say otherwise."""
-        step = 2.0**-17 * np.maximum(1, np.abs(z) * 2.0**-20)
+        step = self._slope_step(z)
         return (self._values(z + step) - self._values(z - step)) / ((z + step) - (z - step))
 
     def _noise(self, z: np.ndarray) -> np.ndarray:
@@ -94,10 +99,35 @@ BUILT_IN = {
 _ALIASES: dict[object, str] = {jax.lax.tanh: "tanh", jax.lax.logistic: "logistic"}
 
 
+@dataclasses.dataclass(frozen=True)
+class Leaky:
+    """Leaky ReLU with this slope below 0."""
+
+    slope: float
+
+    def __call__(self, z: Array) -> Array:
+        return jax.nn.leaky_relu(z, self.slope)
+
+
+def leaky(slope: float) -> Activation:
+    return Activation(f"leaky_relu({slope:g})", Leaky(slope), max(1.0, abs(slope)))
+
+
+def _bound_slope(function: object) -> float | None:
+    """The slope that a partial gives to leaky ReLU, if it is that."""
+    if not isinstance(function, functools.partial) or function.func is not jax.nn.leaky_relu:
+        return None
+    slope = function.keywords.get("negative_slope")
+    is_plain = isinstance(slope, float | int) and math.isfinite(slope) and not function.args
+    return slope if is_plain else None
+
+
 def recognise(function: object) -> Activation | None:
     """The activation that a function is, if its constants are known."""
     if isinstance(function, Activation):
         return function
+    if (slope := _bound_slope(function)) is not None:
+        return leaky(float(slope))
     known = _ALIASES | {f.function: name for name, f in BUILT_IN.items()}
     return next((BUILT_IN[name] for f, name in known.items() if f is function), None)
 

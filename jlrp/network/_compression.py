@@ -1,5 +1,8 @@
 """Putting a projection in front of a network, and measuring what one such draw does."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -58,10 +61,23 @@ class ProjectedNet(nnx.Module):
         return self.net(self._images(X))
 
 
+def check_refittable(net: Network) -> None:
+    check_unprojected(net)
+    if isinstance(net, RadialNet):
+        raise ValueError(
+            "least squares and fit_to are not for a RadialNet; fine-tune a projected one with train"
+        )
+
+
+def outputs_of(net: Network) -> Callable[[np.ndarray], np.ndarray]:
+    """The head of a network as one program, which serves its refits at every k."""
+    head = jax.jit(lambda net, products: nnx.clone(net)._outputs(products))
+    return lambda products: np.asarray(head(net, products.astype(np.float32)))
+
+
 def refit(net: Network, S: Projection, X: Rows) -> ProjectedNet:
     """`compress` with least squares, on rows that have been checked."""
-    if isinstance(net, RadialNet):
-        raise ValueError("fit_to is not for a RadialNet; fine-tune a projected one with train")
+    check_refittable(net)
     w = net._first.astype(net._working(net._first.dtype))
     rows = X.astype(w.dtype)
     return ProjectedNet(S, net._with(least_squares(project(S, rows), rows_matmul(rows, w.T)).T))

@@ -1,7 +1,7 @@
 """Any model whose first step is linear."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Self, cast
 
 import jax
@@ -16,9 +16,8 @@ from jlrp._core.pytrees import Static
 from jlrp.network._activations import BUILT_IN, Activation, recognise, resolve
 from jlrp.network._base import Network, Step, affine, as_weights
 from jlrp.network._models import SigmoidNet
+from jlrp.network._own_models import Layer, Rest, as_chain, cut
 from jlrp.network._recognition import as_affine, flaw_of, linear
-
-Layer = Callable[[Array], Array]
 
 
 class _Function(nnx.Module):
@@ -44,6 +43,8 @@ def _name(layer: object) -> str:
 
 def _objection(layer: Layer) -> str | None:
     """Why nothing can be proved about a layer, as the end of a sentence that starts with it."""
+    if isinstance(layer, Rest):
+        return "a model that is no plain chain of those, or on which eval() has not been called"
     if type(layer) is nnx.Dropout:
         at_rest = layer.deterministic or layer.rate == 0
         return None if at_rest else "a Dropout in training mode; call eval() on the model"
@@ -105,6 +106,48 @@ class DeepNet(Network):
             layer = resolve(layer) if isinstance(layer, Activation) else layer
             self.rest.append(layer if isinstance(layer, nnx.Module) else _Function(layer))
 
+    @classmethod
+    def from_model(cls, model: nnx.Module, first: str) -> Self:
+        """A copy of an ordinary NNX model, as a network that a projection can go in front of.
+
+        The proved bounds and `jlrp.save` cover it if its code is a plain chain of the layers that
+        they know. jlrp finds that out by tracing it. Everything else works for any code.
+
+        Args:
+            model: A module that maps a batch of shape (n, d) to an array with n rows.
+            first: The name of the `nnx.Linear` that takes its input, such as "fc1" or
+                "encoder.layers.0".
+
+        Returns:
+            A DeepNet that computes what the model does. It shares no weights with the model.
+
+        Raises:
+            ValueError: If there is no such layer, if the input is changed before it, or if the
+                input also reaches the output by another way.
+
+        Examples:
+            >>> class Model(nnx.Module):
+            ...     def __init__(self, rngs):
+            ...         self.fc1 = nnx.Linear(9, 5, rngs=rngs)
+            ...         self.fc2 = nnx.Linear(5, 2, rngs=rngs)
+            ...
+            ...     def __call__(self, x):
+            ...         return self.fc2(nnx.relu(self.fc1(x)))
+            >>> DeepNet.from_model(Model(nnx.Rngs(0)), first="fc1").hidden
+            5
+        """
+        return cls(*cut(model, first))
+
+    @property
+    def _chain(self) -> list[Layer]:
+        """The layers, with a user's model taken apart where that can be done."""
+        chains = (as_chain(layer) if isinstance(layer, Rest) else None for layer in self._layers)
+        return [
+            part
+            for layer, chain in zip(self._layers, chains, strict=True)
+            for part in ([layer] if chain is None else chain)
+        ]
+
     @property
     def _layers(self) -> list[Layer]:
         return [f.function.value if isinstance(f, _Function) else f for f in self.rest]
@@ -145,13 +188,14 @@ class DeepNet(Network):
     def _known(self, purpose: str) -> list[nnx.Linear | nnx.BatchNorm | Activation]:
         """The layers after the first that do anything, if all are known."""
         _check_first(self.first)
-        for at, layer in enumerate(self._layers, 1):
+        layers = self._chain
+        for at, layer in enumerate(layers, 1):
             if objection := _objection(layer):
                 raise ValueError(
                     f"{purpose} needs every layer to be an nnx.Linear or an activation with known "
                     f"constants, but layer {at} is {objection}"
                 )
-        active = (layer for layer in self._layers if type(layer) is not nnx.Dropout)
+        active = (layer for layer in layers if type(layer) is not nnx.Dropout)
         return [recognise(layer) or cast(nnx.Linear, layer) for layer in active]
 
     def _steps(self) -> list[Step]:

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from jlrp.bounds import rates
 from jlrp.bounds._exact import log_mean_excess
 from jlrp.bounds._proofs import EXACT
+from jlrp.network._local import LocalBound
 from jlrp.network._sensitivity import Radial, Sigmoidal
 from jlrp.projections._families import traits_of
 
@@ -26,21 +27,22 @@ def _chernoff(k: float, t: np.ndarray) -> np.ndarray:
     return _LOG_2 - k * rates.h(t)
 
 
-def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndarray:
-    """log P(|Δ| > t) for the error Δ of one normalised inner product of cosine r."""
+def _one_side(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndarray:
+    """log P(Δ > t) for the error Δ of one normalised inner product of cosine r."""
     if family not in EXACT:
-        return _chernoff(k, t)
+        return -k * rates.h(t)
+    value = -k * rates.correlated(t, r)
+    if not traits_of(family).is_gaussian or k <= 4:
+        return value
+    # The tilted law has a bounded density, which saves a factor of about √k·t.
+    s = rates.tilt(t, r)
+    c = np.hypot((1 + r) / (1 - s * (1 + r)), (1 - r) / (1 + s * (1 - r)))
+    return value - np.log(np.maximum(1, s * c * math.sqrt(math.pi * (k - 4))))
 
-    def upper(r: np.ndarray) -> np.ndarray:
-        s = rates.tilt(t, r)
-        value = -k * rates.correlated(t, r)
-        if not traits_of(family).is_gaussian or k <= 4:
-            return value
-        # The tilted law has a bounded density, which saves a factor of about √k·t.
-        c = np.hypot((1 + r) / (1 - s * (1 + r)), (1 - r) / (1 + s * (1 - r)))
-        return value - np.log(np.maximum(1, s * c * math.sqrt(math.pi * (k - 4))))
 
-    return np.logaddexp(upper(r), upper(-r))
+def _one_product(k: float, t: np.ndarray, r: np.ndarray, family: str) -> np.ndarray:
+    """The same for |Δ|."""
+    return np.logaddexp(_one_side(k, t, r, family), _one_side(k, t, -r, family))
 
 
 def _many_products(k: float, t: np.ndarray, rho: np.ndarray, family: str) -> np.ndarray:
@@ -95,7 +97,8 @@ def second_order(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     return float(logsumexp(_two_terms(s, k, eps, *tails, (two, two, log_M))))
 
 
-def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+def _anywhere(s: Sigmoidal, k: float, eps: float, family: str) -> np.ndarray:
+    """The least bound for each point and output, from constants that hold everywhere."""
     t = _tolerance(eps, s.A)
     cells = np.where((s.A > 0) & (eps < s.reach), _many_products(k, t, s.rho, family), -np.inf)
     if s.B is not None:
@@ -115,7 +118,41 @@ def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     hopeful = (cells > -exponent - np.log(10 + 10 * np.sqrt(exponent))) & (exponent < 1000)
     if family in EXACT and hopeful.any():
         cells[hopeful] = np.minimum(cells[hopeful], _convex_order(k, t[hopeful]))
-    return float(logsumexp(cells))
+    return cells
+
+
+def _locally(local: LocalBound, k: float, eps: float, family: str) -> np.ndarray:
+    """The local bound for each point. A cheap model of the tails picks the point's level."""
+    reach, r = local.errors[-1]
+    sharp = family in EXACT
+    exponents, tables = zip(*local.levels(k, sharp), strict=True)
+    down, up, near = (np.stack(parts) for parts in zip(*tables, strict=True))
+    once = np.exp(-np.array(exponents))[:, None]
+    units = near[..., 0] * once + local.sides * once**2
+    scale = np.maximum(reach, eps / _HUGE)
+    left = np.maximum(eps - np.stack([down, up]), 0) / scale
+    variance = 1 + r * r if sharp else 2
+    model = np.exp(-np.minimum(k * left**2 / (2 * variance * (1 + 2 * left / 3)), 600))
+    weight = 0.1 if traits_of(family).is_gaussian else 1
+    level = np.argmin(units + weight * model.sum(axis=(0, 3)), axis=0)
+    points = np.arange(len(level))
+    left = np.maximum(left[:, level, points], 1 / _HUGE)
+    tails = np.logaddexp(_one_side(k, left[0], -r, family), _one_side(k, left[1], r, family))
+    with np.errstate(divide="ignore"):  # there may be no units
+        return np.logaddexp(np.log(units[level, points]), logsumexp(tails, axis=1))
+
+
+def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+    cells = _anywhere(s, k, eps, family)
+    total = float(logsumexp(cells))
+    # The local bound is dear. It cannot help where the linear terms alone leave no hope, or where
+    # the total is already below all that its levels offer.
+    if s.local is None or total < -200:
+        return total
+    if logsumexp(_one_product(k, _tolerance(eps, s.L), s.r, family)) >= 0:
+        return total
+    local = _locally(s.local, k, eps, family)
+    return float(logsumexp(np.minimum(local, logsumexp(cells.reshape(len(local), -1), axis=1))))
 
 
 def radial_change(s: Radial, t: np.ndarray) -> np.ndarray:

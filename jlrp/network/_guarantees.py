@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, logsumexp
 from jlrp._core import checks
 from jlrp._core.types import Points
 from jlrp.bounds import rates
-from jlrp.bounds._numerics import least_integer, least_positive, round_up
+from jlrp.bounds._numerics import least_integer, least_near, least_positive, round_up
 from jlrp.bounds._proofs import STRICT
 from jlrp.network import _failure
 from jlrp.network._base import Network
@@ -172,7 +172,8 @@ def error_bounds(
     peak = (s.R or 0) if isinstance(s, Sigmoidal) and method == "paper" else math.inf
 
     def least(k: int) -> float:
-        return least_positive(lambda eps: log_failure(min(eps, peak))(k) <= budget, digits=6)
+        guess = 5 * s.L.max() / math.sqrt(k) if isinstance(s, Sigmoidal) else 1.0
+        return least_near(lambda eps: log_failure(min(eps, peak))(k) - budget, guess)
 
     return [least(k) for k in checks.grid(ks)]
 

@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from jlrp.network._activations import BUILT_IN, Activation
+from jlrp.network._activations import BUILT_IN, Activation, Leaky, leaky
 from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import DeepNet, Layer
 from jlrp.network._models import RadialNet, SigmoidNet
@@ -28,7 +28,8 @@ def _probe(activation: Activation) -> np.ndarray:
 
 
 def _about(f: Activation) -> Header:
-    return {"activation": f.name, "built_in": f in BUILT_IN.values()}
+    slope = {"negative_slope": f.function.slope} if isinstance(f.function, Leaky) else {}
+    return {"activation": f.name, "built_in": f in BUILT_IN.values(), **slope}
 
 
 def _variables(module: nnx.Module, prefix: str, *names: str) -> dict[str, Array]:
@@ -74,6 +75,7 @@ def _activation(about: Header, probe: np.ndarray, given: Given) -> Activation:
     own = list(given) if isinstance(given, Sequence) else [given]
     choices = sorted((f for f in own if isinstance(f, Activation)), key=lambda f: f.name != name)
     choices += [BUILT_IN[name]] if about["built_in"] else []
+    choices += [leaky(float(about["negative_slope"]))] if "negative_slope" in about else []
     if not choices:
         raise ValueError(f"it uses the custom activation {name!r}; pass activation=")
     for f in choices:

@@ -18,8 +18,10 @@ from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._numerics import ROUNDING
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
+from jlrp.network._bends import has_bends
 from jlrp.network._constants import constants
 from jlrp.network._deep import DeepNet, is_known
+from jlrp.network._local import LocalBound
 from jlrp.network._models import RadialNet, SigmoidNet
 
 _PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squared
@@ -40,6 +42,7 @@ class Sigmoidal(NamedTuple):
     R: float | None  # the paper's C_L·max|vᵢ|‖wᵢ‖·max‖x‖, for the paper's network
     hidden: int
     rounding: float  # what floating point may add to an error
+    local: LocalBound | None  # if it is known how every activation bends
 
 
 class Radial(NamedTuple):
@@ -160,6 +163,8 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     rounding = np.minimum(_PRODUCT * A, head.reach) + np.transpose(terms)
     paper = (head.c * w_norms[:, None]).max() * x_norms.max()
 
+    is_local = all(has_bends(step) for step in steps if isinstance(step, Activation))
+
     def cells(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, L.shape).ravel()
 
@@ -174,6 +179,7 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
         R=paper if isinstance(net, SigmoidNet) else None,
         hidden=len(w),
         rounding=inputs.allowance(rounding, at.outputs),
+        local=LocalBound(steps, w, X) if is_local else None,
     )
 
 
@@ -206,7 +212,7 @@ def sensitivity(net: Network, X: Points) -> Sigmoidal | Radial:
 
 def is_provable(net: Network) -> bool:
     """Whether every layer has known constants."""
-    return not isinstance(net, DeepNet) or all(map(is_known, net._layers))
+    return not isinstance(net, DeepNet) or all(map(is_known, net._chain))
 
 
 def linear_terms(net: Network, X: Points) -> list[np.ndarray]:

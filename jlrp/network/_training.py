@@ -1,5 +1,6 @@
 """Training with optax, as pure functions that work under jit and vmap."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
@@ -25,10 +26,12 @@ from jlrp.network._base import Network
 from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import new_network
 from jlrp.projections._base import Family, Projection
+from jlrp.projections._bits import is_threefry
 from jlrp.projections._families import draw_from_spec, specify
 
 Model = TypeVar("Model", bound=nnx.Module)
 
+_MOST_PICKS = 2**24  # rows of batches that are picked ahead
 _LOSSES = {
     "squared": lambda out, y: optax.squared_error(out, y.astype(out.dtype)),
     "logistic": lambda out, y: optax.sigmoid_binary_cross_entropy(
@@ -153,8 +156,7 @@ def _descend(
         penalty = weight_decay / 2 * sum(jnp.sum(p * p) for p in jax.tree.leaves(params))
         return jnp.mean(losses) + penalty, nnx.state(model, nnx.Not(nnx.Param))
 
-    def step(state: _State, key: Array) -> tuple[_State, None]:
-        rows = jax.random.randint(key, (how.batch_size,), 0, len(y))
+    def step(state: _State, rows: Array) -> tuple[_State, None]:
         gradient, rest = jax.grad(objective, has_aux=True)(state.params, state.rest, rows)
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
             updates, moments = tx.update(gradient, state.moments, state.params)
@@ -162,7 +164,10 @@ def _descend(
 
     if state.moments is None:
         state = state._replace(moments=tx.init(state.params))
-    return scan(step, state, keys)[0]
+    # All batches are picked at once, which is far cheaper than picking one inside each step.
+    pick = functools.partial(jax.random.randint, shape=(how.batch_size,), minval=0, maxval=len(y))
+    batches = jax.vmap(pick)(keys) if is_threefry(keys) else jax.lax.map(pick, keys)
+    return scan(step, state, batches)[0]
 
 
 _compiled_descend = jax.jit(_descend, static_argnums=(0, 1))
@@ -207,8 +212,8 @@ def fit(
     how = how._replace(loss=how.loss or _natural_loss(outputs, y), learning_rate=0, weight_decay=0)
     _check_targets(outputs, y, str(how.loss))
     keys = jax.random.split(key, how.steps)
-    size = -(-how.steps // (20 if progress else 1))
-    if progress:  # or the first part would compile apart
+    size = min(-(-how.steps // (20 if progress else 1)), -(-_MOST_PICKS // how.batch_size))
+    if size < how.steps:  # or the first part would compile apart
         state = state._replace(moments=how.transformation(rates[0]).init(params))
     descend = _compiled_descend
     if getattr(net, "_has_user_code", True):  # a new function, which JAX has to trace anew

@@ -20,6 +20,7 @@ from jlrp._core.rows import SparseRows
 from jlrp._core.types import Points
 
 MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
+MAX_TREE_SIZE = 2**40  # of d, for a map that is not stored
 Options = tuple[tuple[str, Any], ...]
 
 
@@ -111,9 +112,11 @@ def _described(family: str, d: int, k: int, options: Options) -> str:
     return f"Projection({family!r}, d={d}, k={k}{listed})"
 
 
-def check_projection(S: object) -> None:
+def check_projection(S: object, any_size: bool = False) -> None:
     if not isinstance(S, Projection):
         raise ValueError(f"S must come from jlrp.draw or jlrp.load, got {type(S).__name__}")
+    if S.d > MAX_SIZE and not any_size:
+        raise ValueError(f"a map from d = {S.d:,}, which is over 2³⁰, is only for project_tree")
 
 
 class Cost(NamedTuple):
@@ -143,6 +146,7 @@ class Traits(NamedTuple):
     is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
     is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on
     uses_key: bool = True
+    fitted_to: str | None = None  # the fingerprint of a baseline's rows
     proof: str | None = None  # the name under which `bounds` may have a row for it
     is_ours: bool = False  # it is built in, or is one of the baselines
     variant_of: "tuple[Family, Options] | None" = None  # another family, with some options fixed

@@ -6,6 +6,7 @@ Saved projections depend on these functions: their output must never change.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._backend.devices import fusion_barrier
+from jlrp._core.pytrees import pytree
 
 Words = tuple[Array, Array]
 
@@ -22,9 +24,35 @@ _PARITY = np.uint32(0x1BD11BDA)
 _DOMAIN = np.uint32(0x6A6C7270)  # keeps our counters apart from those of `split` and `fold_in`
 
 
-def words(seed: Array, i: ArrayLike, j: ArrayLike) -> Words:
+@pytree
+class LongIndex:
+    """Column numbers beyond 32 bits, which JAX's integers do not hold by default."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "LongIndex":
+        high, low = np.divmod(np.asarray(numbers, np.int64), 2**32)
+        return cls(jnp.asarray(high.astype(np.uint32)), jnp.asarray(low.astype(np.uint32)))
+
+    def __add__(self, other: "LongIndex | ArrayLike") -> "LongIndex":
+        step = other if isinstance(other, LongIndex) else LongIndex(np.uint32(0), other)  # type: ignore[arg-type]
+        low = self.low + jnp.asarray(step.low).astype(jnp.uint32)
+        carry = (low < jnp.broadcast_to(self.low, low.shape)).astype(jnp.uint32)
+        return LongIndex(self.high + step.high + carry, low)
+
+    def __getitem__(self, where: Any) -> "LongIndex":
+        return LongIndex(self.high[where], self.low[where])
+
+
+def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
     """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
-    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    second = seed[1]
+    if isinstance(j, LongIndex):  # its high word changes the key, so that one of 0 changes nothing
+        second = second ^ j.high
+        j = j.low
+    keys = (seed[0], second, seed[0] ^ second ^ _PARITY)
     a = jnp.asarray(i).astype(jnp.uint32) + keys[0]
     b = jnp.asarray(j).astype(jnp.uint32) + keys[1]
     a, b = jnp.broadcast_arrays(a, b)

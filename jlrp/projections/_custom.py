@@ -33,6 +33,11 @@ class SparseMatrix(Sparse):
     """The same, held as its non-zeros."""
 
 
+def _row_major(x: Array) -> Array:
+    """XLA's FFT fails on a CPU if the code around it has had its arrays laid out by columns."""
+    return lax.optimization_barrier(x.ravel()).reshape(x.shape)
+
+
 @pytree
 class LinearFunction(Projection):
     # The function, and a digest of what it computed when the map was made. JAX's caches go by both.
@@ -50,7 +55,7 @@ class LinearFunction(Projection):
     def _project(self, rows: Array, precision: str) -> Array:
         function, _ = self.code.value
         with jax.default_matmul_precision(precision):
-            return function(self.params, rows).astype(rows.dtype)
+            return _row_major(function(self.params, _row_major(rows))).astype(rows.dtype)
 
     def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         return self._project(jax.nn.one_hot(j, self.d, dtype=dtype), "highest")

@@ -16,7 +16,7 @@ from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._core.types import Option
 from jlrp.projections import _bits, _dense, _hadamard, _sparse
-from jlrp.projections._base import MAX_SIZE, Family, MapSpec, Projection, Traits
+from jlrp.projections._base import MAX_SIZE, MAX_TREE_SIZE, Family, MapSpec, Projection, Traits
 from jlrp.projections._custom import draw_custom
 
 _MIN_DENSITY = 1e-6  # below this, 31 random bits no longer give the density to three digits
@@ -52,7 +52,9 @@ _TRAITS = {
         is_haar=True,
     ),
     "very_sparse": _INDEPENDENT._replace(
-        build=_sparse.very_sparse, cost=_sparse.cost, defaults=lambda d, k: {"density": d**-0.5}
+        build=_sparse.very_sparse,
+        cost=_sparse.cost,
+        defaults=lambda d, k: {"density": max(d**-0.5, _MIN_DENSITY)},
     ),
     "sparse_jl": _HASHED._replace(defaults=lambda d, k: {"nonzeros": min(8, k)}),
     "countsketch": _HASHED,
@@ -115,7 +117,7 @@ def _check_call(family: Family, options: Mapping[str, Any]) -> None:
 
 def specify(family: str | Family, d: int, k: int, options: Mapping[str, Any]) -> MapSpec:
     base, chosen = resolve_family(family, options)
-    d = checks.size("d", d, high=MAX_SIZE)
+    d = checks.size("d", d, high=MAX_TREE_SIZE if base._traits.regenerates else MAX_SIZE)
     k = checks.size("k", k, high=MAX_SIZE)
     if base._traits.build:
         chosen = _built_in_options(base, d, k, chosen)
@@ -171,6 +173,10 @@ def draw(
     if not stored and not spec.traits.regenerates:
         able = ", ".join(name for name, traits in _TRAITS.items() if traits.regenerates)
         raise ValueError(f"{spec.family.name} must be stored; stored=False is for {able}")
+    if stored and spec.d > MAX_SIZE:
+        raise ValueError(
+            f"d must be at most 2³⁰ for a stored map, got {spec.d:,}; give stored=False"
+        )
     if spec.traits.build is None:
         return draw_custom(key, spec, factor)
     require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k

@@ -1,7 +1,8 @@
-"""Projecting the numbers of a pytree without joining them, on one device or where they lie."""
+"""Projecting the numbers of a pytree: joined if that is cheap, and else where each leaf lies."""
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,21 @@ from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
+from jlrp._backend.blocks import sum_over_columns
 from jlrp._backend.devices import chunk_size
 from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import device_count, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.arrays import dtypes_for
-from jlrp.projections._apply import PRECISIONS
-from jlrp.projections._base import Projection, check_projection
+from jlrp.projections._apply import PRECISIONS, project
+from jlrp.projections._base import MAX_SIZE, Projection, check_projection
+from jlrp.projections._bits import LongIndex
 
 Axes = tuple[tuple[str, ...], ...]  # for each axis of a leaf, the mesh axes that divide it
+_ALWAYS_COPIED = 2**22  # numbers
+_NEVER_COPIED = 2**26
+_BLOCK = 2**20  # numbers of a long leaf at a time
+_LONGEST_RUN = 2**31 - 2**27  # places within it are int32
 
 
 def _axes(leaf: Array) -> Axes:
@@ -39,42 +46,74 @@ def _axes(leaf: Array) -> Axes:
     return (*names, *[()] * (leaf.ndim - len(names)))
 
 
-def _runs(S: Projection, part: Array, start: Array, axes: Axes, precision: str) -> Array:
-    """The image of one device's part of a leaf, which is equal runs of consecutive numbers."""
-    last = max((at for at, names in enumerate(axes) if names), default=0)
+def _columns(S: Projection, numbers: np.ndarray) -> Any:
+    """Column numbers in the form that the map takes."""
+    return LongIndex.of(numbers) if S.d > MAX_SIZE else jnp.asarray(numbers.astype(np.int32))
+
+
+def _run_image(S: Projection, run: Array, start: Any, dtype: np.dtype, precision: str) -> Array:
+    """The image of consecutive numbers. They are cast a block at a time, so as not to be copied."""
+
+    def block(place: tuple[Projection, Any], x: Array, at: Array) -> Array:
+        S, first = place
+        return S._project_part(x.astype(dtype), first + at, precision)
+
+    return sum_over_columns(block, (S, start), run[None], _BLOCK)[0]
+
+
+def _run_starts(S: Projection, shape: tuple[int, ...], start: Any, axes: Axes) -> Any:
+    """One device's part of a leaf is equal runs of consecutive numbers. These are their columns."""
     lengths = [
-        n * math.prod(map(lax.axis_size, names)) for n, names in zip(part.shape, axes, strict=True)
+        n * math.prod(map(lax.axis_size, names)) for n, names in zip(shape, axes, strict=True)
     ]
+    last = max(
+        at
+        for at, names in enumerate(axes)
+        if at == 0 or names or math.prod(shape[at - 1 :]) > _LONGEST_RUN
+    )
     starts = start[None]
     for at, names in enumerate(axes[: last + 1]):
-        offset = lax.axis_index(names) * part.shape[at] if names else 0
-        places = offset + jnp.arange(part.shape[at] if at < last else 1, dtype=jnp.int32)
-        starts = (starts[:, None] + math.prod(lengths[at + 1 :]) * places[None, :]).ravel()
-    runs = part.reshape(len(starts), 1, -1)
-    if len(starts) == 1:
-        return S._project_part(runs[0], starts[0], precision)[0]
-    batch = chunk_size(runs.shape[2] * S._column_cost + S.k)
+        # A row for each device along this axis, and a column for each run that it has there.
+        places = np.arange(0, lengths[at], shape[at])[:, None] + np.arange(
+            shape[at] if at < last else 1
+        )
+        offsets = _columns(S, places * math.prod(lengths[at + 1 :]))
+        own = offsets[lax.axis_index(names) if names else 0]
+        starts = jax.tree.map(jnp.ravel, starts[:, None] + own[None, :])
+    return starts
+
+
+def _part_image(
+    S: Projection, part: Array, start: Any, axes: Axes, dtype: np.dtype, precision: str
+) -> Array:
+    starts = _run_starts(S, part.shape, start, axes)
+    runs = part.reshape(len(jax.tree.leaves(starts)[0]), -1)
+    if len(runs) == 1:
+        return _run_image(S, runs[0], starts[0], dtype, precision)
+    batch = chunk_size(runs.shape[1] * S._column_cost + S.k)
     return lax.map(
-        lambda run: S._project_part(run[0], run[1], precision)[0], (runs, starts), batch_size=batch
+        lambda run: _run_image(S, *run, dtype, precision), (runs, starts), batch_size=batch
     ).sum(axis=0)
 
 
 def _alike(
-    S: Projection, leaves: list[Array], starts: Array, axes: Axes, dtype: np.dtype, precision: str
+    S: Projection, leaves: list[Array], starts: Any, axes: Axes, dtype: np.dtype, precision: str
 ) -> Array:
     """Leaves of one size share a loop, so that a deep model does not compile layer by layer."""
     names = tuple(name for own in axes for name in own)
 
-    def local(S: Projection, leaves: list[Array], starts: Array) -> Array:
-        shape = leaves[0].shape if names else (-1,)
-        picks = [functools.partial(lambda x: x.reshape(shape).astype(dtype), x) for x in leaves]
-
-        def image(place: tuple[Array, Array]) -> Array:
-            at, start = place
-            return _runs(S, lax.switch(at, picks), start, axes if names else ((),), precision)
-
-        total = lax.map(image, (jnp.arange(len(leaves)), starts)).sum(axis=0)
-        return lax.psum(total, names)
+    def local(S: Projection, leaves: list[Array], starts: Any) -> Array:
+        shape = leaves[0].shape if axes else (-1,)
+        parts = [leaf.reshape(shape) for leaf in leaves]
+        image = functools.partial(
+            _part_image, S, axes=axes or ((),), dtype=dtype, precision=precision
+        )
+        if len(parts) == 1:
+            return lax.psum(image(parts[0], starts[0]), names)
+        picks = [functools.partial(jnp.astype, part, dtype) for part in parts]
+        places = jnp.arange(len(parts)), starts
+        images = lax.map(lambda place: image(lax.switch(place[0], picks), place[1]), places)
+        return lax.psum(images.sum(axis=0), names)
 
     if device_count(leaves[0]) == 1:
         return local(S, leaves, starts)
@@ -87,6 +126,31 @@ def _alike(
     return sharded(S, leaves, starts)
 
 
+def _leaf_by_leaf(
+    S: Projection, leaves: list[Array], layout: tuple[Axes, ...], dtype: np.dtype, precision: str
+) -> Array:
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    groups: dict[tuple[Axes, object], list[int]] = {}
+    for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
+        keeps_shape = any(axes) or leaf.size > _LONGEST_RUN
+        # A shared loop copies each leaf in turn, so a large one has a loop of its own.
+        own = at if leaf.size > max(_ALWAYS_COPIED, S.d // 32) else None
+        kind = leaf.shape if keeps_shape else leaf.size, device_count(leaf), own
+        if leaf.size:
+            groups.setdefault((axes if keeps_shape else (), kind), []).append(at)
+    images = (
+        _alike(S, [leaves[at] for at in group], _columns(S, starts[group]), axes, dtype, precision)
+        for (axes, _), group in groups.items()
+    )
+    return functools.reduce(jnp.add, images)
+
+
+def _is_cheap_to_join(S: Projection) -> bool:
+    """The copy is small, or is no larger than the map itself."""
+    held = sum(array.size for array in jax.tree.leaves(S))
+    return S.d <= min(max(held, _ALWAYS_COPIED), _NEVER_COPIED)
+
+
 @functools.partial(jax.jit, static_argnames=("layout", "precision", "dtype"))
 def _project_leaves(
     S: Projection,
@@ -96,32 +160,28 @@ def _project_leaves(
     dtype: DTypeLike | None,
 ) -> Array:
     result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
+    widest = max(leaves, key=device_count)
+
+    def joined(leaves: list[Array]) -> Array:
+        return jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])
+
+    def gathered(S: Projection, leaves: list[Array]) -> Array:
+        return S._project_part(joined(leaves)[None], 0, precision)[0]
+
+    if device_count(widest) == 1 and (_is_cheap_to_join(S) or not S._takes_parts):
+        return project(S, joined(leaves), precision=precision, dtype=result)
     if not S._takes_parts:
-
-        def joined(S: Projection, leaves: list[Array]) -> Array:
-            x = jnp.concatenate([leaf.astype(working).ravel() for leaf in leaves])
-            return S._project_part(x[None], 0, precision)[0].astype(result)
-
-        widest = max(leaves, key=device_count)
-        return with_auto_axes(joined, widest, PartitionSpec(None))(S, leaves)
-    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.int32)
-    groups: dict[tuple[object, Axes, int], list[int]] = {}
-    for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
-        shape, axes = (leaf.shape, axes) if any(axes) else (leaf.size, ())
-        groups.setdefault((shape, axes, device_count(leaf)), []).append(at)
-    images = (
-        _alike(
-            S, [leaves[at] for at in group], jnp.asarray(starts[group]), axes, working, precision
-        )
-        for (_, axes, _), group in groups.items()
-        if leaves[group[0]].size
-    )
-    return functools.reduce(jnp.add, images).astype(result)
+        return with_auto_axes(gathered, widest, PartitionSpec(None))(S, leaves).astype(result)
+    return _leaf_by_leaf(S, leaves, layout, working, precision).astype(result)
 
 
 def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     name = f"the leaf tree{jax.tree_util.keystr(path)}"
     checks.real(name, leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype)
+    if np.shape(leaf)[-1:] > (_LONGEST_RUN,):  # type: ignore[arg-type]
+        raise ValueError(
+            f"the last axis of {name} is too long to index; reshape it to have more axes"
+        )
     return to_device(leaf)
 
 
@@ -134,7 +194,7 @@ def project_tree(
     srht2 alone joins the leaves, and so gathers them, since its second round mixes them all.
     """
     checks.choice("precision", precision, PRECISIONS)
-    check_projection(S)
+    check_projection(S, any_size=True)
     leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")

@@ -158,6 +158,10 @@ def _work(
     return computed
 
 
+def _lacks_curves(out: Path, study: Study) -> bool:
+    return not (out / folder.CURVES).exists() or study.lacks_curves(folder.read_curves(out))
+
+
 def _measure_gaps(
     out: Path,
     config: Config,
@@ -172,7 +176,7 @@ def _measure_gaps(
     inputs = study.start(inputs, out, hosts, agenda.stored)
     known = {(series.family, series.k) for series in agenda.stored}
     has_new_ks = any((gap.family, k) not in known for gap in agenda.gaps for k in gap.ks)
-    if hosts.index == 0 and (has_new_ks or not (out / folder.CURVES).exists()):
+    if hosts.index == 0 and (has_new_ks or _lacks_curves(out, study)):
         curves = study.curves(inputs)
         if curves is not None:
             folder.add_curves(out, curves)
@@ -193,7 +197,12 @@ def _count_kept(study: Study, done: Results) -> int:
 
 
 def execute(
-    out: Path, config: Config, inputs: Any, hosts: Hosts, block: int | None = None
+    out: Path,
+    config: Config,
+    inputs: Any,
+    hosts: Hosts,
+    block: int | None = None,
+    figure: bool = True,
 ) -> Outcome:
     """Measure the cells that `out` lacks. After an error, its tables hold what is finished."""
     if hosts.index:
@@ -226,7 +235,8 @@ def execute(
                 with_tables()
             raise
         whole = with_tables()
-        whole.study.plot(whole, out / whole.study.name, None)
+        if figure:
+            whole.study.plot(whole, out / whole.study.name, None)
     bad, total = count_not_finite(whole.results)
     if bad:
         message = f"{bad:,} of {total:,} values in {out} are not finite; summary.csv counts them"

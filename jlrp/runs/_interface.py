@@ -47,6 +47,7 @@ def run(
     block: int | None = None,
     grid: Mapping[str, Iterable[GridValue]] | None = None,
     check: bool = True,
+    figure: bool = True,
 ) -> pd.DataFrame:
     """Run a sweep in a folder, where it can be resumed and can grow, and draw its figure.
 
@@ -72,6 +73,7 @@ def run(
         grid: The values of other parameters, by name: numbers, text, booleans or None. Each
             combination is passed to `sweep` as keywords.
         check: Whether to measure a stored trial again first, to notice that the code has changed.
+        figure: Whether to draw the figure, which takes a second or two.
 
     Returns:
         The cells that were asked for, with the columns family, k, one for each name of `grid`,
@@ -91,7 +93,7 @@ def run(
     with Hosts() as hosts:
         study, inputs = user_study(sweep, ks, trials, families, seed, settings, grid, check)
         size = None if block is None else checks.size("block", block)
-        whole = execute(Path(out), Config(study, None), inputs, hosts, size).run
+        whole = execute(Path(out), Config(study, None), inputs, hosts, size, figure).run
         results = _asked_for(study, whole.results) if whole else {}
         if hosts.count > 1:
             results = merge([from_block(hosts.from_first(lambda: to_block(results)), "the table")])

@@ -12,7 +12,9 @@ import pandas as pd
 
 from jlrp._core import checks
 from jlrp._core.flags import Count
-from jlrp.figures._style import Style, shortened
+from jlrp._core.terminal import shortened
+from jlrp._core.types import Style
+from jlrp.bounds._numerics import round_up
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import (
     Column,
@@ -178,6 +180,10 @@ class Study:
         """All that does not depend on the draws."""
         return None
 
+    def lacks_curves(self, curves: pd.DataFrame) -> bool:
+        """Whether these settings ask for more than the stored curves, though no k is new."""
+        return False
+
     def summarise(self, run: Run) -> pd.DataFrame:
         """summary.csv: the mean and quantiles of the finite values, and a count of the others."""
         return pd.DataFrame(row for item in run.results.items() for row in _quantile_rows(*item))
@@ -188,6 +194,10 @@ class Study:
     def show(self, run: Run) -> None:
         """Print the run's tables."""
         raise NotImplementedError
+
+    def conclusion(self, run: Run, out: Path) -> str | None:
+        """The last thing to print."""
+        return None
 
 
 def _quantile_rows(series: Series, column: Column) -> Iterator[dict[str, Any]]:
@@ -204,3 +214,10 @@ def _quantile_rows(series: Series, column: Column) -> Iterator[dict[str, Any]]:
             **dict(zip(_QUANTILES, quantiles, strict=True)),
             "not_finite": len(values) - len(finite),
         }
+
+
+def table_cell(value: float | None, is_bound: bool = False) -> str:
+    """A number as it is printed. A bound is rounded up, so that it still holds."""
+    if value is None or not np.isfinite(value):
+        return "-"
+    return f"{round_up(value) if is_bound else value:.3g}"

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -92,4 +93,4 @@ def distortions(
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
     rows = checks.points(X, least=2)
     worst = evaluate(key, distortion_measurement(rows), plan)["worst"]
-    return jnp.asarray(worst.astype(dtypes("X", rows.dtype)[1]))
+    return jax.device_put(worst.astype(dtypes("X", rows.dtype)[1]))

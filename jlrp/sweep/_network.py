@@ -184,4 +184,4 @@ def network_errors(
     forward pass, whatever k is. Cells with k > d are always drawn that way.
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
-    return jnp.asarray(evaluate(key, network_measurement(net, X), plan)["error"])
+    return jax.device_put(evaluate(key, network_measurement(net, X), plan)["error"])

@@ -117,7 +117,7 @@ def scores(
     """
     plan = Plan.checked(ks, trials, family, options or {}, memory)
     measurement = score_measurement(net, train, test, method, training_of(training))
-    return jnp.asarray(evaluate(key, measurement, plan)["score"])
+    return jax.device_put(evaluate(key, measurement, plan)["score"])
 
 
 @off_mesh

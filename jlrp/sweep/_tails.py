@@ -97,4 +97,4 @@ def pair_errors(
         from_law=lambda: Partial(_from_law, cosines),
         zero_at_isometry=("error",),
     )
-    return jnp.asarray(evaluate(key, measurement, plan)["error"])
+    return jax.device_put(evaluate(key, measurement, plan)["error"])

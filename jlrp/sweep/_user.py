@@ -130,7 +130,7 @@ def _of_images_in_python(
 def _evaluated(key: Array, measurement: Measurement, plan: Plan) -> Values:
     found = evaluate(key, measurement, plan)
     # NumPy's results stay as they are, since JAX would round float64.
-    return jax.tree.map(jnp.asarray, found) if measurement.is_compiled else found
+    return jax.device_put(found) if measurement.is_compiled else found
 
 
 @off_mesh

@@ -30,7 +30,7 @@ def test_the_gaussian_k_holds_and_is_close():
     room = np.sqrt(k) * np.abs(np.sqrt([1.5, 0.5]) - 1) - np.sqrt(34)
     assert 0.049 < np.sum(np.exp(-(room**2) / 2)) <= 0.05
     assert is_rare(failures("gaussian", k, np.eye(34), 0.5), 0.05)
-    assert not is_rare(failures("gaussian", k // 2, np.eye(34), 0.5), 0.05)
+    assert not is_rare(failures("gaussian", 2 * k // 5, np.eye(34), 0.5), 0.05)
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,13 @@ from typing import NamedTuple, Self
 import pandas as pd
 
 from jlrp._core import checks
+from jlrp._core.types import Style
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp.bounds._dimensions import min_eps
 from jlrp.bounds._proofs import PROOFS
 from jlrp.data._dataset import Dataset
 from jlrp.figures._canvas import figure
 from jlrp.figures._panels import error_panel, relative_panel
-from jlrp.figures._style import Style
 from jlrp.runs._studies.shared import (
     Curve,
     ErrorStudy,

@@ -20,6 +20,7 @@ from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.flags import Flag
 from jlrp._core.terminal import progress, say, show
+from jlrp._core.types import Style
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
 from jlrp.bounds._numerics import crossing
@@ -28,15 +29,16 @@ from jlrp.data._dataset import Dataset
 from jlrp.data._tasks import Task, split
 from jlrp.figures._canvas import figure
 from jlrp.figures._panels import account_panel, error_panel, score_panel
-from jlrp.figures._style import LOOKS, Style
+from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
 from jlrp.network._deep import new_network
 from jlrp.network._guarantees import error_bounds
 from jlrp.network._training import projects_each_batch, training_of
-from jlrp.projections._families import specify, traits_of
+from jlrp.projections._families import specify, traits_of, with_options
 from jlrp.runs._folder import NETWORK
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Series
+from jlrp.runs._studies.certificate import Certificate
 from jlrp.runs._studies.shared import (
     Curve,
     ErrorStudy,
@@ -74,6 +76,7 @@ class _Trained(NamedTuple):
     net: Network
     measurement: Callable[[str], Measurement]  # of each method, prepared once
     fit_ks: dict[tuple[str, Fit], list[int]]  # for each family and fit
+    out: Path
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,6 +109,15 @@ class NetworkStudy(ErrorStudy):
     skips them. One that would take too long or too much memory is skipped with a remark."""
     fit_trials: int | None = None
     """Refit in only this many trials; by default in all."""
+    rate: float | None = None
+    """Also find the least k at which, provably, at most this share of predictions change, and
+    save that network. It is refitted behind the first family. For regression, a change is a move
+    of over --eps."""
+
+    @property
+    def certificate(self) -> Certificate | None:
+        eps = self.eps if self.task == "regression" else None
+        return None if self.rate is None else Certificate(self.rate, self.delta, eps)
 
     @property
     def score(self) -> str:
@@ -122,9 +134,18 @@ class NetworkStudy(ErrorStudy):
         checks.size("steps", self.steps)
         if self.fit_trials is not None:
             checks.size("fit_trials", self.fit_trials)
+        if self.rate is not None:
+            checks.number("rate", self.rate, 0, 1)
         for width in self.hidden or [0]:
             checks.size("hidden", width)
         return dataclasses.replace(super().checked(), fits=tuple(sorted(set(self.fits))))
+
+    def identity(self) -> dict[str, Any]:
+        """No cell depends on the rate, so a finished run can be asked for another."""
+        return {name: value for name, value in super().identity().items() if name != "--rate"}
+
+    def joined(self, later: Self) -> Self:
+        return dataclasses.replace(super().joined(later), rate=later.rate or self.rate)
 
     def prepare(self, dataset: Dataset) -> tuple[Self, Data, _Inputs]:
         name = self.task or ("parity" if dataset.name in ("synthetic", "MNIST") else None)
@@ -207,7 +228,7 @@ class NetworkStudy(ErrorStudy):
                 net, inputs.task.train, inputs.task.test, method, training_of(self.training)
             )
 
-        return _Trained(*inputs, net, measurement, fit_ks)
+        return _Trained(*inputs, net, measurement, fit_ks, out)
 
     def measure(self, inputs: _Trained, block: Block) -> Measured:
         found = evaluate(self.key, inputs.measurement("projected"), self.plan(block))
@@ -258,6 +279,16 @@ class NetworkStudy(ErrorStudy):
                 for k, score in zip(ks, np.asarray(scores), strict=True)
             )
 
+    def _certified(self, inputs: _Trained) -> Iterator[Curve]:
+        if self.certificate:
+            family = with_options(self.families[0], **self.options(self.families[0]))
+            given = jax.random.fold_in(self.key, 0), inputs.net, inputs.task, family
+            yield self.certificate.work_out(*given, inputs.out)
+            yield from self.certificate.changes(*given)
+
+    def lacks_curves(self, curves: pd.DataFrame) -> bool:
+        return self.certificate is not None and self.certificate.found(curves) is None
+
     def curves(self, inputs: _Trained) -> pd.DataFrame:
         say("working out the bounds and baselines")
         net = inputs.net
@@ -276,6 +307,7 @@ class NetworkStudy(ErrorStudy):
                 ),
                 ("", net.d, "full", float(network.score(net(X), y))),
                 *self._pca(inputs, [k for k in ks if k <= net.d]),
+                *self._certified(inputs),
             ]
         )
 
@@ -309,13 +341,18 @@ class NetworkStudy(ErrorStudy):
         )
         units = f"{' + '.join(map(str, self.hidden))} {self.activation} units"
         title = run.title(_TASK_TITLES[str(self.task)], units, f"{self.points:,} held-out points")
-        with figure(stem, 2 + compares, title=title, style=style) as axes:
+        certificate = None if self.lacks_curves(run.curves) else self.certificate
+        count = 2 + compares + bool(certificate)
+        shape = (2, 2) if count == 4 else (count, 1)
+        with figure(stem, *shape, title=title, style=style) as axes:
             best = run.curves[run.curves["curve"] == "best"]
             error_panel(axes[0], errors, best, d=run.d, ylabel=r"largest output error $|y - y_S|$")
             axes[0].set_title(rf"bounds at $\delta = {self.delta}$")
             if compares:
                 account_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
-            self._plot_scores(axes[-1], run, table[table["metric"] != "max_error"])
+            self._plot_scores(axes[1 + compares], run, table[table["metric"] != "max_error"])
+            if certificate:
+                certificate.draw(axes[-1], run.curves, run.d)
 
     def _measured_dim(self, run: Run) -> int | None:
         """Where the Gaussian errors cross eps, if they do."""
@@ -346,3 +383,8 @@ class NetworkStudy(ErrorStudy):
         show(str(Report(self.eps, self.delta, run.d, self.hidden[0], **dims, measured=measured)))
         if measured:
             show("The measured k is interpolated on this grid, and is rough with few trials.")
+
+    def conclusion(self, run: Run, out: Path) -> str | None:
+        if self.certificate is None or self.lacks_curves(run.curves):
+            return None
+        return self.certificate.in_words(run.curves, out, run.d, self.hidden[0], self.points)

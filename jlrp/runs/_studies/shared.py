@@ -19,7 +19,7 @@ from jlrp.data._dataset import Dataset
 from jlrp.projections._base import MAX_SIZE
 from jlrp.projections._families import FAMILIES, options_for, specify, traits_of
 from jlrp.runs._checksums import checksum
-from jlrp.runs._study import CURVE_COLUMNS, UNUSED, Block, Data, Run, Study
+from jlrp.runs._study import CURVE_COLUMNS, UNUSED, Block, Data, Run, Study, table_cell
 
 Curve = tuple[str, int, str, float]  # family, k, curve, value
 _CURVE_POINTS = 24
@@ -146,12 +146,6 @@ def curve_table(curves: Iterable[Curve]) -> pd.DataFrame:
         for family, k, name, value in curves
     ]
     return pd.DataFrame(rows, columns=CURVE_COLUMNS)
-
-
-def table_cell(value: float | None, is_bound: bool = False) -> str:
-    if value is None or not math.isfinite(value):
-        return "-"
-    return f"{round_up(value) if is_bound else value:.3g}"
 
 
 def marked_k(k: int, d: int) -> str:

@@ -13,16 +13,15 @@ from jlrp import bounds
 from jlrp._core import checks
 from jlrp._core.flags import Count
 from jlrp._core.terminal import show, show_table
-from jlrp._core.types import Matrix
+from jlrp._core.types import Matrix, Style
 from jlrp.bounds._numerics import round_up
 from jlrp.bounds._proofs import EXACT, PROOFS, STRICT
 from jlrp.data._dataset import Dataset
 from jlrp.figures._canvas import figure, mark_d
 from jlrp.figures._panels import K_LABEL, tail_panel
-from jlrp.figures._style import Style
 from jlrp.projections._families import traits_of
-from jlrp.runs._studies.shared import BuiltInStudy, describe_data, marked_k, table_cell
-from jlrp.runs._study import Block, Data, Measured, Run
+from jlrp.runs._studies.shared import BuiltInStudy, describe_data, marked_k
+from jlrp.runs._study import Block, Data, Measured, Run, table_cell
 from jlrp.sweep._tails import pair_errors
 
 _LAWS = ("exact", "correlated", "chernoff", "cubic", "chebyshev")

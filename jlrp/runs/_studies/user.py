@@ -14,16 +14,14 @@ from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.terminal import show_table
+from jlrp._core.types import Style
 from jlrp._engine.measurement import rehearse
-from jlrp.figures._plot import plot_table
-from jlrp.figures._style import Style
 from jlrp.projections._base import MAX_SIZE, Family
 from jlrp.projections._families import FAMILIES, specify
 from jlrp.runs._checksums import bound_arguments, describe
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import GridValue, Point, Results, Series, grid_text
-from jlrp.runs._studies.shared import table_cell
-from jlrp.runs._study import Block, Measured, Run, Stored, Study
+from jlrp.runs._study import Block, Measured, Run, Stored, Study, table_cell
 
 Sweep = Callable[..., ArrayLike | Mapping[str, ArrayLike]]
 _RESERVED = ("family", "k", "ks", "trial", "trials", "metric", "index", "value", "key")
@@ -207,6 +205,8 @@ class UserStudy(Study):
         return {name: (block.ks, values) for name, values in found.items()}
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
+        from jlrp.figures._plot import plot_table  # a run with no figure needs no matplotlib
+
         plot_table(run.table(), stem, "k", {}, style, run.title(), self.custom)
 
     def show(self, run: Run) -> None:

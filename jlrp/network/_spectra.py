@@ -1,0 +1,153 @@
+"""What the spectrum of the data says about refitting: the best map, and a random one's error."""
+
+import math
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.optimize import brentq
+
+from jlrp._backend.memory import require_memory
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.rows import dense, on_host
+from jlrp._core.types import HostMatrix, Points
+from jlrp.baselines import fitted_family
+from jlrp.network._base import Network, in_eval_mode
+from jlrp.network._compression import check_refittable, outputs_of
+from jlrp.network._predictions import changed
+from jlrp.projections._base import Family, Projection, Traits
+from jlrp.projections._custom import from_matrix
+
+_NOISE = 1e-12  # of the largest eigenvalue: smaller ones are rounding
+_SAMPLES = 10_000  # of the noise, over all the rows
+
+
+def _eigen(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues that are not 0, from the largest down, and their vectors as columns."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = np.flatnonzero(values > _NOISE * values[-1])[::-1]
+    return values[kept], vectors[:, kept]
+
+
+def low_rank(net: Network, X: Points) -> Family:
+    """A baseline whose map to k gives the best first layer of rank k on these rows.
+
+    The map is UᵀW, where W is the first layer and U holds the k leading principal directions of
+    what the units see. No other map to k lets least squares reproduce that more closely on X.
+
+    Args:
+        net: A `SigmoidNet` or `DeepNet` with d inputs.
+        X: The rows to fit to, of shape (n, d), dense or sparse.
+
+    Returns:
+        A `Family` named "low_rank", which uses no key. Beyond the layer's rank its rows are zeros.
+
+    Raises:
+        ValueError: If the network has no linear first layer, or X does not fit it.
+
+    Examples:
+        >>> import jlrp
+        >>> net = jlrp.network.SigmoidNet.from_weights([[3.0, 4.0], [6.0, 8.0]], [1.0, 1.0])
+        >>> S = jlrp.draw(jax.random.key(0), low_rank(net, np.eye(2)), d=2, k=1)
+        >>> small = jlrp.network.compress(net, S, fit_to=np.eye(2))
+        >>> bool(abs(small([0.1, -0.2]) - net([0.1, -0.2])) < 1e-5)
+        True
+    """
+    check_refittable(net)
+    rows = on_host(checks.points(X, net.d))
+    w = np.asarray(net._first, float)
+    products = rows @ w.T
+    directions = _eigen(products.T @ products)[1].T @ w
+
+    def make(k: int) -> Projection:
+        kept = directions[:k].astype(np.float32)
+        return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
+
+    return fitted_family("low_rank", rows, make, Traits(nest=lambda d, k: "all"))
+
+
+def _in_principal_axes(X: HostMatrix, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues of XᵀX, and the rows of X and of w in the basis of its eigenvectors."""
+    n, d = X.shape
+    require_memory(32 * min(n, d) * (n + min(n, d)), f"the spectrum of {n:,} rows of {d:,} numbers")
+    if d <= n:
+        values, axes = _eigen(dense(X.T @ X))
+        return values, X @ axes, w @ axes
+    values, left = _eigen(dense(X @ X.T))
+    return values, left * np.sqrt(values), (X @ w.T).T @ left / np.sqrt(values)
+
+
+def _kept_shares(values: np.ndarray, k: int) -> np.ndarray:
+    """λ/(λ + κ) for each eigenvalue, with the κ at which these add up to k."""
+
+    def shares(log_ridge: float) -> np.ndarray:
+        return values / (values + math.exp(log_ridge))
+
+    ends = math.log(values[-1]) - 40, math.log(values[0]) + 40
+    return shares(brentq(lambda log_ridge: shares(log_ridge).sum() - k, *ends))
+
+
+@off_mesh
+def predicted_refit(
+    key: Array, net: Network, X: Points, *, ks: Iterable[int], eps: float | None = None
+) -> dict[str, np.ndarray]:
+    """A prediction, not a guarantee, of the error left by least squares behind a Gaussian map.
+
+    It draws no map and fits nothing. Such a refit acts like ridge regression (Dereziński, Liang,
+    Liao and Mahoney, 2020). We add normal noise to that mean, and pass both through the network.
+    It needs many more rows than k: with fewer, the error on new rows is larger than it says.
+
+    Args:
+        key: A PRNG key, for the noise.
+        net: A `SigmoidNet` or `DeepNet` with d inputs. It is used in evaluation mode.
+        X: Rows like those that the network will be fitted to, of shape (n, d), dense or sparse.
+        ks: The target dimensions.
+        eps: If it is given, a prediction changes when some output moves by more than this. By
+            default it changes when its class does.
+
+    Returns:
+        A dict of arrays of shape (len(ks),). "rms" is the root mean square error of the outputs,
+        and "changed" is the share of rows whose prediction changes.
+
+    Raises:
+        ValueError: If the network has no linear first layer, or an argument is invalid.
+
+    Examples:
+        >>> from flax import nnx
+        >>> from jlrp.network import SigmoidNet
+        >>> X = np.random.default_rng(0).standard_normal((500, 20))
+        >>> net = SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> rms = predicted_refit(jax.random.key(0), net, X, ks=[5, 15, 20])["rms"]
+        >>> bool(rms[0] > rms[1] > rms[2] == 0)
+        True
+    """
+    checks.key(key)
+    check_refittable(net)
+    grid = checks.grid(ks)
+    eps = None if eps is None else checks.number("eps", eps, 0)
+    rows = on_host(checks.points(X, net.d)).astype(float)
+    values, points, w = _in_principal_axes(rows, np.asarray(net._first, float))
+    head = outputs_of(in_eval_mode(net))
+    repeats = (-(-_SAMPLES // len(points)), 1)
+    before = head(np.tile(points @ w.T, repeats))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    normals = rng.standard_normal((len(before), len(w)))
+
+    def outputs(k: int) -> np.ndarray:
+        if k >= len(values):
+            return before
+        kept = _kept_shares(values, k)
+        lost = np.sqrt(points**2 @ (1 - kept) ** 2 / (k - kept @ kept))
+        variances, directions = _eigen((w * kept**2) @ w.T)
+        noise = normals[:, : len(variances)] @ (directions * np.sqrt(variances)).T
+        return head(
+            np.tile(points @ (w * kept).T, repeats) + np.tile(lost[:, None], repeats) * noise
+        )
+
+    found = [
+        (math.sqrt(np.mean((after - before) ** 2, dtype=float)), changed(before, after, eps).mean())
+        for after in map(outputs, grid)
+    ]
+    return dict(zip(("rms", "changed"), np.transpose(found), strict=True))
