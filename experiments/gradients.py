@@ -1,4 +1,4 @@
-"""Sketches of a convolutional network's per-example gradients: what they keep, and what they cost."""
+"""Sketches of a convolutional network's per-example gradients: what they keep and cost."""
 
 import functools
 from collections.abc import Callable

@@ -29,6 +29,7 @@ if __name__ == "__main__":
             )
             print(
                 f"  {warm['ours'] / warm['joined']:5.2f}x warm ({1000 * warm['ours']:5.0f} ms), "
-                f"{cold['ours'] / cold['joined']:5.2f}x on the first call ({cold['ours']:.2f} s)  {family}",
+                f"{cold['ours'] / cold['joined']:5.2f}x on the first call "
+                f"({cold['ours']:.2f} s)  {family}",
                 flush=True,
             )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled
 from jax.tree_util import Partial
@@ -23,7 +23,7 @@ from jlrp._backend.programs import compile_afresh, in_background
 from jlrp._backend.threads import thread_count, thread_map
 from jlrp._core import checks
 from jlrp._engine.plan import Plan
-from jlrp.projections import _bits
+from jlrp.projections._keys import trial_keys
 
 _usual_trials = contextvars.ContextVar("usual_trials", default=0)
 
@@ -55,8 +55,7 @@ def concatenate(parts: Sequence[PyTree], axis: int) -> PyTree:
 
 def on_trials(mesh: Mesh | None, kernel: Partial, key: Array, trials: Any) -> PyTree:
     def on_device(kernel: Partial, key: Array, trials: Array) -> PyTree:
-        fold = functools.partial(jax.random.fold_in, key)
-        return kernel(jax.vmap(fold)(trials) if _bits.is_threefry(key) else lax.map(fold, trials))
+        return kernel(trial_keys(key, trials))
 
     if mesh is None:
         return on_device(kernel, key, trials)

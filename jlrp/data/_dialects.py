@@ -55,7 +55,8 @@ def _named_rows(
     if options.skip_rows > skip:
         raise ValueError(f"the format of {name} fixes --skip-rows at {skip}")
     changes: dict[str, Any] = {"skip_rows": skip, "skip_footer": options.skip_footer or 0}
-    return ReadOptions(**vars(options) | changes | fixed)
+    changes.update(fixed)
+    return dataclasses.replace(options, **changes)
 
 
 def count_line(source: Source, options: ReadOptions) -> tuple[int, int] | None:

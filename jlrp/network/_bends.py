@@ -107,4 +107,4 @@ def bends(f: Activation, z: np.ndarray) -> Bends:
 def of_points(found: Bends, points: slice) -> Bends:
     """Those of some points, with a last axis along which moves of several sizes may lie."""
     parts = (part[points, :, None] if isinstance(part, np.ndarray) else part for part in found)
-    return found._make(parts)
+    return type(found)(*parts)  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from jlrp.network._base import in_eval_mode
 from jlrp.network._tracing import Trace, Value, traced
 
 Layer = Callable[[Array], Array]
-Path = tuple[str | int, ...]
+Path = tuple[Any, ...]  # of names and positions
 _ROWS = 3  # in a traced batch
 _X = Value.source("x")
 _Z = Value.source("z")
@@ -28,7 +28,7 @@ class _StandIn(nnx.Module):
         self.in_features = d
         self.out_features = z.shape[-1]
         self.answer = nnx.Variable(z)
-        self.inputs = nnx.Variable(())
+        self.inputs = nnx.Variable[Any](())
 
     def __call__(self, x: Array) -> Array:
         self.inputs.set_value((*self.inputs.get_value(), x))

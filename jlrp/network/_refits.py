@@ -129,7 +129,7 @@ def _penalised(
     def moments(rows: np.ndarray) -> np.ndarray:
         return np.asarray(project(S, (fitting.T @ (fitting @ rows.T)).T + own * rows))
 
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (_PROBES, d))
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (_PROBES, d))
     diagonal = np.mean(np.square(np.asarray(project(S, signs * np.sqrt(squares + own)))), axis=0)
     diagonal += np.float32(1e-3 * diagonal.mean() or 1.0)
     weights = _conjugate_gradients(

@@ -6,7 +6,7 @@ tell what a result depends on, and whether two functions are the same, with no n
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -55,9 +55,10 @@ def _follow(program: Any, inputs: list[Value], trace: Trace) -> list[Value]:
     def read(variable: Any) -> Value:
         if not isinstance(variable, Literal):
             return known[variable]
-        if variable.aval.shape == () and variable.aval.dtype.kind == "f":
+        number = np.asarray(variable.val, cast(Any, variable.aval).dtype)
+        if number.shape == () and number.dtype.kind == "f":
             trace.numbers.append(float(variable.val))
-        return _constant(np.asarray(variable.val, variable.aval.dtype))
+        return _constant(number)
 
     for equation in program.jaxpr.eqns:
         given = [read(variable) for variable in equation.invars]

@@ -26,8 +26,8 @@ from jlrp.network._base import Network
 from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import new_network
 from jlrp.projections._base import Family, Projection
-from jlrp.projections._bits import is_threefry
 from jlrp.projections._families import draw_from_spec, specify
+from jlrp.projections._keys import is_batchable, quick_to_compile
 
 Model = TypeVar("Model", bound=nnx.Module)
 
@@ -166,7 +166,7 @@ def _descend(
         state = state._replace(moments=tx.init(state.params))
     # All batches are picked at once, which is far cheaper than picking one inside each step.
     pick = functools.partial(jax.random.randint, shape=(how.batch_size,), minval=0, maxval=len(y))
-    batches = jax.vmap(pick)(keys) if is_threefry(keys) else jax.lax.map(pick, keys)
+    batches = jax.vmap(pick)(keys) if is_batchable(keys) else jax.lax.map(pick, keys)
     return scan(step, state, batches)[0]
 
 
@@ -274,7 +274,7 @@ def fit_behind(
     how: Training,
 ) -> ProjectedNet:
     """Train the network `make(k, rngs)` behind S."""
-    init_key, batch_key = jax.random.split(key)
+    init_key, batch_key = jax.random.split(quick_to_compile(key) if checks.is_traced(key) else key)
     return fit(batch_key, ProjectedNet(S, make(S.k, nnx.Rngs(init_key))), X, y, how)
 
 

@@ -46,6 +46,7 @@ class LongIndex:
         return LongIndex(self.high[where], self.low[where])
 
 
+@jax.jit  # so that its hundred steps are traced once for each shape
 def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
     """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
     second = seed[1]
@@ -65,9 +66,14 @@ def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
     return a, b
 
 
+def seeds(w: Words) -> Array:
+    """Words as seeds, on a last axis. A hash that is fused into the next is slow to compile."""
+    return jax.lax.optimization_barrier(jnp.stack(w, axis=-1))
+
+
 def stream(seed: Array, label: ArrayLike) -> Array:
     """A seed independent of `seed` and of every other label."""
-    return jnp.stack(words(seed, _DOMAIN, label))
+    return seeds(words(seed, _DOMAIN, label))
 
 
 def seed_of(key: Array) -> Array:

@@ -92,7 +92,9 @@ def _part_image(
         return _run_image(S, runs[0], starts[0], dtype, precision)
     batch = chunk_size(runs.shape[1] * S._column_cost + S.k)
     return lax.map(
-        lambda run: _run_image(S, *run, dtype, precision), (runs, starts), batch_size=batch
+        lambda run: _run_image(S, run[0], run[1], dtype, precision),
+        (runs, starts),
+        batch_size=batch if batch > 1 else None,
     ).sum(axis=0)
 
 
@@ -126,13 +128,23 @@ def _alike(
     return sharded(S, leaves, starts)
 
 
+def _in_long_rows(leaf: Array) -> Array:
+    """A leaf that is too long to be one run, as rows of about a block each."""
+    lengths = np.arange(1, 4 * _BLOCK + 1)
+    return leaf.reshape(-1, int(lengths[leaf.size % lengths == 0][-1]))
+
+
 def _leaf_by_leaf(
     S: Projection, leaves: list[Array], layout: tuple[Axes, ...], dtype: np.dtype, precision: str
 ) -> Array:
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    leaves = list(leaves)
     groups: dict[tuple[Axes, object], list[int]] = {}
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
         keeps_shape = any(axes) or leaf.size > _LONGEST_RUN
+        if keeps_shape and not any(axes):
+            leaves[at] = _in_long_rows(leaf)
+            axes = ((), ())
         # A shared loop copies each leaf in turn, so a large one has a loop of its own.
         own = at if leaf.size > max(_ALWAYS_COPIED, S.d // 32) else None
         kind = leaf.shape if keeps_shape else leaf.size, device_count(leaf), own
@@ -178,10 +190,6 @@ def _project_leaves(
 def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     name = f"the leaf tree{jax.tree_util.keystr(path)}"
     checks.real(name, leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype)
-    if np.shape(leaf)[-1:] > (_LONGEST_RUN,):  # type: ignore[arg-type]
-        raise ValueError(
-            f"the last axis of {name} is too long to index; reshape it to have more axes"
-        )
     return to_device(leaf)
 
 
