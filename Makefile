@@ -7,9 +7,13 @@ FIGURES := least_k least_k_table norm_tails inner_products distortion network_er
 	bingham_mannila least_squares shrink shrink_reviews refit_prediction gradients
 BENCHMARKS := sweeps projections trees cold applications files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
+NOTEBOOKS := $(wildcard notebooks/*.ipynb)
+SOURCES := $(shell find jlrp -name '*.py')
 export QUICK
 
-.PHONY: demo test test-slow test-paths test-optimised install-check lint figures notebooks bench accelerators clean
+.PHONY: demo test test-slow test-paths test-optimised install-check lint figures
+.PHONY: notebooks docs serve-docs bench accelerators clean
+.DELETE_ON_ERROR:
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
 	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --rate 0.05 --out out/demo
@@ -40,10 +44,18 @@ figures: $(FIGURES:%=figure-%)  ## QUICK=1 draws them small
 figure-%: $(VENV)/.sklearn
 	$(BIN)/python -m experiments.$*
 
-notebooks: $(VENV)/.dev
+notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed
+
+out/notebooks/%.ipynb: notebooks/%.ipynb $(SOURCES) $(VENV)/.docs
 	mkdir -p out/notebooks
-	cp notebooks/*.ipynb out/notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace out/notebooks/*.ipynb
+	cp $< $@
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace $@
+
+docs: notebooks  ## the manual as a site, in out/site; a broken link fails
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+
+serve-docs: docs  ## the same at http://127.0.0.1:8000, where its search works
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory out/site 8000
 
 bench: $(VENV)/.bench  ## one at a time, even under -j: they must have the machine to themselves
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
@@ -78,8 +90,9 @@ $(BIN)/python:
 comma := ,
 $(VENV)/.data: EXTRAS = data
 $(VENV)/.sklearn: EXTRAS = data,sklearn
-$(VENV)/.dev: EXTRAS = data,formats,sklearn,dev
+$(VENV)/.docs: EXTRAS = data,docs
+$(VENV)/.dev: EXTRAS = data,formats,sklearn,docs,dev
 $(VENV)/.bench: EXTRAS = data,formats,sklearn,bench
-$(VENV)/.data $(VENV)/.sklearn $(VENV)/.dev $(VENV)/.bench: pyproject.toml $(KERNELS) | $(BIN)/python
+$(addprefix $(VENV)/.,data sklearn docs dev bench): pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $(addprefix $(VENV)/.,$(subst $(comma), ,$(EXTRAS)))

@@ -35,7 +35,8 @@ def compute() -> pd.DataFrame:
         return jlrp.sweep.over_maps(key, errors, (net, task.train[0], task.test[0]), d=784, **cells)
 
     table = jlrp.runs.run(stem(), sweep, ks=KS, trials=sized(16, 2))
-    predicted = pd.DataFrame({"k": KS, **network.predicted_refit(KEY, net, task.train[0], ks=KS)})
+    found = network.predicted_refit(KEY, net, task.test[0], ks=KS, fit_to=task.train[0])
+    predicted = pd.DataFrame({"k": KS, **found})
     return table.merge(predicted.melt("k", var_name="metric", value_name="predicted"))
 
 

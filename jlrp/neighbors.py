@@ -175,7 +175,15 @@ def rank_sparse(
 
 @pytree
 class Index:
-    """The points and their images, as `build` returns them."""
+    """The points and their images, as `build` returns them.
+
+    Attributes:
+        projection: The map.
+        points: The indexed rows, of shape (n, d).
+        centre: The point that is subtracted before projecting, of shape (d,).
+        images: The projected rows, of shape (n, k).
+        is_built_in: Whether the map is from a built-in family, so that a bound may cover it.
+    """
 
     projection: Projection
     points: Float[Array, "n d"]  # or a SciPy CSR array
@@ -205,6 +213,23 @@ def build(
     """Project the rows of X to k dimensions, and keep X for the exact ranking.
 
     Sparse rows stay sparse. They are ranked on the host, so their search cannot be traced.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        k: The target dimension.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        An `Index`, for `search`.
+
+    Raises:
+        ValueError: If X is not a finite matrix, or the family or an option is unknown.
+
+    Examples:
+        >>> build(jax.random.key(0), jnp.eye(50), k=16).images.shape
+        (50, 16)
     """
     rows = _floats("X", checks.points(X))
     n, d = rows.shape
@@ -260,9 +285,22 @@ def search(
     A distance that the dtype cannot hold is refused; under `jit` it comes back as NaN or infinity.
     See `approximation_factor` for what is proved.
 
-    >>> index = build(jax.random.key(0), jnp.eye(50), k=16)
-    >>> search(index, jnp.eye(50)[:3], count=1, candidates=5)[1].ravel().tolist()
-    [0, 1, 2]
+    Args:
+        index: What `build` returned.
+        queries: The query points, of shape (..., d).
+        count: The number of neighbours to return.
+        candidates: The length of the shortlist, at least `count`.
+
+    Returns:
+        The distances and the row numbers, each of shape (..., count).
+
+    Raises:
+        ValueError: If the queries do not have d columns, or a count is out of range.
+
+    Examples:
+        >>> index = build(jax.random.key(0), jnp.eye(50), k=16)
+        >>> search(index, jnp.eye(50)[:3], count=1, candidates=5)[1].ravel().tolist()
+        [0, 1, 2]
     """
     n, d = index.points.shape
     count = checks.size("count", count, high=n)
@@ -286,6 +324,21 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
     It holds for every j and all of `queries` queries chosen without seeing the projection, with
     probability 1 − delta. It is √((1 + eps)/(1 − eps)), and infinite if k is too small for eps < 1.
     The indexed points must not depend on the projection either. Its scale does not matter.
+
+    Args:
+        index: What `build` returned.
+        queries: The number of queries that the guarantee must cover. Defaults to 1.
+        delta: The probability of failure allowed. Defaults to 0.05.
+
+    Returns:
+        The factor c.
+
+    Raises:
+        ValueError: If nothing is proved for the index's family.
+
+    Examples:
+        >>> round(approximation_factor(build(jax.random.key(0), jnp.eye(50), k=400)), 2)
+        1.28
     """
     if not index.is_built_in:
         raise ValueError(

@@ -31,18 +31,26 @@ _DTYPES = [np.float64, np.float32]
 class RandomProjection(
     base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
 ):
-    """Project dense or sparse samples with a random map. The output is dense.
+    """A scikit-learn transformer that projects dense or sparse samples with a random map.
 
-    `n_components="auto"` is `jlrp.min_dim` for the samples given to `fit`, at `eps` and `delta`.
-    With it, `family="auto"` chooses a fast map as `jlrp.draw_for` does, dense or sparse.
-    If k is no reduction, the orthogonal family is used instead, with a warning: it keeps the
-    guarantee and never needs more than the input dimension. `options` is a dictionary of further
-    arguments for `jlrp.draw`. An integer `random_state` s means `jax.random.key(s)`.
+    `fit` sets `projection_` and `n_components_`, and `components_` forms the matrix when it is
+    read. If "auto" would not reduce the dimension, it warns and uses the orthogonal family, which
+    keeps the guarantee and never needs more than the input dimension. It also warns if the k that
+    you give exceeds d.
 
-    `fit` sets `projection_` and `n_components_`; `components_` forms the matrix when it is read.
+    Args:
+        n_components: The target dimension k, or "auto" for `jlrp.min_dim` of the samples given to
+            `fit`. Defaults to "auto".
+        family: A family. With `n_components="auto"`, "auto" chooses a fast one as `jlrp.draw_for`
+            does. Defaults to "gaussian".
+        eps: The relative error allowed in squared distances, in (0, 1). Defaults to 0.1.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        options: A dict of further arguments for `jlrp.draw`.
+        random_state: An integer s, which means `jax.random.key(s)`, or a NumPy `RandomState`.
 
-    >>> RandomProjection(3, random_state=0).fit_transform(np.eye(10)).shape
-    (10, 3)
+    Examples:
+        >>> RandomProjection(3, random_state=0).fit_transform(np.eye(10)).shape
+        (10, 3)
     """
 
     def __init__(
@@ -86,7 +94,15 @@ class RandomProjection(
         return jax.random.key(np.uint32(self.random_state if given else state.randint(2**31)))
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the map. Only the shape of X matters."""
+        """Draw the map. Only the shape of X matters.
+
+        Args:
+            X: The samples, of shape (n, d).
+            y: It is ignored.
+
+        Returns:
+            The transformer itself.
+        """
         refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
         n, d = X.shape
@@ -114,7 +130,14 @@ class RandomProjection(
         return np.array(to_matrix(self.projection_))
 
     def transform(self, X: Any) -> np.ndarray:
-        """The projected samples, in the dtype of X. An accelerator computes them in float32."""
+        """The projected samples, in the dtype of X. An accelerator computes them in float32.
+
+        Args:
+            X: The samples, of shape (n, d), dense or sparse.
+
+        Returns:
+            A dense array of shape (n, k).
+        """
         validation.check_is_fitted(self)
         refuse_fork()
         X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
@@ -122,7 +145,14 @@ class RandomProjection(
             return np.array(project(self.projection_, X), X.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples of least norm that project to X."""
+        """The samples of least norm that project to X.
+
+        Args:
+            X: Projected samples, of shape (n, k).
+
+        Returns:
+            An array of shape (n, d).
+        """
         validation.check_is_fitted(self)
         refuse_fork()
         X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))

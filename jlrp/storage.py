@@ -155,15 +155,43 @@ def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) 
 
 
 def save(path: files.PathLike, obj: object) -> None:
-    """Write a projection or a network to exactly `path`, atomically and without pickle."""
+    """Write a projection or a network to a file. The file appears whole or not at all.
+
+    Args:
+        path: The name of the file, to which nothing is added.
+        obj: A `Projection`, `SigmoidNet`, `RadialNet`, `DeepNet` or `ProjectedNet`.
+
+    Raises:
+        ValueError: If it holds code that cannot be stored, as a map from `from_function` does.
+
+    Examples:
+        >>> import jax, jlrp, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jlrp.save(f"{folder}/map.jlrp", jlrp.draw(jax.random.key(0), "srht", d=8, k=2))
+    """
     with files.atomic(path) as file:
         write(file, obj)
 
 
 def load(path: files.PathLike, *, activation: Any = None) -> Any:
-    """Read what `save` wrote, or raise ValueError if it is damaged or no longer the same map.
+    """Read a projection or a network that `save` wrote, in this release or an earlier one.
 
-    Code is never stored, so a network with your own `Activation` needs it passed again, or
-    a list of them if it has several.
+    Args:
+        path: The file.
+        activation: Code is never stored, so a network with your own `Activation` needs it passed
+            again here. Give a list if it has several.
+
+    Returns:
+        The `Projection` or the network.
+
+    Raises:
+        ValueError: If the file is damaged, is from a later release, or needs an activation.
+
+    Examples:
+        >>> import jax, jlrp, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jlrp.save(f"{folder}/map.jlrp", jlrp.draw(jax.random.key(0), "srht", d=8, k=2))
+        ...     jlrp.load(f"{folder}/map.jlrp")
+        Projection('srht', d=8, k=2)
     """
     return read(path, str(path), activation)

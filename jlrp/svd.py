@@ -150,15 +150,31 @@ def randomized_svd(
     power_iterations: int = 4,
     center: bool = False,
 ) -> Triple:
-    """U, s and Vt with A ≈ U·diag(s)·Vt, for a dense, SciPy sparse or BCOO matrix.
+    """An approximate truncated singular value decomposition, A ≈ U·diag(s)·Vt.
 
-    With `center`, the mean row is subtracted first, which makes this PCA.
-    Sparse input is never made dense. The largest entry of each column of U is positive. The
-    gradient is right at low rank too, for every triple whose singular value is distinct and not 0.
+    The largest entry of each column of U is positive. The gradient is right at low rank too, for
+    every singular value that is distinct and not 0.
 
-    >>> A = jnp.diag(jnp.array([3.0, 2.0, 1.0]))
-    >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
-    [3.0, 2.0]
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        A: A matrix of shape (n, d): dense, SciPy sparse or BCOO. Sparse input is never made dense.
+        rank: The number of singular values to find.
+        oversample: The number of extra random directions, which make the result more accurate.
+            Defaults to 10.
+        power_iterations: The number of extra passes over A. More help when its singular values fall
+            slowly. Defaults to 4.
+        center: Whether to subtract the mean row first, which makes this PCA. Defaults to False.
+
+    Returns:
+        U of shape (n, rank), s of shape (rank,) from the largest down, and Vt of shape (rank, d).
+
+    Raises:
+        ValueError: If A is not a finite matrix, or the rank exceeds one of its sides.
+
+    Examples:
+        >>> A = jnp.diag(jnp.array([3.0, 2.0, 1.0]))
+        >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
+        [3.0, 2.0]
     """
     if center and isinstance(A, np.ndarray) and A.dtype == np.float64 and A.size:
         A = A - A.mean(axis=0)  # before float32 loses the digits

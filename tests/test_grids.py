@@ -160,3 +160,22 @@ def test_any_parameter_can_be_the_axis(saved, jlrp_command):
     assert [ax.get_title() for ax in saved[-1].axes] == ["$k$ = 2, kind = a", "$k$ = 4, kind = a"]
     assert saved[-1].axes[0].lines[0].get_xdata().tolist() == grid["noise"]
     assert "noise" in jlrp_command("plot r --style icml2024").out
+
+
+def test_a_run_traces_each_call_of_a_metric_once_and_as_it_then_is(saved):
+    now = {"traces": 0}
+
+    def metric(key, Y, data):
+        now["traces"] += 1
+        return now["gain"] + 0 * Y.sum()
+
+    def sweep(key, **cells):
+        found = {}
+        for gain in (1.0, 2.0):
+            now["gain"] = gain
+            found[str(gain)] = jlrp.sweep.over_images(key, metric, X, **cells)
+        return found
+
+    table = runs.run("r", sweep, ks=[2], trials=6, block=2, figure=False)
+    assert (table["value"] == table["metric"].astype(float)).all()
+    assert now["traces"] == 2

@@ -58,11 +58,14 @@ def test_imports_run_one_way():
             assert name[0] in LAYERS[: LAYERS.index(own) + 1], (own, name)
 
 
-def test_every_public_name_is_in_the_manual():
-    manual = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
-    for module in ["jlrp", *(f"jlrp.{name}" for name in PUBLIC)]:
-        for name in importlib.import_module(module).__all__:
-            assert re.search(rf"[`.]{name}\b", manual), f"{module}.{name}"
+def test_the_reference_explains_every_public_argument():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for module in map(importlib.import_module, ["jlrp", *(f"jlrp.{name}" for name in PUBLIC)]):
+        assert f"::: {module.__name__}\n" in reference
+        for found in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(inspect.unwrap(found)):
+                named = re.findall(r"^    \**(\w+): ", inspect.getdoc(found), re.M)
+                assert set(inspect.signature(found).parameters) <= set(named), found
 
 
 @pytest.mark.parametrize(

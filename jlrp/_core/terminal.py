@@ -3,12 +3,16 @@
 import contextlib
 import functools
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+WIDTH = 100  # columns
 
 
 def _printable(text: str) -> str:
@@ -29,14 +33,42 @@ def show(text: str) -> None:
     print(_printable(text))
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
-    """The first `left` columns are aligned left. The table is never squeezed or cut."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    for at, name in enumerate(header):
-        table.add_column(name, justify="left" if at < left else "right")
-    for row in rows:
-        table.add_row(*map(_printable, row))
-    Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+def show_paragraph(text: str) -> None:
+    show(textwrap.fill(text, WIDTH, break_on_hyphens=False))
+
+
+def _parts(widths: Sequence[int], keys: int) -> Iterator[list[int]]:
+    """The numbers of the columns, in groups that fit. Each group repeats the first `keys`."""
+    part = list(range(keys))
+    for column in range(keys, len(widths)):
+        if len(part) > keys and sum(widths[at] + 2 for at in part) + widths[column] > WIDTH:
+            yield part
+            part = list(range(keys))
+        part.append(column)
+    yield part
+
+
+def show_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1, keys: int = 1
+) -> None:
+    """The first `left` columns are aligned left, and the first `keys` name a row.
+
+    No number is ever cut. A table that is too wide is shown in parts, one below the other.
+    """
+    cells = [[_printable(cell) for cell in row] for row in rows]
+    widths = [
+        max(map(cell_len, "\n".join(column).split("\n")))
+        for column in zip(header, *cells, strict=True)
+    ]
+    console = Console(markup=False, emoji=False, highlight=False, width=1000)
+    for number, part in enumerate(_parts(widths, keys)):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for at in part:
+            table.add_column(header[at], justify="left" if at < left else "right")
+        for row in cells:
+            table.add_row(*(row[at] for at in part))
+        console.line(int(number > 0))
+        console.print(table)
 
 
 Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known

@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -25,17 +26,32 @@ from jlrp._core import checks
 from jlrp._engine.plan import Plan
 from jlrp.projections._keys import trial_keys
 
-_usual_trials = contextvars.ContextVar("usual_trials", default=0)
+_MOST_KEPT = 32  # programs of a series; a metric that is made anew in each call never matches
+
+
+class _Series(NamedTuple):
+    """Calls of one sweep that differ only in their trials, as the blocks of a run do."""
+
+    trials: int = 0  # in a whole block. A shorter one is batched alike, and so compiles nothing
+    programs: dict[Hashable, Future[Compiled]] | None = None  # a user's code is traced only once
+    calls: Iterator[int] = itertools.repeat(0)  # the same metric may read other values in each
+
+
+_series: contextvars.ContextVar[_Series | None] = contextvars.ContextVar("series", default=None)
 
 
 @contextlib.contextmanager
-def batched_for(trials: int) -> Iterator[None]:
-    """Batch fewer trials as if they were so many. The blocks of a run then share their programs."""
-    token = _usual_trials.set(trials)
+def batched_for(trials: int, programs: dict[Hashable, Any] | None = None) -> Iterator[None]:
+    """Batch fewer trials as if they were so many, and keep what is traced in `programs`."""
+    token = _series.set(_Series(trials, programs, itertools.count()))
     try:
         yield
     finally:
-        _usual_trials.reset(token)
+        _series.reset(token)
+
+
+def _current_series() -> _Series:
+    return _series.get() or _Series()
 
 
 def concatenate(parts: Sequence[PyTree], axis: int) -> PyTree:
@@ -98,7 +114,14 @@ def compile_program(
         own_kernel, own_key = jax.tree.unflatten(layout, given[:-1])
         return on_trials(mesh, own_kernel, own_key, given[-1])
 
-    return Program(compile_afresh(flat, *arrays, example), arrays)
+    _, programs, calls = _current_series()
+    identity = next(calls), mesh, layout, count, tuple(map(jax.typeof, arrays))
+    if programs is not None and identity in programs:
+        return Program(programs[identity], arrays)
+    compiled = compile_afresh(flat, *arrays, example)
+    if programs is not None and len(programs) < _MOST_KEPT:
+        programs[identity] = compiled
+    return Program(compiled, arrays)
 
 
 def _even_batch(trials: int, workers: int, most: int) -> int:
@@ -129,7 +152,7 @@ class _Batches:
         self, key: Array, kernel: Partial, trials: range, most: int, retrace: bool
     ) -> None:
         self.trials = trials
-        self.usual = max(len(trials), _usual_trials.get())
+        self.usual = max(len(trials), _current_series().trials)
         used = devices.local_devices()[: self.usual]
         self.devices = len(used)
         mesh = Mesh(np.array(used), ("trial",)) if len(used) > 1 else None

@@ -90,16 +90,32 @@ def draw_for(
     family: str | Family = "auto",
     sparse: bool = False,
 ) -> Projection:
-    """A map that keeps all squared distances among n points within 1 ± eps, and is cheap.
+    """Choose k and draw a map that keeps all squared distances among n points within 1 ± eps.
 
-    That is proved, with probability 1 − delta and on the assumptions of `min_dim`. "auto" takes
-    srht2, or sparse_jl if the rows are `sparse`, unless that needs over 1.35 times the Gaussian k
-    (or, near d, the orthogonal k) or saves no work. Any other family gets its least k, and
-    sparse_jl enough `nonzeros`.
+    That is proved, with probability 1 − delta and on the assumptions of `min_dim`.
 
-    >>> import jax
-    >>> draw_for(jax.random.key(0), n=1000, d=4096, eps=0.3)
-    Projection('srht2', d=4096, k=777)
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        n: The number of points.
+        d: The input dimension.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        delta: The probability of failure allowed. Defaults to 0.05.
+        family: "auto" prefers a fast map: srht2, or sparse_jl for sparse rows. It falls back to a
+            dense map when the fast one would need over 35% more dimensions, or would save no work.
+            A named family gets its least proved k, and sparse_jl gets enough `nonzeros`. Defaults
+            to "auto".
+        sparse: Whether the rows to be projected are sparse. Defaults to False.
+
+    Returns:
+        The `Projection`. Its `k` may be d or more, if nothing smaller is proved.
+
+    Raises:
+        ValueError: If nothing is proved for the family, or a number is out of range.
+
+    Examples:
+        >>> import jax
+        >>> draw_for(jax.random.key(0), n=1000, d=4096, eps=0.3)
+        Projection('srht2', d=4096, k=777)
     """
     checks.key(key)
     return draw_from_spec(key, choose(n, d, eps, delta, family, sparse, {}))

@@ -20,7 +20,15 @@ _MARGIN = 1e-10  # in log probability, above the quadrature's error, so that it 
 
 
 class Guarantee(NamedTuple):
-    """A dimension, the proved probability that every pair is kept within eps, and its grounds."""
+    """A dimension, the proved probability that every pair is kept within eps, and its grounds.
+
+    Attributes:
+        k: The proved target dimension.
+        probability: The proved probability of success.
+        scale: The `scale` with which the map must be drawn.
+        basis: The kind of proof.
+        assumes: Its assumptions, in words.
+    """
 
     k: int
     probability: float
@@ -125,8 +133,26 @@ def guarantee(
 ) -> Guarantee:
     """`min_dim`, with the probability that it delivers and what it assumes.
 
-    >>> guarantee(1000, 0.2, method="dasgupta_gupta")[:2]
-    (1595, 0.001)
+    Args:
+        n: The number of points.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        delta: The probability of failure allowed. Defaults to 0.05.
+        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        d: The input dimension, which the orthogonal and Hadamard families need.
+        method: One of the methods of `min_dim`. Defaults to "best".
+        rescale: Whether the map will be drawn with `best_scale`, which allows a smaller k. Defaults
+            to False.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        A `Guarantee`.
+
+    Raises:
+        ValueError: If nothing is proved for the family and method, or a number is out of range.
+
+    Examples:
+        >>> guarantee(1000, 0.2, method="dasgupta_gupta")[:2]
+        (1595, 0.001)
     """
     n = checks.size("n", n, low=2)
     law = Law.checked(family, d, options)
@@ -202,8 +228,26 @@ def min_dim(
     `scale=best_scale(k, eps, ...)` if `rescale`. The promise is about the map. Computed images add
     their own rounding, about 10⁻⁶·‖x‖/‖x − y‖ in float32, so centre data that is far from 0.
 
-    >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
-    (11511, 1409)
+    Args:
+        n: The number of points.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        delta: The probability of failure allowed. Defaults to 0.05.
+        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        d: The input dimension, which the orthogonal and Hadamard families need.
+        method: One of the names above. Defaults to "best".
+        rescale: Whether the map will be drawn with `best_scale`, which allows a smaller k. Defaults
+            to False.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The proved k.
+
+    Raises:
+        ValueError: If nothing is proved for the family and method, or a number is out of range.
+
+    Examples:
+        >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
+        (11511, 1409)
     """
     return guarantee(n, eps, delta, family=family, d=d, method=method, rescale=rescale, **options).k
 
@@ -219,7 +263,25 @@ def min_eps(
 ) -> float:
     """The least eps that `min_dim` can prove at k, on the same assumptions and at scale 1.
 
-    From 1 up, it only limits stretching. For an isometry it is the rounding of float32.
+    Args:
+        n: The number of points.
+        k: The target dimension.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        d: The input dimension, which the orthogonal and Hadamard families need.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The proved eps. One of 1 or more only limits stretching. For a map that keeps every length
+        exactly, it is the rounding of float32.
+
+    Raises:
+        ValueError: If nothing is proved for the family, or a number is out of range.
+
+    Examples:
+        >>> import jlrp
+        >>> round(jlrp.min_eps(1000, 500), 3)
+        0.364
     """
     n = checks.size("n", n, low=2)
     k = checks.size("k", k)
@@ -248,6 +310,23 @@ def best_scale(k: int, eps: float, *, family: str = "gaussian", d: int | None = 
     the data fails less often (Skorski, COLT 2021). Near k = d that best scale stretches most pairs
     by almost exactly 1 + eps, so it is lowered by 2·10⁻⁶. Only `min_dim(..., rescale=True)` holds
     for a rescaled map: `min_eps` and the bounds for networks do not.
+
+    Args:
+        k: The target dimension.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        family: "gaussian" or "orthogonal". Defaults to "gaussian".
+        d: The input dimension, which the orthogonal family needs.
+
+    Returns:
+        The number to pass to `draw` as `scale`.
+
+    Raises:
+        ValueError: If the family has no exact law, or a number is out of range.
+
+    Examples:
+        >>> import jlrp
+        >>> round(jlrp.best_scale(1353, 0.1, family="orthogonal", d=1536), 4)
+        1.0097
     """
     eps = checks.number("eps", eps, 0, 1)
     return _best_scale(checks.size("k", k), eps, exact_dimension(family, d))

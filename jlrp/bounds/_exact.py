@@ -139,8 +139,24 @@ def exact_norm_tail(
     The ratio ‖Sx‖²/‖x‖² is scale²·χ²ₖ/k for "gaussian", and scale²·(d/k)·Beta(k/2, (d − k)/2)
     for "orthogonal".
 
-    >>> round(float(exact_norm_tail(100, 0.1, family="orthogonal", d=200)), 9)
-    0.317304398
+    Args:
+        k: The target dimension.
+        eps: The relative error of the squared norm.
+        family: "gaussian" or "orthogonal". Defaults to "gaussian".
+        d: The input dimension, which the orthogonal family needs.
+        scale: The scale of the map. Defaults to 1.0.
+        side: "upper" or "lower" for one tail, or "both" for their sum. Defaults to "both".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The probability, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(exact_norm_tail(100, 0.1, family="orthogonal", d=200)), 9)
+        0.317304398
     """
     check(k, eps)
     checks.within("scale", scale, 0)
@@ -171,7 +187,25 @@ def _log_inner_upper(k: float, eps: float, r: float) -> float:
 def exact_inner_product_tail(
     k: ArrayLike, eps: ArrayLike, r: ArrayLike, *, side: str = "both", log: bool = False
 ) -> Any:
-    """P(|Su·Sv − r| > eps) for a Gaussian S and unit vectors with u·v = r, as NumPy float64."""
+    """P(|Su·Sv − r| > eps) for a Gaussian S and unit vectors with u·v = r, as NumPy float64.
+
+    Args:
+        k: The target dimension.
+        eps: The error of the inner product.
+        r: The cosine of the two unit vectors, in [−1, 1].
+        side: "upper" or "lower" for one tail, or "both" for their sum. Defaults to "both".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The probability, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(exact_inner_product_tail(100, 0.2, 0.0)), 4)
+        0.046
+    """
     check(k, eps, r)
     k, eps, r = (np.asarray(value, float) for value in (k, eps, r))
     upper = np.vectorize(_log_inner_upper, otypes=[float])

@@ -15,7 +15,15 @@ _LARGEST_STAKE = 0.9
 
 
 class Rate(NamedTuple):
-    """A measured rate with its confidence interval."""
+    """A measured rate with its confidence interval.
+
+    Attributes:
+        rate: The share of trials that failed.
+        low: The lower end of the interval.
+        high: The upper end of the interval.
+        failures: The number of trials that failed.
+        trials: The number of trials.
+    """
 
     rate: Any
     low: Any
@@ -27,8 +35,20 @@ class Rate(NamedTuple):
 def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float = 0.95) -> Rate:
     """The exact two-sided binomial interval: it covers with probability at least `confidence`.
 
-    >>> round(float(clopper_pearson(0, 100).high), 4)
-    0.0362
+    Args:
+        failures: The number of trials that failed, or an array of such counts.
+        trials: The number of independent trials.
+        confidence: The probability that the interval covers the true rate. Defaults to 0.95.
+
+    Returns:
+        A `Rate`.
+
+    Raises:
+        ValueError: If there are no trials, or more failures than trials.
+
+    Examples:
+        >>> round(float(clopper_pearson(0, 100).high), 4)
+        0.0362
     """
     x = np.asarray(failures)
     n = np.asarray(trials)

@@ -13,12 +13,30 @@ _FOURTH_MOMENTS = {"gaussian": 3.0, "rademacher": 1.0, "achlioptas": 3.0, "unifo
 
 
 class Moments(NamedTuple):
+    """The first two moments of a projected quantity.
+
+    Attributes:
+        mean: Its mean over the draws of the map.
+        variance: Its variance over those draws.
+    """
+
     mean: Array
     variance: Array
 
 
 def fourth_moment(family: str, *, density: float | None = None) -> float:
-    """κ = EX⁴ for a family's entries at variance 1. very_sparse needs its `density`."""
+    """The fourth moment κ = EX⁴ of a family's entries, when they are scaled to variance 1.
+
+    Args:
+        family: "gaussian", "rademacher", "achlioptas", "uniform" or "very_sparse".
+        density: The share of non-zeros, which very_sparse needs.
+
+    Returns:
+        The number to pass as `kappa`.
+
+    Raises:
+        ValueError: If the family's entries are not independent.
+    """
     checks.choice("independent-entry family", family, (*_FOURTH_MOMENTS, "very_sparse"))
     if family != "very_sparse":
         return _FOURTH_MOMENTS[family]
@@ -30,7 +48,25 @@ def fourth_moment(family: str, *, density: float | None = None) -> float:
 def inner_product_moments(
     u: ArrayLike, v: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0
 ) -> Moments:
-    """Su·Sv has mean u·v and variance ((u·v)² + ‖u‖²‖v‖² + (κ − 3)Σuᵢ²vᵢ²)/k."""
+    """Su·Sv has mean u·v and variance ((u·v)² + ‖u‖²‖v‖² + (κ − 3)Σuᵢ²vᵢ²)/k.
+
+    Args:
+        u: A vector of shape (..., d).
+        v: Another vector of shape (..., d).
+        k: The target dimension.
+        kappa: The fourth moment κ of an entry at variance 1, from `fourth_moment`. It is 3 for
+            normal entries. Defaults to 3.0.
+
+    Returns:
+        `Moments`, each of shape (...).
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> float(inner_product_moments(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]), 4).variance)
+        0.25
+    """
     checks.within("k", k, 1, ends="[)")
     checks.within("kappa", kappa, 1, ends="[)")
     u, v = floats(u, v)
@@ -41,10 +77,37 @@ def inner_product_moments(
 
 
 def norm_moments(x: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0) -> Moments:
-    """‖Sx‖² has mean ‖x‖² and variance (2‖x‖⁴ + (κ − 3)Σxᵢ⁴)/k."""
+    """‖Sx‖² has mean ‖x‖² and variance (2‖x‖⁴ + (κ − 3)Σxᵢ⁴)/k.
+
+    Args:
+        x: A vector of shape (..., d).
+        k: The target dimension.
+        kappa: The fourth moment κ of an entry at variance 1, from `fourth_moment`. It is 3 for
+            normal entries. Defaults to 3.0.
+
+    Returns:
+        `Moments`, each of shape (...).
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     return inner_product_moments(x, x, k, kappa=kappa)
 
 
 def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0) -> Moments:
-    """The moments of ‖Su − Sv‖², which are those of the norm of u − v."""
+    """The moments of ‖Su − Sv‖², which are those of the norm of u − v.
+
+    Args:
+        u: A vector of shape (..., d).
+        v: Another vector of shape (..., d).
+        k: The target dimension.
+        kappa: The fourth moment κ of an entry at variance 1, from `fourth_moment`. It is 3 for
+            normal entries. Defaults to 3.0.
+
+    Returns:
+        `Moments`, each of shape (...).
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     return norm_moments(jnp.subtract(*floats(u, v)), k, kappa=kappa)

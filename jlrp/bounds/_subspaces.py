@@ -89,8 +89,9 @@ def subspace_dim(
     Args:
         r: The dimension of the subspace.
         eps: The relative error allowed in squared norms, in (0, 1).
-        delta: The probability of failure allowed.
+        delta: The probability of failure allowed. Defaults to 0.05.
         family: Any built-in family but very_sparse. The bound is sharpest for the Gaussian.
+            Defaults to "gaussian".
         d: The input dimension, which the orthogonal and Hadamard families need.
         **options: The family's options, as for `draw`.
 

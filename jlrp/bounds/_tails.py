@@ -61,8 +61,22 @@ def norm_tail(
     - "quadratic": 2exp(−k·eps·min(eps, 1)·(1 − log 2)/2)
     - "chebyshev": 2/(k·eps²), which needs only a variance of at most 2/k
 
-    >>> round(float(norm_tail(1000, 0.2)), 6)
-    0.00029
+    Args:
+        k: The target dimension.
+        eps: The relative error of the squared norm.
+        method: One of the names above. They hold for strict entries: those of the gaussian,
+            rademacher, achlioptas and uniform families. Defaults to "chernoff".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(norm_tail(1000, 0.2)), 6)
+        0.00029
     """
     checks.choice("method", method, _NORM)
     check(k, eps)
@@ -76,6 +90,22 @@ def inner_product_tail(
 
     Every method of `norm_tail` holds here unchanged; "cubic" is the paper's Lemma 1.
     "polarisation" is the weaker 4exp(−k(eps² − eps³)/4).
+
+    Args:
+        k: The target dimension.
+        eps: The error of the inner product, in units of ‖u‖‖v‖.
+        method: A method of `norm_tail`, or "polarisation". Defaults to "chernoff".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(inner_product_tail(1000, 0.2)), 6)
+        0.00029
     """
     checks.choice("method", method, _INNER)
     check(k, eps)
@@ -91,6 +121,23 @@ def chi_square_tail(
     eps·min(eps, 1)·(1 − log 2)/2 above and eps²/4 below. The upper bounds hold for all strict
     entries; of the lower ones only "quadratic" does, and it is not 0 at eps = 1, since discrete
     entries can send x to 0.
+
+    Args:
+        k: The target dimension.
+        eps: The relative error of the squared norm.
+        side: "upper" or "lower" for one tail, or "both" for their sum.
+        method: "chernoff", "cubic" or "quadratic". Defaults to "chernoff".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(chi_square_tail(100, 0.5, side="upper")), 5)
+        0.00886
     """
     checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
     check(k, eps)
@@ -110,6 +157,23 @@ def correlated_tail(
     """The best Chernoff bound on P(|Su·Sv − r| > eps) for unit vectors with u·v = r.
 
     It holds for the gaussian and orthogonal families. Near r = 0 it halves the k needed.
+
+    Args:
+        k: The target dimension.
+        eps: The error of the inner product.
+        r: The cosine of the two unit vectors, in [−1, 1].
+        side: "upper" or "lower" for one tail, or "both" for their sum. Defaults to "both".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(correlated_tail(500, 0.2, 0.0)), 6)
+        0.00011
     """
     check(k, eps, r)
     k, eps, r = floats(k, eps, r)
@@ -122,6 +186,17 @@ def inner_product_mgf(s: ArrayLike, r: ArrayLike, *, log: bool = False) -> Array
     """E exp(s·zz′) = [(1 − s(1 + r))(1 + s(1 − r))]^(−1/2) for standard normals of correlation r.
 
     It is infinite outside −1/(1 − r) < s < 1/(1 + r). At r = 1 it is the mgf of χ²₁.
+
+    Args:
+        s: The point at which to take the moment generating function (mgf).
+        r: The correlation, in [−1, 1].
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        Its value, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
     """
     checks.within("r", r, -1, 1, "[]")
     s, r = floats(s, r)
@@ -135,6 +210,17 @@ def appendix_exponent(eps: ArrayLike, r: ArrayLike, *, side: str) -> Array:
     """The paper's f₊ ("upper") or f₋ ("lower"): that Gaussian tail is at most exp(k·f/2).
 
     It is the Chernoff exponent at s = eps/(2(1 ± eps·r)), for eps in (0, 1).
+
+    Args:
+        eps: The error of the inner product, in (0, 1).
+        r: The cosine of the two unit vectors, in [−1, 1].
+        side: "upper" or "lower".
+
+    Returns:
+        The exponent f, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
     """
     checks.choice("side", side, SIDES[1:])
     checks.within("eps", eps, 0, 1)

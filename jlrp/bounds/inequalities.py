@@ -28,7 +28,19 @@ def _bernstein(name: str, t: ArrayLike, nu: ArrayLike, c: ArrayLike) -> list[Arr
 
 
 def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
-    """log E exp(sS) ≤ nu·s²/(2(1 − cs)) for 0 ≤ s < 1/c; infinite beyond."""
+    """log E exp(sS) ≤ nu·s²/(2(1 − cs)) for 0 ≤ s < 1/c; infinite beyond.
+
+    Args:
+        s: The point at which to bound the moment generating function, at least 0.
+        nu: A bound on ΣEXᵢ², where S = Σ(Xᵢ − EXᵢ) for independent Xᵢ.
+        c: A number with ΣE(Xᵢ)₊^q ≤ q!·nu·c^(q−2)/2 for every q ≥ 3.
+
+    Returns:
+        The bound, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     s, nu, c = _bernstein("s", s, nu, c)
     inside = c * s < 1
     return jnp.where(inside, nu * s * s / (2 * jnp.where(inside, 1 - c * s, 1)), jnp.inf)
@@ -41,6 +53,19 @@ def bernstein_tail(
 
     "sharp" is exp(−(nu/c²)·h₁(ct/nu)) with h₁(u) = 1 + u − √(1 + 2u), and "simple" is the weaker
     exp(−t²/(2(nu + ct))).
+
+    Args:
+        t: The deviation, at least 0.
+        nu: A bound on ΣEXᵢ², where S = Σ(Xᵢ − EXᵢ) for independent Xᵢ.
+        c: A number with ΣE(Xᵢ)₊^q ≤ q!·nu·c^(q−2)/2 for every q ≥ 3.
+        method: "sharp" or "simple". Defaults to "sharp".
+        log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
     """
     checks.choice("method", method, ("sharp", "simple"))
     t, nu, c = _bernstein("t", t, nu, c)
@@ -50,13 +75,36 @@ def bernstein_tail(
 
 
 def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
-    """√(2·nu·t) + ct, which S reaches with probability at most exp(−t)."""
+    """√(2·nu·t) + ct, which S reaches with probability at most exp(−t).
+
+    Args:
+        t: Minus the logarithm of the probability, at least 0.
+        nu: A bound on ΣEXᵢ², where S = Σ(Xᵢ − EXᵢ) for independent Xᵢ.
+        c: A number with ΣE(Xᵢ)₊^q ≤ q!·nu·c^(q−2)/2 for every q ≥ 3.
+
+    Returns:
+        The deviation, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     t, nu, c = _bernstein("t", t, nu, c)
     return jnp.sqrt(2 * nu * t) + c * t
 
 
 def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
-    """P(Y − EY ≥ t) ≤ variance/(variance + t²) for t > 0."""
+    """P(Y − EY ≥ t) ≤ variance/(variance + t²) for t > 0.
+
+    Args:
+        t: The deviation above the mean.
+        variance: The variance of Y.
+
+    Returns:
+        The bound, at most 1, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     checks.within("t", t, 0)
     checks.within("variance", variance, 0, ends="[)")
     t, variance = floats(t, variance)
@@ -67,7 +115,19 @@ def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
 
 
 def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike) -> Array:
-    """A lower bound: P(Y ≥ alpha·EY) ≥ (1 − alpha)²(EY)²/EY² for Y ≥ 0."""
+    """A lower bound: P(Y ≥ alpha·EY) ≥ (1 − alpha)²(EY)²/EY² for Y ≥ 0.
+
+    Args:
+        alpha: The share of the mean, in (0, 1).
+        mean: EY.
+        second_moment: EY².
+
+    Returns:
+        The lower bound, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     checks.within("alpha", alpha, 0, 1)
     checks.within("mean", mean, 0, ends="[)")
     checks.within("second_moment", second_moment, 0)

@@ -26,7 +26,8 @@ class Certify:
     save: Path | None = None
     """Save the map here, for jlrp project --load."""
     method: Literal["random", "principal", "descent"] = "random"
-    """Each gives a smaller k than the one before, and does worse on other points."""
+    """random tries random maps, principal keeps the leading principal directions, and descent
+    optimises every entry. Each gives a smaller k than the last, and does worse on other points."""
     family: Annotated[
         str, tyro.conf.arg(metavar="NAME", help=f"For the random method: one of {FAMILY_NAMES}.")
     ] = "orthogonal"

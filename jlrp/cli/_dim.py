@@ -9,7 +9,7 @@ import tyro
 from jlrp import bounds
 from jlrp._backend.memory import format_bytes
 from jlrp._core.flags import Count, Flag
-from jlrp._core.terminal import show, show_table
+from jlrp._core.terminal import show, show_paragraph, show_table
 from jlrp.bounds._choice import dense_family, good_options
 from jlrp.bounds._dimensions import METHODS, min_eps
 from jlrp.bounds._numerics import round_up, success
@@ -66,7 +66,7 @@ class Dim:
     def _remarks(self, best: Row) -> list[str]:
         unproved = ", ".join(family for family in TABLE if family not in PROOFS)
         remarks = [
-            "Each k needs the points to be fixed first, the options shown, and else scale=1.",
+            "Each k needs points that are fixed before the map is drawn, and the options shown.",
             f"The closed forms hold for {', '.join(STRICT)}.",
             "dasgupta_gupta is scikit-learn's formula, rounded up; it proves success only with "
             "probability 1/n.",
@@ -83,26 +83,44 @@ class Dim:
             )
         return remarks
 
-    def _cells(self, row: Row) -> tuple[str, ...]:
-        options = row["options"].items()
-        shown = [
+    def _options(self, row: Row) -> list[str]:
+        return [
             f"{name}={value!r}"
-            for name, value in options
+            for name, value in row["options"].items()
             if name != "density" or self.options.density
         ]
-        cost = row["cost"]
+
+    def _proof_cells(self, row: Row) -> tuple[str, ...]:
+        scale = [f"scale={row['scale']:.12g}"] if row["rescale"] else []
         return (
             row["family"],
-            ", ".join(
-                [row["method"], *shown, *([f"scale={row['scale']:.12g}"] if row["rescale"] else [])]
-            ),
+            ", ".join([*self._options(row), *scale]) or row["method"],
             row["basis"],
             "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
-            f"{cost['dense_row']:.2g}" if self.d else "-",
-            f"{cost['nonzero']:.6g}",
-            format_bytes(cost["bytes"]) if self.d else "-",
-            f"{row['k']:,}",
+            f"{row['k']:,}" if row["k"] < 1e12 else f"{round_up(row['k']):.3g}",
             "k >= d" if row["reduces"] is False else "",
+        )
+
+    def _show_costs(self, rows: list[Row]) -> None:
+        cells = [
+            (
+                row["family"],
+                f"{row['cost']['dense_row']:.2g}",
+                f"{row['cost']['nonzero']:.6g}",
+                format_bytes(row["cost"]["bytes"]),
+            )
+            for row in rows
+            if row["method"] == "best" and not row["rescale"]
+        ]
+        show("\nThe operations that each map takes at its k, and the memory to store it:\n")
+        show_table(("family", "for a dense row", "for a non-zero", "memory"), cells)
+
+    def _show_answer(self, best: Row) -> None:
+        verdict = " That is no reduction." if best["reduces"] is False else ""
+        show(
+            f"Recommended: the {best['family']} family with k = {best['k']:,}.{verdict}\n"
+            f"It keeps all squared distances among {self.n:,} fixed points within a factor "
+            f"1 +/- {self.eps},\nwith probability at least {success(self.delta)}."
         )
 
     def run(self) -> None:
@@ -114,20 +132,12 @@ class Dim:
             answer = {"recommendation": best, "rows": rows, "remarks": remarks}
             print(json.dumps({"format_version": 1, **inputs, **answer}, indent=2))
             return
-        show(f"All squared distances among {self.n:,} fixed points, within eps = {self.eps}:\n")
-        header = (
-            "family",
-            "method",
-            "proved by",
-            "success",
-            "ops for a\ndense row",
-            "ops for a\nnon-zero",
-        )
-        show_table((*header, "memory", "k", ""), map(self._cells, rows), left=3)
-        verdict = " That is no reduction." if best["reduces"] is False else ""
-        show(
-            f"\nRecommended: the {best['family']} family with k = {best['k']:,}, which succeeds "
-            f"with probability at least {success(self.delta)}.{verdict}\n"
-            "For speed, jlrp project --family auto takes srht2 or sparse_jl where they pay.\n"
-        )
-        show("\n".join(remarks))
+        self._show_answer(best)
+        show("\nThe k that is proved for each family and method:\n")
+        header = "family", "method or options", "proved by", "success", "k", ""
+        show_table(header, map(self._proof_cells, rows), left=3, keys=2)
+        if self.d:
+            self._show_costs(rows)
+        show("\nFor speed, jlrp project --family auto takes srht2 or sparse_jl where they pay.")
+        for remark in remarks:
+            show_paragraph(remark)

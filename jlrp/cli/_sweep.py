@@ -73,9 +73,9 @@ class SweepCommand(Generic[Settings]):
     """The run's folder. The same command resumes it, and more --trials, --ks or --families
     add to it."""
     data: str = "synthetic"
-    """synthetic, mnist, reviews, or a data file."""
+    """A data file, or one of the built-in data sets: synthetic, mnist or reviews."""
     block: int | None = None
-    """Trials between two saves; by default a number that suits the devices."""
+    """The number of trials between two saves; by default a number that suits the devices."""
     study: tyro.conf.OmitArgPrefixes[Settings]
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()

@@ -66,7 +66,17 @@ def check_samples(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Samples along the first axis: an array, perhaps memory-mapped, or a sparse CSR array."""
+    """A data set, as `load` returns it. It has `n` rows of `d` numbers.
+
+    Attributes:
+        name: Its name in messages and figures.
+        samples: The samples along the first axis: an array, perhaps memory-mapped, or a CSR array.
+        labels: One label for each row, if there are any.
+        notes: How the file was read, in words.
+        row_names: The name of each row, if the file has them.
+        label_name: The name of the labels' column.
+        release: A function that lets go of the pages of a memory-mapped file.
+    """
 
     name: str
     samples: Any
@@ -108,11 +118,25 @@ class Dataset:
         return rows
 
     def blocks(self, rows: int) -> Iterator[Any]:
-        """Finite float rows, flattened, `rows` at a time. Sparse data stays sparse."""
+        """Finite float rows, flattened, `rows` at a time. Sparse data stays sparse.
+
+        Args:
+            rows: The number of rows in a block.
+
+        Yields:
+            Arrays of shape (rows, d). The last may be shorter.
+        """
         return (self._rows(first, rows) for first in range(0, self.n, rows))
 
     def rows(self, count: int | None = None) -> Any:
-        """The first `count` rows, or all of them, as finite floats. Sparse data stays sparse."""
+        """The first `count` rows, or all of them, as finite floats. Sparse data stays sparse.
+
+        Args:
+            count: The number of leading rows. By default they are all taken.
+
+        Returns:
+            A matrix of shape (count, d).
+        """
         count = self.n if count is None else min(checks.size("points", count), self.n)
         if not scipy.sparse.issparse(self.samples):
             self._require_room(count)
@@ -123,7 +147,14 @@ class Dataset:
         require_memory(2 * count * self.d * self.dtype.itemsize, what)
 
     def dense(self, rows: int | None = None) -> np.ndarray:
-        """The same, as one NumPy array."""
+        """The first rows, or all of them, as one NumPy array of finite floats.
+
+        Args:
+            rows: The number of leading rows. By default they are all taken.
+
+        Returns:
+            An array of shape (rows, d).
+        """
         if not scipy.sparse.issparse(X := self.rows(rows)):
             return X
         self._require_room(X.shape[0])

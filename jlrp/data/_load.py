@@ -159,5 +159,21 @@ def load(source: files.PathLike, options: ReadOptions | None = None) -> Dataset:
     """Read "synthetic", "mnist" or "reviews", a data file, or a folder of shards.
 
     The result's `notes` say how the file was read. Nothing is ever unpickled.
+
+    Args:
+        source: One of those names, or a path.
+        options: `ReadOptions`, for what cannot be detected.
+
+    Returns:
+        A `Dataset`.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the option that settles
+            it.
+        FileNotFoundError: If there is no such file.
+
+    Examples:
+        >>> load("synthetic").d
+        256
     """
     return stream(source, options or ReadOptions()).dataset()

@@ -14,7 +14,14 @@ _MOST_CLASSES = 10_000
 
 
 class Task(NamedTuple):
-    """Training and held-out pairs (X, y), and the `outputs` that a network needs for them."""
+    """Training and held-out pairs (X, y), and the `outputs` that a network needs for them.
+
+    Attributes:
+        name: "parity", "classes" or "regression".
+        train: The training pair (X, y).
+        test: The held-out pair (X, y).
+        outputs: The number of classes, or None if a single output is enough.
+    """
 
     name: str
     train: tuple[Any, np.ndarray]
@@ -60,12 +67,28 @@ def _targets(labels: np.ndarray, task: str | None) -> tuple[str, np.ndarray, int
 def split(
     dataset: Dataset, *, task: str | None = None, input_scale: float = 1.0, points: int = 1000
 ) -> Task:
-    """Hold out a fifth of the rows, at most `points`, and scale by the rest.
+    """Turn a labelled data set into a learning task, with a fifth of its rows held out.
 
-    The inputs are centred, and scaled so that their root mean square norm is `input_scale`.
-    Sparse inputs stay sparse: they are scaled but not centred.
-    `task` is "parity" (odd against even), "classes" or "regression" (with standardised targets);
-    by default it follows the labels.
+    The inputs are centred and scaled by the training rows alone. Sparse inputs stay sparse: they
+    are scaled but not centred.
+
+    Args:
+        dataset: A `Dataset` with labels.
+        task: "parity" (odd against even), "classes", or "regression" (with standardised targets).
+            By default it follows the labels.
+        input_scale: The root mean square norm to give the inputs. Defaults to 1.0.
+        points: The most rows to hold out. Defaults to 1000.
+
+    Returns:
+        A `Task`.
+
+    Raises:
+        ValueError: If there are no labels, or they do not suit the task.
+
+    Examples:
+        >>> import jlrp
+        >>> split(jlrp.data.synthetic(), task="classes").test[0].shape
+        (500, 256)
     """
     if dataset.labels is None:
         raise ValueError(f"{dataset.name} has no labels; give --labels or --label-file")

@@ -64,9 +64,27 @@ def figure(
     title: str | None = None,
     style: Style = None,
 ) -> Iterator[list[Axes]]:
-    """Panels to draw on, saved with their legend as `stem`.pdf and `stem`.png.
+    """A context of panels to draw on. They are saved on leaving it, with one legend below.
 
-    One column of panels is a journal column wide, and more fill the page. The title is plain text.
+    Args:
+        stem: The figure is saved as `stem`.pdf and `stem`.png.
+        columns: The number of panels across. One is a journal column wide, and more fill the page.
+            Defaults to 1.
+        rows: The number of panels down. Defaults to 1.
+        title: Plain text above the panels.
+        style: The name of a tueplots bundle such as "neurips2024", or a dict of rcParams. By
+            default it is jlrp's own.
+
+    Yields:
+        The matplotlib axes, row by row.
+
+    Raises:
+        ValueError: If the style is unknown.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder, figure(f"{folder}/mine") as (ax,):
+        ...     line(ax, [16, 64], [0.5, 0.25], "gaussian")
     """
     with matplotlib.rc_context(rc_params(style, columns)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file name in another script
@@ -95,7 +113,16 @@ def _drawable(ax: Axes, y: ArrayLike) -> np.ndarray:
 
 
 def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> None:
-    """Draw y against x in the style of `name`: a family, a bound, or any name of your own."""
+    """Draw y against x, in the style that jlrp gives to a name.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        x: The positions along the horizontal axis.
+        y: One value for each x. Those that the axis cannot show are left out.
+        name: A family, a bound, or any name of your own.
+        **changes: Properties of a matplotlib line, such as `label`, that replace those of the
+            style.
+    """
     ax.plot(np.asarray(x, float), _drawable(ax, y), **(look(ax, name)._asdict() | changes))
 
 
@@ -108,10 +135,24 @@ def shade(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, 
 
 
 def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:
-    """Shade from low to high in the colour of `name`. The label says what the band is."""
+    """Shade the area between two curves.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        x: The positions along the horizontal axis.
+        low: The lower curve, with one value for each x.
+        high: The upper curve.
+        name: The series whose colour it takes, as for `line`.
+        label: What the band is, for the legend.
+    """
     shade(ax, x, low, high, look(ax, name).color, label)
 
 
 def mark_d(ax: Axes, d: int) -> None:
-    """Mark k = d, past which a projection reduces nothing."""
+    """Mark k = d, past which a projection reduces nothing.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        d: The input dimension.
+    """
     ax.axvline(d, color="0.6", linewidth=0.7, zorder=0, label=f"$k = d = {d}$")

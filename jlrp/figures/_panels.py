@@ -25,7 +25,16 @@ def _measured(ax: Axes, family: str, statistic: str, bounded: bool) -> str:
 
 
 def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
-    """The median and the middle 90% over draws, from columns `x` and value."""
+    """Draw the median over draws as a line, in a band from the 5th to the 95th percentile.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        table: A table with the column value, and that named by `x`.
+        name: The series, as for `line`.
+        x: The column along the horizontal axis. Defaults to "k".
+        **changes: Properties of a matplotlib line, such as `label`, that replace those of the
+            style.
+    """
     finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
     quantiles = finite.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
     line(ax, quantiles.index, quantiles[0.5], name, **changes)
@@ -37,9 +46,14 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
 def error_panel(
     ax: Axes, measured: pd.DataFrame, curves: pd.DataFrame, *, d: int, ylabel: str
 ) -> None:
-    """Errors against k on log axes.
+    """Draw measured errors and their bounds against k, on log axes.
 
-    `measured` has columns family, k and value; `curves` has family, k, curve and value.
+    Args:
+        ax: The matplotlib axes to draw on.
+        measured: A table with the columns family, k and value.
+        curves: A table with the columns family, k, curve and value.
+        d: The input dimension, which is marked.
+        ylabel: The label of the vertical axis.
     """
     ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for family, rows in measured.groupby("family", sort=False):
@@ -59,7 +73,14 @@ def error_panel(
 
 
 def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
-    """Held-out scores against k, from columns method, k and value."""
+    """Draw held-out scores against k.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        table: A table with the columns method, k and value.
+        d: The input dimension, which is marked.
+        ylabel: The label of the vertical axis.
+    """
     ax.set(xscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for method, rows in table.groupby("method", sort=False):
         if method == "full":
@@ -73,10 +94,15 @@ def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
 
 
 def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
-    """Failure rates with their intervals, beside the exact law and the bounds.
+    """Draw failure rates with their intervals, beside the exact law and the bounds.
 
-    The columns are family, `x`, rate, low and high, and any of exact, correlated, chernoff, cubic
-    and chebyshev, which are drawn once. A rate of 0 shows as the upper end of its interval.
+    A rate of 0 shows as the upper end of its interval.
+
+    Args:
+        ax: The matplotlib axes to draw on.
+        table: A table with the columns family, rate, low and high, and that named by `x`. Any of
+            the columns exact, correlated, chernoff, cubic and chebyshev are drawn too.
+        x: The column along the horizontal axis. Defaults to "k".
     """
     ax.set(yscale="log", ylabel="failure probability")
     for family, rows in table.groupby("family", sort=False):

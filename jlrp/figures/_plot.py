@@ -130,7 +130,8 @@ def plot(
     Args:
         table: What `runs.run` or `runs.load` returns, or some of its rows.
         stem: The figure is saved as `stem`.pdf and `stem`.png.
-        x: The column along the horizontal axis: "k", a name of the grid, or "index".
+        x: The column along the horizontal axis: "k", a name of the grid, or "index". Defaults to
+            "k".
         labels: What to show for the name of a metric, a family or a column. A label may hold
             matplotlib's mathematics, which a name never does.
         style: The name of a tueplots bundle such as "neurips2024", or a dict of rcParams. By

@@ -29,7 +29,13 @@ METHODS = ("random", *FITTED)
 
 
 class CertificationError(ValueError):
-    """No map below d was found. `projection` is the best one tried, and `best_eps` its eps."""
+    """`certify` found no map with k < d.
+
+    Args:
+        message: What was tried.
+        projection: The best map that was tried, if any. It is kept as an attribute.
+        best_eps: The worst distortion of that map. It is kept as an attribute.
+    """
 
     def __init__(
         self, message: str, projection: Projection | None = None, best_eps: float = np.inf
@@ -88,17 +94,37 @@ def certify(
     progress: Callable[[int, int], None] | None = None,
     **options: Option,
 ) -> tuple[Projection, Distortion]:
-    """A map with k < d that keeps every squared distance among the rows of X within 1 ± eps.
+    """Search for a small map that keeps every squared distance among the rows of X within 1 ± eps.
 
-    - "random" tries `draws` maps of the family, on finer and finer grids of k.
-    - "principal" keeps the leading principal directions, projects the rest at random, and rescales.
-    - "descent" starts there, and moves every entry to bring the worst pairs in. It is the slowest,
-      and gives the least k.
-
-    The winner is checked on every pair in float64. This is a fact about these points: it promises
+    The winner is checked on every pair in float64. This is a fact about these points. It promises
     nothing for others, and the more a map is fitted, the worse it does on them. Measure that with
-    `pair_failure_rate`. `progress` is called with the steps done, and an estimate of their total.
-    Raises `CertificationError`, with the best eps found, if no map below d passes.
+    `pair_failure_rate`.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        family: The family that the method "random" draws from. Defaults to "orthogonal".
+        draws: The number of random maps to try at each k. Defaults to 24.
+        method: "random" tries maps of the family, on finer and finer grids of k. "principal" keeps
+            the leading principal directions, and projects the rest at random. "descent" starts
+            there, and moves every entry to bring the worst pairs in. It is the slowest, and gives
+            the least k. Defaults to "random".
+        progress: A function to call with the steps done and an estimate of their total.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The map, whose k is below d, and its `Distortion`.
+
+    Raises:
+        CertificationError: If no map below d passes. It holds the best one that was tried.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> X = jlrp.data.synthetic().dense(20)
+        >>> S, found = jlrp.certify(jax.random.key(0), X, 0.5, family="gaussian", draws=4)
+        >>> S.k < 256 and bool(found.worst <= 0.5)
+        True
     """
     rows = on_host(checks.points(X, least=2))
     draws = checks.size("draws", draws)

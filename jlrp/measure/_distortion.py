@@ -28,7 +28,13 @@ from jlrp.projections._base import Projection, check_projection
 
 
 class Distortion(NamedTuple):
-    """The extreme ratios ‖Sa − Sb‖²/‖a − b‖² over all pairs, and the largest |ratio − 1|."""
+    """How far a map moves squared distances, as ratios ‖Sa − Sb‖²/‖a − b‖².
+
+    Attributes:
+        low: The least ratio.
+        high: The largest ratio.
+        worst: The largest |ratio − 1|, which is the eps that the map achieves.
+    """
 
     low: Array
     high: Array
@@ -63,10 +69,21 @@ def distortion(S: Projection, X: Points) -> Distortion:
     traced. So may X, but then every pair is projected separately, which costs n²dk.
     Sparse rows stay sparse.
 
-    >>> import jlrp
-    >>> S = jlrp.draw(jax.random.key(0), "orthogonal", d=8, k=8)
-    >>> bool(distortion(S, jnp.eye(8)).worst < 1e-5)
-    True
+    Args:
+        S: A projection from d to k dimensions.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+
+    Returns:
+        A `Distortion`, with the `low` and `high` ratio and the `worst` error.
+
+    Raises:
+        ValueError: If X has fewer than two rows, is not finite, or does not have d columns.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.draw(jax.random.key(0), "orthogonal", d=8, k=8)
+        >>> bool(distortion(S, jnp.eye(8)).worst < 1e-5)
+        True
     """
     check_projection(S)
     rows = checks.points(X, S.d, least=2)
@@ -189,6 +206,28 @@ def pair_failure_rate(
     The `pairs` are drawn at random and projected one by one, so the cost does not grow with n.
     Equal rows are not a pair. The interval covers the share among all pairs of these rows; to
     learn how a fitted map does on new points, pass rows that it was not fitted to.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        S: A projection from d to k dimensions.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The relative error allowed in squared distances, in (0, 1).
+        pairs: The number of pairs to sample. Defaults to 100000.
+        confidence: The probability that the interval covers the true rate. Defaults to 0.95.
+
+    Returns:
+        A `Rate`, with the measured share and its interval.
+
+    Raises:
+        ValueError: If X has fewer than two distinct rows, or does not have d columns.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> key = jax.random.key(0)
+        >>> S = jlrp.draw(key, "gaussian", d=256, k=200)
+        >>> X = jlrp.data.synthetic().dense(100)
+        >>> bool(jlrp.pair_failure_rate(key, S, X, 0.3, pairs=1000).high < 0.05)
+        True
     """
     checks.key(key)
     check_projection(S)

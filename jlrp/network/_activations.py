@@ -15,13 +15,20 @@ from jlrp._core import checks
 
 @dataclasses.dataclass(frozen=True)
 class Activation:
-    """An elementwise JAX function f with |f′| ≤ lipschitz.
+    """An elementwise activation function of your own, with the constants that the bounds need.
 
-    If f′ is itself Lipschitz, give |f″| ≤ curvature for the second-order bounds. If f is bounded,
-    give span = sup f − inf f. The constants are your claim; one that a grid on [−30, 30]
-    contradicts is refused. The bounds use the values of f alone, never its autodiff gradient.
+    The constants are your claim. One that a grid on [−30, 30] contradicts is refused when the
+    activation is put in a network. The bounds use the values of f alone, never its gradient.
 
-    >>> softsign = Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
+    Args:
+        name: Its name in messages and saved files.
+        function: The JAX function f.
+        lipschitz: A bound on |f′|.
+        curvature: A bound on |f″|, if f′ is Lipschitz. It allows far sharper bounds.
+        span: sup f − inf f, if f is bounded.
+
+    Examples:
+        >>> softsign = Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
     """
 
     name: str

@@ -25,7 +25,16 @@ from jlrp.projections._base import Projection, check_projection
 class ProjectedNet(nnx.Module):
     """A network of k inputs behind a frozen projection. It takes the original d inputs.
 
-    With an `origin`, the network is given S(x − origin).
+    `compress`, `shrink` and `train_behind` make these. Its attributes `S`, `net` and `origin` are
+    the arguments.
+
+    Args:
+        S: A projection from d to k dimensions.
+        net: A network with k inputs.
+        origin: A point of shape (d,). If it is given, the network sees S(x − origin).
+
+    Raises:
+        ValueError: If the network does not have k inputs.
     """
 
     def __init__(self, S: Projection, net: Network, *, origin: ArrayLike | None = None) -> None:
@@ -84,13 +93,33 @@ def refit(net: Network, S: Projection, X: Rows) -> ProjectedNet:
 
 
 def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:
-    """A copy of `net` behind S, with each wᵢ replaced by Swᵢ: the paper's equation (2).
+    """Put a projection in front of a copy of a network.
 
-    With `fit_to=X`, the new weights instead reproduce wᵢ·x over the rows of X in least squares.
-    That keeps far more accuracy, but no theorem covers weights that depend on S in this way.
+    Each weight vector wᵢ of the first layer is replaced by Swᵢ, which is the paper's equation (2)
+    and is what `min_dim` covers. The new weights are in at least float32. Radial centres that are
+    far from 0 are projected about their mean, which becomes the result's `origin`.
 
-    The new weights are in at least float32. Radial centres that are far from 0 are projected about
-    their mean, which becomes the result's `origin`.
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        S: A projection from d to k dimensions.
+        fit_to: Rows of shape (n, d). If they are given, the new weights instead reproduce wᵢ·x on
+            them by least squares. That keeps far more accuracy. `min_dim` does not cover such
+            weights, but `shrink` can certify them.
+
+    Returns:
+        A `ProjectedNet`, which takes the original inputs.
+
+    Raises:
+        ValueError: If S does not have the network's d, or a `RadialNet` is given `fit_to`.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> S = jlrp.draw(jax.random.key(0), "gaussian", d=20, k=5)
+        >>> jlrp.network.compress(net, S, fit_to=X).net.d
+        5
     """
     check_unprojected(net)
     check_projection(S)
@@ -111,6 +140,28 @@ def point_failure_rate(
 
     The interval covers the rate on new points if the rows of X are an independent sample that
     played no part in choosing or fitting `compressed`.
+
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        compressed: The `ProjectedNet` to compare it with.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        confidence: The probability that the interval covers the true rate. Defaults to 0.95.
+
+    Returns:
+        A `Rate`, with the measured share and its interval.
+
+    Raises:
+        ValueError: If X does not fit the network, or a number is out of range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> small = jlrp.network.compress(net, jlrp.draw(jax.random.key(0), "srht", d=20, k=32))
+        >>> int(jlrp.network.point_failure_rate(net, small, X, 0.01).failures)
+        0
     """
     rows = checks.points(X, net.d)
     eps = checks.number("eps", eps, 0)

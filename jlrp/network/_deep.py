@@ -72,20 +72,28 @@ def _check_first(layer: nnx.Linear) -> None:
 
 
 class DeepNet(Network):
-    """`first`, then each of `rest` in turn. A projection goes in front of `first`.
+    """Any network whose first step is linear. A projection goes in front of that step.
 
-    `first` is an `nnx.Linear` or a (hidden, d) array. The rest are NNX modules, or functions of a
-    batch of rows: for Linen or Equinox, one function that applies the rest of the model. An
-    `nnx.Sequential` counts as its layers. Modules are shared with the caller, not copied.
+    Give it layer by layer, or use `from_model` for a whole NNX module. Any DeepNet can be
+    compressed, shrunk, trained, swept and predicted. The proved bounds and `jlrp.save` need every
+    layer to be an `nnx.Linear`, an `Activation` or one of JAX's own activations, or else a Dropout
+    or BatchNorm in evaluation mode.
 
-    Any DeepNet can be compressed, trained, swept and predicted. The proved bounds and `jlrp.save`
-    need every layer to be an `nnx.Linear`, an `Activation`, or one of JAX's own activations;
-    or else a Dropout or BatchNorm in evaluation mode.
+    Args:
+        first: An `nnx.Linear`, or an array of weights of shape (hidden, d). An `nnx.Sequential`
+            counts as its layers.
+        *rest: The later layers, as NNX modules or functions of a batch of rows. For Linen or
+            Equinox, give one function that applies the rest of the model. Modules are shared with
+            the caller, not copied.
 
-    >>> rngs = nnx.Rngs(0)
-    >>> net = DeepNet(nnx.Linear(9, 5, rngs=rngs), jax.nn.relu, nnx.Linear(5, 2, rngs=rngs))
-    >>> net(jnp.ones((4, 9))).shape
-    (4, 2)
+    Raises:
+        ValueError: If the first layer is not a plain linear one in full precision.
+
+    Examples:
+        >>> rngs = nnx.Rngs(0)
+        >>> net = DeepNet(nnx.Linear(9, 5, rngs=rngs), jax.nn.relu, nnx.Linear(5, 2, rngs=rngs))
+        >>> net(jnp.ones((4, 9))).shape
+        (4, 2)
     """
 
     def __init__(self, first: nnx.Linear | nnx.Sequential | ArrayLike, *rest: Layer) -> None:

@@ -110,13 +110,30 @@ def min_dim(
 
     - "lipschitz": log(2n/delta)/h(eps/A), where A = C_L·max‖x‖·Σ|vᵢ|‖wᵢ‖ for one layer
     - "second_order": the gradient's term plus a remainder, far smaller on trained networks
-    - "best": at each point, the least of the sharpened forms of both
+    - "best": at each point, the least of their sharpened forms and of the local bound
     - "paper": Theorem 1 as printed, which is no guarantee, and warns so
 
-    >>> from jlrp.network import SigmoidNet
-    >>> net = SigmoidNet.from_weights([[0.1], [0.1]], [10.0, 10.0])
-    >>> min_dim(net, [[1.0]], 0.5, method="lipschitz")
-    275
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        method: One of the names above. Defaults to "best".
+        family: "gaussian", "rademacher", "achlioptas", "uniform" or "orthogonal". Defaults to
+            "gaussian".
+
+    Returns:
+        The proved k. It is usually far above d; `shrink` finds a k below d.
+
+    Raises:
+        ValueError: If nothing is proved for the family or for a layer, or eps is below the
+            rounding.
+
+    Examples:
+        >>> from jlrp.network import SigmoidNet
+        >>> net = SigmoidNet.from_weights([[0.1], [0.1]], [10.0, 10.0])
+        >>> min_dim(net, [[1.0]], 0.5, method="lipschitz")
+        275
     """
     eps = checks.number("eps", eps, 0)
     s = sensitivity(net, X)
@@ -136,9 +153,33 @@ def min_dim(
 def failure_probability(
     net: Network, X: Points, k: int, eps: float, *, method: str = "best", family: str = "gaussian"
 ) -> float:
-    """The bound of `min_dim`'s method on the chance that some output moves by more than eps.
+    """A proved bound on the chance that some output at some row of X moves by more than eps.
 
     It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
+
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        k: The target dimension.
+        eps: The change allowed in an output.
+        method: One of the methods of `min_dim`. That of the paper is no guarantee. Defaults to
+            "best".
+        family: "gaussian", "rademacher", "achlioptas", "uniform" or "orthogonal". Defaults to
+            "gaussian".
+
+    Returns:
+        The bound, at most 1.
+
+    Raises:
+        ValueError: If nothing is proved for the family, the method or a layer.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> jlrp.network.failure_probability(net, X, 10**4, 0.5) < 0.05
+        True
     """
     eps = checks.number("eps", eps, 0)
     log_failure = _log_failure(sensitivity(net, X), method, family, net.d)
@@ -155,9 +196,33 @@ def error_bound(
     method: str = "best",
     family: str = "gaussian",
 ) -> float:
-    """The least eps that `min_dim`'s method gives at k. The paper's is infinite at small k.
+    """A proved bound on the largest change of an output at k, with probability 1 − delta.
 
     It assumes what `min_dim` does: a network and points fixed in advance, and a map of scale 1.
+
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        k: The target dimension.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        method: One of the methods of `min_dim`. That of the paper is no guarantee. Defaults to
+            "best".
+        family: "gaussian", "rademacher", "achlioptas", "uniform" or "orthogonal". Defaults to
+            "gaussian".
+
+    Returns:
+        The least eps that the method gives. The paper's is infinite at small k.
+
+    Raises:
+        ValueError: If nothing is proved for the family, the method or a layer.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> jlrp.network.error_bound(net, X, 10**4) < jlrp.network.error_bound(net, X, 100)
+        True
     """
     return error_bounds(net, X, [k], delta, method, family)[0]
 
@@ -195,11 +260,53 @@ def predicted_dim(net: Network, X: Points, eps: float, delta: float = 0.05) -> i
     """A prediction, not a guarantee, of the k that a Gaussian map really needs.
 
     It treats each error as normal, with the variance (‖G‖²‖x‖² + (G·x)²)/k of its linear term.
+
+    Args:
+        net: A `SigmoidNet` or `DeepNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        delta: The probability of failure allowed. Defaults to 0.05.
+
+    Returns:
+        The predicted k for `compress(net, S)`.
+
+    Raises:
+        ValueError: If the network is a `RadialNet`, or X does not fit it.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> jlrp.network.predicted_dim(net, X, 0.1) < jlrp.network.min_dim(net, X, 0.1)
+        True
     """
     eps = checks.number("eps", eps, 0)
     return max(1, math.ceil((_deviations(net, X, delta) / eps) ** 2))
 
 
 def predicted_error(net: Network, X: Points, k: int, delta: float = 0.05) -> float:
-    """The same prediction for the 1 − delta quantile of the largest error at k."""
+    """A prediction, not a guarantee, of the largest change of an output behind a Gaussian map.
+
+    Args:
+        net: A `SigmoidNet` or `DeepNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        k: The target dimension.
+        delta: The share of draws that may have a larger error. Defaults to 0.05.
+
+    Returns:
+        The predicted 1 − delta quantile of that error, by the method of `predicted_dim`.
+
+    Raises:
+        ValueError: If the network is a `RadialNet`, or X does not fit it.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> errors = [jlrp.network.predicted_error(net, X, k) for k in (100, 400)]
+        >>> errors[0] / errors[1]
+        2.0
+    """
     return _deviations(net, X, delta) / math.sqrt(checks.size("k", k))

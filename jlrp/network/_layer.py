@@ -12,7 +12,21 @@ from jlrp.projections._base import Projection, check_projection
 
 
 class RandomProjection(nnx.Module):
-    """A frozen layer x ↦ Sx for any NNX model; in Linen, `nnx.bridge.to_linen` of this class."""
+    """A frozen layer x ↦ Sx for any NNX model. In Linen, use `nnx.bridge.to_linen` of this class.
+
+    Args:
+        S: A projection from d to k dimensions.
+        rngs: It is ignored. The Linen bridge passes it to every module.
+
+    Raises:
+        ValueError: If S is not a projection.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> layer = RandomProjection(jlrp.draw(jax.random.key(0), "srht", d=100, k=16))
+        >>> layer(jax.numpy.ones((5, 100))).shape
+        (5, 16)
+    """
 
     def __init__(self, S: Projection, *, rngs: nnx.Rngs | None = None) -> None:
         del rngs  # the Linen bridge passes it to every module

@@ -58,13 +58,25 @@ class OneLayerNet(Network):
 
 
 class SigmoidNet(OneLayerNet):
-    """The paper's equation (1), y = v0 + Σ vᵢ·f(wᵢ·x), with hidden biases b if `bias`.
+    """A network of one hidden layer, y = v0 + Σ vᵢ·f(wᵢ·x + bᵢ), with random initial weights.
 
-    `activation` is an `Activation`, or a name such as "tanh", "bipolar_logistic", "logistic" or
-    "relu".
+    Without biases it is the paper's equation (1). Call it on an array of shape (..., d).
 
-    >>> SigmoidNet(784, 32, outputs=10, rngs=nnx.Rngs(0))(jnp.ones((5, 784))).shape
-    (5, 10)
+    Args:
+        d: The number of inputs.
+        hidden: The number of hidden units.
+        outputs: The number of outputs. By default there is one, with no axis of its own.
+        activation: An `Activation`, or a name such as "tanh", "bipolar_logistic", "logistic" or
+            "relu". Defaults to "tanh".
+        bias: Whether the hidden units have biases. Defaults to False.
+        rngs: The Flax random streams, for the initial weights.
+
+    Raises:
+        ValueError: If a size is not a positive integer, or the activation is unknown.
+
+    Examples:
+        >>> SigmoidNet(784, 32, outputs=10, rngs=nnx.Rngs(0))(jnp.ones((5, 784))).shape
+        (5, 10)
     """
 
     def __init__(
@@ -96,7 +108,27 @@ class SigmoidNet(OneLayerNet):
         b: ArrayLike | None = None,
         activation: str | Activation = "tanh",
     ) -> Self:
-        """w is (hidden, d); v is (hidden,) or (hidden, outputs); b is (hidden,)."""
+        """The network with these weights.
+
+        Args:
+            w: The first layer, of shape (hidden, d).
+            v: The output weights, of shape (hidden,) or (hidden, outputs).
+            v0: The output bias: a number, or one for each output. Defaults to 0.0.
+            b: The hidden biases, of shape (hidden,). By default there are none.
+            activation: An `Activation`, or a name such as "tanh", "bipolar_logistic", "logistic" or
+                "relu". Defaults to "tanh".
+
+        Returns:
+            The `SigmoidNet`.
+
+        Raises:
+            ValueError: If the shapes do not agree, or a weight is not finite.
+
+        Examples:
+            >>> net = SigmoidNet.from_weights([[1.0, -1.0]], [2.0], activation="relu")
+            >>> float(net(jnp.array([3.0, 1.0])))
+            4.0
+        """
         net = nnx.eval_shape(lambda: cls(1, 1, activation=activation, rngs=nnx.Rngs(0)))
         net._set_weights(w, v, v0)
         if b is not None:
@@ -134,9 +166,21 @@ def centred_products(x: Array, w: Array, x2: Array, w2: Array) -> Array:
 
 
 class RadialNet(OneLayerNet):
-    """A Gaussian radial-basis network, y = v0 + Σ vᵢ·exp(−γᵢ‖x − wᵢ‖²), with centres w.
+    """A Gaussian radial-basis network, y = v0 + Σ vᵢ·exp(−γᵢ‖x − wᵢ‖²).
 
-    `gamma` is one number or one for each unit, and training leaves it as it is.
+    Args:
+        w: The centres, of shape (hidden, d).
+        v: The output weights, of shape (hidden,) or (hidden, outputs).
+        v0: The output bias: a number, or one for each output. Defaults to 0.0.
+        gamma: The sharpness γ: a positive number, or one for each unit. Training leaves it as it
+            is.
+
+    Raises:
+        ValueError: If the shapes do not agree, or a weight is not finite.
+
+    Examples:
+        >>> float(RadialNet([[0.0, 0.0]], [3.0], gamma=1.0)(jnp.zeros(2)))
+        3.0
     """
 
     def __init__(

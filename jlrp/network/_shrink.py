@@ -240,20 +240,20 @@ def shrink(
         key: A PRNG key. The map is `draw(key, family, d=d, k=k)`.
         net: A `SigmoidNet` or `DeepNet` with d inputs. It is used in evaluation mode.
         X: The checking rows, of shape (n, d), dense or sparse.
-        rate: The largest share of predictions that may change. With `y`, it is the largest loss
-            of accuracy.
-        delta: The probability that the guarantee fails.
-        family: The name of a family, or any `Family`, such as a baseline.
+        rate: The largest share of predictions that may change. With `y`, it is the largest loss of
+            accuracy. Defaults to 0.05.
+        delta: The probability that the guarantee fails. Defaults to 0.05.
+        family: The name of a family, or any `Family`, such as a baseline. Defaults to "gaussian".
         fit: "least_squares" refits the first layer alone. "distil" goes on from there, and trains
-            the whole small network to give the original's outputs.
-        fit_to: Rows to fit to, such as the training set. By default a random half of X is taken
-            for that, and the other half checks.
+            the whole small network to give the original's outputs. Defaults to "least_squares".
+        fit_to: Rows to fit to, such as the training set. By default a random half of X is taken for
+            that, and the other half checks.
         eps: If it is given, a prediction changes when some output moves by more than this. By
             default it changes when its class does: the largest output, or the sign of a single one.
         y: The classes of the rows of X, to bound the loss of accuracy instead.
         ks: The ks to try, each below d. By default they fall from d − 1 in steps of 9% to 26%,
             without any whose map would take over 512 MB.
-        progress: Whether to show progress on stderr.
+        progress: Whether to show progress on stderr. Defaults to True.
         **training: Arguments of `train`, such as `steps`, for the fit "distil".
 
     Returns:

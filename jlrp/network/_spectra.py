@@ -1,7 +1,7 @@
 """What the spectrum of the data says about refitting: the best map, and a random one's error."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from jlrp._backend.memory import require_memory
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
-from jlrp._core.rows import dense, on_host
+from jlrp._core.rows import dense, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.baselines import fitted_family
 from jlrp.network._base import Network, in_eval_mode
@@ -68,15 +68,15 @@ def low_rank(net: Network, X: Points) -> Family:
     return fitted_family("low_rank", rows, make, Traits(nest=lambda d, k: "all"))
 
 
-def _in_principal_axes(X: HostMatrix, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenvalues of XᵀX, and the rows of X and of w in the basis of its eigenvectors."""
+def _principal_axes(X: HostMatrix) -> tuple[np.ndarray, Callable[[HostMatrix], np.ndarray]]:
+    """The eigenvalues of XᵀX, and the function that puts rows in the basis of its eigenvectors."""
     n, d = X.shape
     require_memory(32 * min(n, d) * (n + min(n, d)), f"the spectrum of {n:,} rows of {d:,} numbers")
     if d <= n:
         values, axes = _eigen(dense(X.T @ X))
-        return values, X @ axes, w @ axes
+        return values, lambda rows: rows @ axes
     values, left = _eigen(dense(X @ X.T))
-    return values, left * np.sqrt(values), (X @ w.T).T @ left / np.sqrt(values)
+    return values, lambda rows: dense(X @ rows.T).T @ left / np.sqrt(values)
 
 
 def _kept_shares(values: np.ndarray, k: int) -> np.ndarray:
@@ -91,21 +91,31 @@ def _kept_shares(values: np.ndarray, k: int) -> np.ndarray:
 
 @off_mesh
 def predicted_refit(
-    key: Array, net: Network, X: Points, *, ks: Iterable[int], eps: float | None = None
+    key: Array,
+    net: Network,
+    X: Points,
+    *,
+    ks: Iterable[int],
+    eps: float | None = None,
+    fit_to: Points | None = None,
 ) -> dict[str, np.ndarray]:
     """A prediction, not a guarantee, of the error left by least squares behind a Gaussian map.
 
     It draws no map and fits nothing. Such a refit acts like ridge regression (Dereziński, Liang,
     Liao and Mahoney, 2020). We add normal noise to that mean, and pass both through the network.
-    It needs many more rows than k: with fewer, the error on new rows is larger than it says.
+
+    For the error on new points, give the training rows as `fit_to` and held-out rows as X. A
+    network is surer of its training rows, so fewer of their predictions change.
 
     Args:
         key: A PRNG key, for the noise.
         net: A `SigmoidNet` or `DeepNet` with d inputs. It is used in evaluation mode.
-        X: Rows like those that the network will be fitted to, of shape (n, d), dense or sparse.
+        X: The rows at which to predict the error, of shape (n, d), dense or sparse.
         ks: The target dimensions.
         eps: If it is given, a prediction changes when some output moves by more than this. By
             default it changes when its class does.
+        fit_to: The rows that the refit would use, of which there should be many more than k. By
+            default they are those of X.
 
     Returns:
         A dict of arrays of shape (len(ks),). "rms" is the root mean square error of the outputs,
@@ -128,23 +138,27 @@ def predicted_refit(
     grid = checks.grid(ks)
     eps = None if eps is None else checks.number("eps", eps, 0)
     rows = on_host(checks.points(X, net.d)).astype(float)
-    values, points, w = _in_principal_axes(rows, np.asarray(net._first, float))
+    fitting = rows if fit_to is None else on_host(checks.points(fit_to, net.d, name="fit_to"))
+    values, in_axes = _principal_axes(fitting.astype(float))
+    first = np.asarray(net._first, float)
+    w = in_axes(first)
+    points = in_axes(rows)
+    unseen = np.maximum(row_norms(rows) ** 2 - row_norms(points) ** 2, 0)  # beyond their span
     head = outputs_of(in_eval_mode(net))
     repeats = (-(-_SAMPLES // len(points)), 1)
-    before = head(np.tile(points @ w.T, repeats))
+    before = head(np.tile(rows @ first.T, repeats))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     normals = rng.standard_normal((len(before), len(w)))
 
     def outputs(k: int) -> np.ndarray:
-        if k >= len(values):
-            return before
+        if k >= len(values):  # the fit is exact on the span of its rows
+            return before if fit_to is None else head(np.tile(points @ w.T, repeats))
         kept = _kept_shares(values, k)
-        lost = np.sqrt(points**2 @ (1 - kept) ** 2 / (k - kept @ kept))
+        lost = np.sqrt((points**2 @ (1 - kept) ** 2 + unseen) / (k - kept @ kept))
         variances, directions = _eigen((w * kept**2) @ w.T)
         noise = normals[:, : len(variances)] @ (directions * np.sqrt(variances)).T
-        return head(
-            np.tile(points @ (w * kept).T, repeats) + np.tile(lost[:, None], repeats) * noise
-        )
+        mean = np.tile(points @ (w * kept).T, repeats)
+        return head(mean + np.tile(lost[:, None], repeats) * noise)
 
     found = [
         (math.sqrt(np.mean((after - before) ** 2, dtype=float)), changed(before, after, eps).mean())

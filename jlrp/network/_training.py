@@ -77,6 +77,20 @@ def score(outputs: Array, y: ArrayLike) -> Array:
     """Accuracy for integer, boolean or one-hot labels, and R² for other float targets.
 
     A single output predicts the positive label when it is above 0; several predict their argmax.
+
+    Args:
+        outputs: A network's outputs, of shape (n,) or (n, classes).
+        y: The labels or targets, with one row for each row of the outputs.
+
+    Returns:
+        The accuracy or R², as a scalar array.
+
+    Raises:
+        ValueError: If the labels cannot be paired with the outputs.
+
+    Examples:
+        >>> float(score(jnp.array([2.0, -1.0, 0.5, -3.0]), jnp.array([1, 0, 0, 0])))
+        0.75
     """
     labels: Any = y if hasattr(y, "dtype") else np.asarray(y)
     outputs = _paired(outputs, labels)
@@ -240,14 +254,40 @@ def train(
     optimizer: optax.GradientTransformation | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Model:
-    """A trained copy of `net`. On the result of `compress` this is fine-tuning: S stays as it is.
+    """Train a copy of a network. On the result of `compress` this is fine-tuning: S stays as it is.
 
-    `loss` is "squared", "logistic" (labels 0 and 1, or ±1) or "softmax"; by default it follows
-    the dtype of y and the shape of the output. `weight_decay` adds that times ‖θ‖²/2 to the loss.
-    The default optimiser is Adam, with a cosine decay from `learning_rate`. `progress` is called
-    now and then with the steps done and their total. Sparse rows stay sparse.
+    `min_dim` does not cover weights that were trained behind the projection that they are used
+    with.
 
-    No theorem covers weights that were trained behind the projection that they are used with.
+    Args:
+        key: A PRNG key, which picks the batches.
+        net: Any NNX module that maps a batch of rows to outputs.
+        X: The inputs, as the rows of an (n, d) matrix. Sparse rows stay sparse.
+        y: The labels or targets, with one row for each row of X.
+        loss: "squared", "logistic" (for labels 0 and 1, or ±1) or "softmax". By default it follows
+            the dtype of y and the shape of the output.
+        steps: The number of steps. Defaults to 1000.
+        batch_size: The number of rows in each step. Defaults to 128.
+        learning_rate: The initial learning rate, which falls to 0 along a cosine. Defaults to 0.03.
+        weight_decay: The loss gains this times half the squared norm of the weights. Defaults to
+            0.0001.
+        optimizer: An optax optimiser, to use in place of Adam and its learning rate.
+        progress: A function to call now and then with the steps done and their total.
+
+    Returns:
+        The trained copy.
+
+    Raises:
+        ValueError: If the labels do not fit the outputs or the loss.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> trained = jlrp.network.train(jax.random.key(0), net, X, X[:, 0] > 0, steps=100)
+        >>> float(jlrp.network.score(trained(X), X[:, 0] > 0))
+        1.0
     """
     rows = checks.points(X)
     how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
@@ -297,10 +337,33 @@ def train_behind(
     bias: bool = False,
     **training: Any,
 ) -> ProjectedNet:
-    """Train a new network behind `draw(key, family, d=d, k=k)`; `training` goes to `train`.
+    """Train a new network behind a frozen random projection.
 
-    It is a `SigmoidNet`, or a `DeepNet` if `hidden` lists several widths. `jax.vmap` over keys
-    trains many seeds at once. No theorem covers the result: measure it.
+    `jax.vmap` over keys trains many seeds at once. No theorem covers the result, so measure it.
+
+    Args:
+        key: A PRNG key. The map is `draw(key, family, d=d, k=k)`.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        y: The labels or targets, with one row for each row of X.
+        k: The target dimension.
+        hidden: The number of hidden units, or a list of them for several layers.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        outputs: The number of outputs. By default there is one, with no axis of its own.
+        activation: An `Activation`, or a name such as "tanh", "bipolar_logistic", "logistic" or
+            "relu". Defaults to "tanh".
+        bias: Whether the hidden units have biases. Defaults to False.
+        **training: Arguments of `train`, such as `steps`.
+
+    Returns:
+        A `ProjectedNet` around a `SigmoidNet`, or around a `DeepNet` if there are several layers.
+
+    Raises:
+        ValueError: If the labels do not fit the outputs, or a training argument is unknown.
+
+    Examples:
+        >>> X = jnp.eye(20)
+        >>> train_behind(jax.random.key(0), X, jnp.arange(20) % 2, k=8, hidden=4, steps=5)(X).shape
+        (20,)
     """
 
     def make(k: int, rngs: nnx.Rngs) -> Network:

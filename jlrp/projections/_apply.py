@@ -30,16 +30,28 @@ def project(
     precision: str = "highest",
     dtype: DTypeLike | None = None,
 ) -> Float[Array, "... k"]:
-    """Sx along the last axis of a dense, SciPy sparse or BCOO array. The result is dense.
+    """Apply S along the last axis of an array. It works under `jit`, `vmap` and `grad`.
 
-    Floats keep their dtype and are accumulated in at least float32. `dtype` asks for another, as
-    float16 input needs if its images would overflow. On a GPU or TPU, a
-    `precision` of "high" or "default" trades digits for speed.
+    Floats are accumulated in at least float32.
 
-    >>> import jlrp
-    >>> S = jlrp.draw(jax.random.key(0), "srht", d=100, k=16)
-    >>> project(S, jnp.ones((3, 5, 100))).shape
-    (3, 5, 16)
+    Args:
+        S: A projection from d to k dimensions.
+        x: An array of shape (..., d): dense, SciPy sparse or BCOO.
+        precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
+        dtype: The dtype of the result. By default it is that of x, if that is a float. Ask for
+            float32 if the images of float16 input would overflow.
+
+    Returns:
+        Sx, as a dense array of shape (..., k).
+
+    Raises:
+        ValueError: If x is not real, or its last axis is not d long.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.draw(jax.random.key(0), "srht", d=100, k=16)
+        >>> project(S, jnp.ones((3, 5, 100))).shape
+        (3, 5, 16)
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
@@ -73,7 +85,24 @@ def _adjoint(S: Projection, y: Array, precision: str) -> Array:
 
 
 def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
-    """Sᵀy along the last axis, at about the cost of `project`."""
+    """Apply the transpose of S along the last axis, at about the cost of `project`.
+
+    Args:
+        S: A projection from d to k dimensions.
+        y: An array of shape (..., k).
+        precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
+
+    Returns:
+        Sᵀy, of shape (..., d).
+
+    Raises:
+        ValueError: If the last axis of y is not k long.
+
+    Examples:
+        >>> import jlrp
+        >>> jlrp.adjoint(jlrp.from_matrix([[1.0, 2.0, 3.0]]), [10.0]).tolist()
+        [10.0, 20.0, 30.0]
+    """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
     return _adjoint(S, to_device(y), precision)
@@ -81,7 +110,23 @@ def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, "k d"]:
-    """The matrix of S."""
+    """Form the matrix of a projection.
+
+    Args:
+        S: A projection from d to k dimensions.
+        dtype: The dtype of the result. Defaults to float32.
+
+    Returns:
+        A dense array of shape (k, d).
+
+    Raises:
+        ValueError: If S is not a projection.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> jlrp.to_matrix(jlrp.draw(jax.random.key(0), "srht", d=8, k=2)).shape
+        (2, 8)
+    """
     check_projection(S)
     result, working = dtypes("dtype", dtype)
     if S._column_cost > S.k:  # reading every column would cost more than the matrix holds
@@ -90,7 +135,24 @@ def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, 
 
 
 def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
-    """The x of least norm with Sx = y, or of least residual if there is none."""
+    """Go back from k dimensions to d, by the pseudo-inverse of S.
+
+    Args:
+        S: A projection from d to k dimensions.
+        y: An array of shape (..., k).
+
+    Returns:
+        The x of least norm with Sx = y, or of least residual if there is none. Its shape is (...,
+        d).
+
+    Raises:
+        ValueError: If the last axis of y is not k long.
+
+    Examples:
+        >>> import jlrp
+        >>> jlrp.reconstruct(jlrp.from_matrix([[2.0, 0.0]]), [6.0]).tolist()
+        [3.0, 0.0]
+    """
     check_projection(S)
     return _reconstruct(S, to_device(y))
 

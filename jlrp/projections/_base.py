@@ -26,9 +26,23 @@ Options = tuple[tuple[str, Any], ...]
 
 @pytree
 class Projection:
-    """A linear map from d to k dimensions, as `jlrp.draw` returns it.
+    """A linear map from d to k dimensions. It is an immutable pytree, so it can pass through `jit`.
 
-    Its entries are float32 numbers with the scale included, whatever it is applied to.
+    Get one from `draw`, `from_matrix` or `from_function`. `project(S, X)` applies it to rows, and
+    `S @ A` applies it to a vector or to the columns of a matrix. Its entries are float32 numbers
+    with the scale included, whatever it is applied to.
+
+    Attributes:
+        family: The name of the family that it came from.
+        d: The input dimension.
+        k: The target dimension.
+        options: The options of that family, as pairs of a name and a value.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> S = jlrp.draw(jax.random.key(0), "gaussian", d=100, k=16)
+        >>> (S @ jax.numpy.ones((100, 3))).shape
+        (16, 3)
     """
 
     family: str = static()
@@ -154,7 +168,28 @@ class Traits(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """A named way to draw maps."""
+    """A named way to draw maps. It is accepted wherever the name of a built-in family is.
+
+    Nothing is proved for a family of your own, whatever you name it, so the bounds refuse it.
+
+    Args:
+        name: The name under which it appears in tables and figures.
+        draw: A function `draw(key, d, k, **options)` that gives a `Projection` or a (k, d) matrix.
+            It must take all its randomness from the key. If it uses only JAX, its trials are
+            batched.
+        nested: Whether the map to k is the first k rows of the map to any larger K, times √(K/k). A
+            sweep then draws once for all its ks. Defaults to False.
+
+    Raises:
+        ValueError: If the name is empty, or `draw` is not a function.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> def signs(key, d, k):
+        ...     return jax.random.rademacher(key, (k, d)) / k**0.5
+        >>> jlrp.draw(jax.random.key(0), jlrp.Family("signs", signs), d=8, k=3)
+        Projection('signs', d=8, k=3)
+    """
 
     name: str
     draw: Callable[..., Any]

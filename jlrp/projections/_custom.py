@@ -162,10 +162,10 @@ def from_function(
     is never stored.
 
     Args:
-        f: A JAX function `f(params, rows)` that takes rows of shape (n, d) to shape (n, k). It
-            must be linear in the rows, and treat each row alone.
-        params: Any pytree of arrays, or None. They are the leaves of the projection, so `vmap`
-            and `grad` reach them.
+        f: A JAX function `f(params, rows)` that takes rows of shape (n, d) to shape (n, k). It must
+            be linear in the rows, and treat each row alone.
+        params: Any pytree of arrays, or None. They are the leaves of the projection, so `vmap` and
+            `grad` reach them.
         d: The input dimension.
         k: The target dimension.
 

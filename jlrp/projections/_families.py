@@ -159,13 +159,32 @@ def draw(
 ) -> Projection:
     """Draw a random linear map S from d to k dimensions, with E‖Sx‖² = scale²·‖x‖².
 
-    The map depends on the key, the family, its options, d and k alone. With `stored=False` it
-    keeps only its seed and is regenerated in blocks whenever it is applied. The options are
-    `density` for very_sparse (default 1/√d) and fjlt (log²D/D, where D is d rounded up to a power
-    of two), and `nonzeros` per column for sparse_jl (8, or k if that is less).
+    The map depends on the key, the family, its options, d and k alone.
 
-    >>> draw(jax.random.key(0), "sparse_jl", d=1000, k=64)
-    Projection('sparse_jl', d=1000, k=64, nonzeros=8)
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        family: One of the names in `FAMILIES`, or a `Family`.
+        d: The input dimension. It may be up to 2³⁰, or with `stored=False` up to 2⁴⁰ for
+            `project_tree`.
+        k: The target dimension, up to 2³⁰.
+        scale: A factor on the whole map. The guarantees need 1, unless they name another. Defaults
+            to 1.0.
+        stored: If it is False, the map keeps only its seed, and is regenerated in blocks whenever
+            it is applied. The orthogonal and Hadamard families must be stored. Defaults to True.
+        **options: `density` is the share of non-zeros of very_sparse (by default 1/√d) and of fjlt
+            (log²D/D, where D is d rounded up to a power of two). `nonzeros` is the number in each
+            column of sparse_jl (8, or k if that is less).
+
+    Returns:
+        The `Projection`.
+
+    Raises:
+        ValueError: If the family or an option is unknown, or a size is out of range.
+        MemoryError: If the stored map would not fit.
+
+    Examples:
+        >>> draw(jax.random.key(0), "sparse_jl", d=1000, k=64)
+        Projection('sparse_jl', d=1000, k=64, nonzeros=8)
     """
     checks.key(key)
     spec = specify(family, d, k, options)
@@ -187,7 +206,23 @@ def draw(
 
 
 def with_options(family: str | Family, **options: Any) -> Family:
-    """A family with some of its options fixed, and named after them."""
+    """Fix some of a family's options, so that several settings can be compared in one run.
+
+    Args:
+        family: The name of a built-in family, or a `Family`.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        A `Family` that is named after its options.
+
+    Raises:
+        ValueError: If the family does not take one of the options.
+
+    Examples:
+        >>> import jlrp
+        >>> jlrp.with_options("sparse_jl", nonzeros=4)
+        Family('sparse_jl(nonzeros=4)')
+    """
     base, fixed = resolve_family(family, options)
     specify(base, 1, MAX_SIZE, fixed)
     if not fixed:

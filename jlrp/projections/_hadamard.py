@@ -68,10 +68,19 @@ def sample(z: Float[Array, "length n"], picks: Array, precision: str) -> Float[A
 def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
     """The orthonormal Walsh-Hadamard transform of the last axis, in Sylvester's order.
 
-    It is its own inverse. The length must be a power of two.
+    Args:
+        x: An array whose last axis has a power of two as its length.
+        precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
 
-    >>> hadamard_transform(jnp.ones(4)).tolist()
-    [2.0, 0.0, 0.0, 0.0]
+    Returns:
+        An array of the same shape. The transform is its own inverse.
+
+    Raises:
+        ValueError: If that length is not a power of two.
+
+    Examples:
+        >>> hadamard_transform(jnp.ones(4)).tolist()
+        [2.0, 0.0, 0.0, 0.0]
     """
     x = to_device(x)
     d = x.shape[-1] if x.ndim else 0

@@ -196,10 +196,31 @@ def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
 def project_tree(
     S: Projection, tree: PyTree, *, precision: str = "highest", dtype: DTypeLike | None = None
 ) -> Float[Array, " k"]:
-    """S applied to all the numbers of a pytree, in `ravel_pytree`'s order, leaf by leaf.
+    """Apply S to all the numbers of a pytree, such as a gradient, in `ravel_pytree`'s order.
 
-    A sharded leaf is projected where it lies, and only k numbers are added up across devices.
-    srht2 alone joins the leaves, and so gathers them, since its second round mixes them all.
+    On one device a small tree is joined, which is fastest, and a large one is projected leaf by
+    leaf in bounded memory. A sharded leaf is projected where it lies, and only k numbers are added
+    up across devices. srht2 and `from_function` maps always join the leaves, and so gather them.
+
+    Args:
+        S: A projection whose d is the number of entries of the tree. With `stored=False` that may
+            be up to 2⁴⁰.
+        tree: A pytree of real arrays. For a batch of trees, use `jax.vmap`.
+        precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
+        dtype: The dtype of the result. By default it is that of the input, if that is a float.
+
+    Returns:
+        The sketch, of shape (k,).
+
+    Raises:
+        ValueError: If the tree does not hold d real numbers.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> gradient = {"w": jax.numpy.ones((30, 10)), "b": jax.numpy.ones(10)}
+        >>> S = jlrp.draw(jax.random.key(0), "countsketch", d=310, k=64)
+        >>> jlrp.project_tree(S, gradient).shape
+        (64,)
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S, any_size=True)

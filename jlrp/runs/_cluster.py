@@ -88,6 +88,9 @@ def connect(**arguments: Any) -> None:
     Without arguments, JAX detects Slurm, Open MPI or a TPU pod. Processes that see the same GPUs
     share them out, so all are used whether there is one process for a node or one for a GPU. It
     turns off collectives on a CPU, and gives the abort that follows a lost process a message.
+
+    Args:
+        **arguments: Arguments of `jax.distributed.initialize`, such as `coordinator_address`.
     """
     chosen = "local_device_ids" in arguments or "JAX_LOCAL_DEVICE_IDS" in os.environ
     usual: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -181,8 +181,11 @@ def _measure_gaps(
         if curves is not None:
             folder.add_curves(out, curves)
 
+    programs: dict[tuple[str, Point], dict[Hashable, Any]] = {}
+
     def measure(block: Block) -> Results:
-        with batched_for(agenda.size if study.is_random(block.family) else 1):
+        size = agenda.size if study.is_random(block.family) else 1
+        with batched_for(size, programs.setdefault((block.family, block.point), {})):
             return _measured(study, inputs, block)
 
     return _work(measure, agenda.blocks(), hosts, save)

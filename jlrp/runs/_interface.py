@@ -60,20 +60,21 @@ def run(
 
     Args:
         out: The run's folder.
-        sweep: A function `sweep(key, ks=..., trials=range(...), family=...)` that gives an array
-            of shape (len(trials), len(ks), ...), or a dict of such arrays. A cell must not depend
-            on the other ks or trials. A `functools.partial` of any sweep in `jlrp.sweep` will do.
+        sweep: A function `sweep(key, ks=..., trials=range(...), family=...)` that gives an array of
+            shape (len(trials), len(ks), ...), or a dict of such arrays. A cell must not depend on
+            the other ks or trials. A `functools.partial` of any sweep in `jlrp.sweep` will do.
         ks: The target dimensions.
         trials: The number of draws for each family. A baseline that uses no key is measured once.
-        families: Names of built-in families, or `Family` objects.
-        seed: The sweep gets `jax.random.key(seed)`.
+        families: Names of built-in families, or `Family` objects. Defaults to ("gaussian",).
+        seed: The sweep gets `jax.random.key(seed)`. Defaults to 0.
         settings: Anything else that names the run. The arguments that a partial binds count too.
             Plain values are stored as they are, and arrays as checksums.
         block: The trials between two saves. By default it suits the number of trials and devices.
         grid: The values of other parameters, by name: numbers, text, booleans or None. Each
             combination is passed to `sweep` as keywords.
         check: Whether to measure a stored trial again first, to notice that the code has changed.
-        figure: Whether to draw the figure, which takes a second or two.
+            Defaults to True.
+        figure: Whether to draw the figure, which takes a second or two. Defaults to True.
 
     Returns:
         The cells that were asked for, with the columns family, k, one for each name of `grid`,

@@ -104,7 +104,7 @@ class Study:
     ks: tuple[Count, ...] | None = None
     """The target dimensions; by default a ladder that suits the data."""
     trials: Count = 24
-    """Draws for each family."""
+    """The number of maps to draw from each family."""
     families: tuple[str, ...] = ("gaussian",)
     """The families to draw from."""
     seed: int = 0

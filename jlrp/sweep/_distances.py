@@ -81,14 +81,35 @@ def distortions(
     sampling: str = "matrix",
     **options: Any,
 ) -> Float[Array, "trials ks"]:
-    """`distortion(S, X).worst` for each trial and k.
+    """Measure the worst distortion of squared distances, for each trial and k.
 
-    With `sampling="law"`, Gaussian cells have the right law but no matrix. One then costs
-    n·min(n, d)², whatever k is. Cells with k > d are always drawn that way.
+    Gaussian cells with k > d are always drawn with no matrix. One then costs n·min(n, d)², whatever
+    k is.
 
-    >>> import jax
-    >>> distortions(jax.random.key(0), jnp.eye(20), ks=[4, 16, 10**8], trials=5).shape
-    (5, 3)
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        sampling: "matrix" draws each map. "law" gives Gaussian cells the right distribution without
+            drawing a matrix. Defaults to "matrix".
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        `distortion(S, X).worst` for each map S, of shape (trials, len(ks)).
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> import jax
+        >>> distortions(jax.random.key(0), jnp.eye(20), ks=[4, 16, 10**8], trials=5).shape
+        (5, 3)
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
     rows = checks.points(X, least=2)

@@ -178,10 +178,40 @@ def network_errors(
     sampling: str = "matrix",
     **options: Any,
 ) -> Float[Array, "trials ks"]:
-    """The largest |net(x) − compress(net, S)(x)| over X and the outputs, for each trial and k.
+    """Measure the largest change of a network's outputs behind a map, for each trial and k.
 
-    With `sampling="law"`, Gaussian cells have the right law but no matrix: a trial costs one
-    forward pass, whatever k is. Cells with k > d are always drawn that way.
+    Gaussian cells with k > d are always drawn with no matrix. A trial then costs one forward pass,
+    whatever k is.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        sampling: "matrix" draws each map. "law" gives Gaussian cells the right distribution without
+            drawing a matrix. Defaults to "matrix".
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The largest |net(x) − compress(net, S)(x)| over the rows of X and the outputs, of shape
+        (trials, len(ks)).
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> jlrp.sweep.network_errors(jax.random.key(0), net, X, ks=[4, 16], trials=3).shape
+        (3, 2)
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
     return jax.device_put(evaluate(key, network_measurement(net, X), plan)["error"])

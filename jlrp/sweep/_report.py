@@ -33,7 +33,34 @@ def failure_rate(
     family: str | Family = "gaussian",
     confidence: float = 0.95,
 ) -> Rate:
-    """The measured share of draws for which some output at some row of X moves by over eps."""
+    """The measured share of draws for which some output at some row of X moves by over eps.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        k: The target dimension.
+        trials: The number of draws. Defaults to 200.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        confidence: The probability that the interval covers the true rate. Defaults to 0.95.
+
+    Returns:
+        A `Rate`, with the measured share and its interval.
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> key = jax.random.key(0)
+        >>> int(jlrp.sweep.failure_rate(key, net, X, 1.0, k=10**6, trials=20).failures)
+        0
+    """
     eps = checks.number("eps", eps, 0)
     errors = np.asarray(network_errors(key, net, X, ks=[k], trials=trials, family=family))
     return clopper_pearson(np.sum(~(errors <= eps)), errors.size, confidence=confidence)
@@ -47,6 +74,22 @@ def measured_dim(
 
     A coarse sweep finds the scale. Then a line through the 1 − delta quantiles of the largest
     error at five ks around it, on log axes, is solved for eps.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        trials: The number of draws at each of the five ks. It must be at least 2/delta. Defaults to
+            200.
+
+    Returns:
+        The measured k for `compress(net, S)`. It is noisy by about 5% with 400 trials.
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
     """
     check_unprojected(net)
     if is_provable(net):
@@ -75,6 +118,18 @@ class Report:
     """The k that a network needs, by each account. Print it for a table.
 
     An entry is None where its formula does not apply, or nothing was measured.
+
+    Attributes:
+        eps: The change allowed in an output.
+        delta: The probability of failure allowed.
+        d: The input dimension.
+        hidden: The number of units in the first layer.
+        paper: The k of the paper's Theorem 1, which is no guarantee.
+        lipschitz: The k that the method "lipschitz" proves.
+        second_order: The k that the method "second_order" proves.
+        best: The least k that is proved.
+        predicted: The predicted k.
+        measured: The measured k.
     """
 
     eps: float
@@ -89,7 +144,14 @@ class Report:
     measured: int | None
 
     def work(self, k: int) -> float:
-        """Multiplications behind a dense projection, k(d + M), over those without, dM."""
+        """Multiplications behind a dense projection, k(d + M), over those without, dM.
+
+        Args:
+            k: The target dimension.
+
+        Returns:
+            The ratio. Below 1, the projection saves work.
+        """
         return k * (self.d + self.hidden) / (self.d * self.hidden)
 
     @property
@@ -139,7 +201,32 @@ def report(
     *,
     trials: int = 200,
 ) -> Report:
-    """The paper's, the proved, the predicted and the measured k, side by side."""
+    """The paper's, the proved, the predicted and the measured k, side by side.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        eps: The change allowed in an output.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        trials: The number of draws for the measured k. Defaults to 200.
+
+    Returns:
+        A `Report`. Print it for a table.
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> found = jlrp.sweep.report(jax.random.key(0), net, X, 0.1, trials=40)
+        >>> found.predicted < found.best < found.lipschitz
+        True
+    """
     dims: dict[str, Any] = dims_by_formula(net, X, eps, delta)
     measured = measured_dim(key, net, X, eps, delta, trials=trials)
     return Report(eps, delta, net.d, net.hidden, **dims, measured=measured)

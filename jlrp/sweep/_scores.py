@@ -109,11 +109,40 @@ def scores(
     options: Mapping[str, Option] | None = None,
     **training: Any,
 ) -> Float[Array, "trials ks"]:
-    """`network.score` on `test` after compressing `net`. `train` and `test` are pairs (X, y).
+    """Measure held-out accuracy after compressing a network, for each trial and k.
 
-    The method is "projected" (equation (2)), "least_squares" (fitted to the training inputs) or
-    "trained" (a new network of the same shape, with `training` passed to `network.train`). All
-    three use the same maps, with the family's `options`. The last two compile once for each k.
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        train: The pair (X, y) to fit to.
+        test: The held-out pair (X, y) to score on.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        method: "projected" replaces each wᵢ by Swᵢ. "least_squares" fits the first layer to the
+            training inputs. "trained" trains a new network of the same shape. All three use the
+            same maps, and the last two compile once for each k. Defaults to "projected".
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        options: The family's options, as a dict.
+        **training: Arguments of `network.train`, for the method "trained".
+
+    Returns:
+        `network.score` on the held-out pair, of shape (trials, len(ks)).
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
+        >>> pair = X, X[:, 0] > 0
+        >>> jlrp.sweep.scores(jax.random.key(0), net, pair, pair, ks=[4, 16], trials=3).shape
+        (3, 2)
     """
     plan = Plan.checked(ks, trials, family, options or {}, memory)
     measurement = score_measurement(net, train, test, method, training_of(training))
@@ -124,7 +153,20 @@ def scores(
 def pca_scores(
     net: Network, train: Labelled, test: Labelled, *, ks: Iterable[int]
 ) -> Float[Array, " ks"]:
-    """The deterministic baseline: `net` sees only k principal components of its input."""
+    """Score a network that sees only the k leading principal components of its input.
+
+    Args:
+        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
+        train: The pair (X, y) to fit to.
+        test: The held-out pair (X, y) to score on.
+        ks: The target dimensions.
+
+    Returns:
+        `network.score` on the held-out pair, of shape (len(ks),).
+
+    Raises:
+        ValueError: If the data or the labels do not fit the network.
+    """
     check_unprojected(net)
     net = in_eval_mode(net)
     X = on_host(_labelled(net, train)[0])

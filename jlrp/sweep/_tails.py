@@ -84,6 +84,29 @@ def pair_errors(
     u is along the first non-zero row of X, and v is in its plane with the next independent row.
     The laws of the gaussian and orthogonal families do not depend on that plane, so they are drawn
     directly, with no matrix: their trials have the right law but are not those of `draw`.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        rs: The cosines r, each in [−1, 1]. Defaults to (1.0,).
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The signed errors, of shape (trials, len(ks), len(rs)).
+
+    Raises:
+        ValueError: If the data is not finite or has the wrong shape, or an argument is out of
+            range.
+
+    Examples:
+        >>> pair_errors(jax.random.key(0), jnp.eye(2), ks=[4, 16], trials=5, rs=[0.0, 1.0]).shape
+        (5, 2, 2)
     """
     is_gaussian = resolve_family(family, options)[0]._traits.is_gaussian
     plan = Plan.checked(ks, trials, family, options, memory, "law" if is_gaussian else "matrix")

@@ -147,16 +147,37 @@ def over_maps(
     jit: bool = True,
     **options: Any,
 ) -> Values:
-    """`metric(key, S, data)` for each trial and k. It compiles once for each k.
+    """Measure your own metric of the map itself, for each trial and k. It compiles once for each k.
 
-    The metric is a JAX function that returns an array, or a dict of arrays. Each comes back with
-    the shape (trials, len(ks), ...). `data` is any pytree, and is never baked into the program.
-    The metric's key is `fold_in(fold_in(key, t), 1)`: one for each trial, independent of its maps.
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        metric: A function `metric(key, S, data)` that gives an array or a dict of arrays. Its key
+            is `fold_in(fold_in(key, t), 1)`, which is independent of the trial's maps.
+        data: Any pytree of arrays for the metric. It is never baked into the program, as an array
+            that the metric closes over would be.
+        d: The input dimension.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        jit: Whether the metric is a JAX function. If not, it may be any Python function. Defaults
+            to True.
+        **options: The family's options, as for `draw`.
 
-    >>> def stretch(key, S, x):
-    ...     return jnp.linalg.norm(project(S, x))
-    >>> over_maps(jax.random.key(0), stretch, jnp.ones(9), d=9, ks=[2, 4], trials=5).shape
-    (5, 2)
+    Returns:
+        The metric's array, or its dict of arrays, each of shape (trials, len(ks), ...).
+
+    Raises:
+        ValueError: If the metric cannot be traced or gives something else, or an argument is out of
+            range.
+
+    Examples:
+        >>> def stretch(key, S, x):
+        ...     return jnp.linalg.norm(project(S, x))
+        >>> over_maps(jax.random.key(0), stretch, jnp.ones(9), d=9, ks=[2, 4], trials=5).shape
+        (5, 2)
     """
     checks.call(metric, "metric", "key", "S", "data")
     plan = Plan.checked(ks, trials, family, options, memory)
@@ -191,16 +212,43 @@ def over_images(
     jit: bool = True,
     **options: Any,
 ) -> Values:
-    """`metric(key, Y, data)` for each trial and k, where Y is `project(S, X)`; see `over_maps`.
+    """Measure your own metric of the projected points, for each trial and k.
 
-    A nested family projects once for the whole grid. With `pad`, Y may end in columns of zeros,
-    fewer than k, so that similar ks share a program. Distances, inner products and linear layers
-    do not notice, but `Y.shape[1]` and a mean over columns do.
+    A nested family projects once and compiles once for the whole grid.
 
-    >>> def largest(key, Y, data):
-    ...     return {"norm": jnp.linalg.norm(Y, axis=1).max()}
-    >>> over_images(jax.random.key(0), largest, jnp.eye(9), ks=[2, 3], trials=5)["norm"].shape
-    (5, 2)
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        metric: A function `metric(key, Y, data)`, where Y is `project(S, X)`, of shape (n, k). It
+            gives an array or a dict of arrays. Its key is `fold_in(fold_in(key, t), 1)`, which is
+            independent of the trial's maps.
+        X: The points, as the rows of an (n, d) matrix, dense or sparse.
+        data: Any pytree of arrays for the metric. It is never baked into the program, as an array
+            that the metric closes over would be.
+        ks: The target dimensions.
+        trials: The number of draws, or a range of trial numbers. Trial t uses the map
+            `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
+        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
+        memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
+            a CPU, and a quarter of the memory of an accelerator.
+        pad: Whether Y may end in up to k − 1 columns of zeros, so that similar ks share a program.
+            Distances, inner products and linear layers do not notice them, but `Y.shape[1]` does.
+            Defaults to False.
+        jit: Whether the metric is a JAX function. If not, it may be any Python function, and Y is a
+            NumPy array. Defaults to True.
+        **options: The family's options, as for `draw`.
+
+    Returns:
+        The metric's array, or its dict of arrays, each of shape (trials, len(ks), ...).
+
+    Raises:
+        ValueError: If the metric cannot be traced or gives something else, or an argument is out of
+            range.
+
+    Examples:
+        >>> def largest(key, Y, data):
+        ...     return {"norm": jnp.linalg.norm(Y, axis=1).max()}
+        >>> over_images(jax.random.key(0), largest, jnp.eye(9), ks=[2, 3], trials=5)["norm"].shape
+        (5, 2)
     """
     checks.call(metric, "metric", "key", "Y", "data")
     plan = Plan.checked(ks, trials, family, options, memory)

@@ -190,3 +190,17 @@ def test_tails_run(jlrp_command, points):
     assert np.all(np.abs(gaussian["rate"] - gaussian["exact"]) < gaussian["high"] - gaussian["low"])
     assert np.all(gaussian["exact"] < gaussian["chernoff"])
     assert table.loc[table["family"] == "srht", ["exact", "chernoff"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "dim --n 1e6 --eps 0.1 --d 1536",
+        "dim --n 1e12 --eps 0.01 --delta 1e-20",
+        "sweep tails --out r --families countsketch gaussian --ks 8 --trials 50",
+    ],
+)
+def test_output_fits_100_columns(jlrp_command, line):
+    lines = jlrp_command(line).out.splitlines()
+    assert max(map(len, lines)) <= 100
+    assert lines[0].startswith("Recommended") == line.startswith("dim")

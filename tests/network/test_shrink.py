@@ -197,7 +197,7 @@ def test_the_prediction_is_close_on_digits(key):
 
     ks = [16, 64, 256]
     measured = [np.sqrt(np.mean([error(k, seed) for seed in range(4)])) for k in ks]
-    found = network.predicted_refit(key, net, fitting, ks=ks)
+    found = network.predicted_refit(key, net, rows, ks=ks, fit_to=fitting)
     np.testing.assert_allclose(found["rms"], measured, rtol=0.15)
     assert np.all(np.diff(found["changed"]) < 0)
 

@@ -81,11 +81,12 @@ class Certificate(NamedTuple):
         head = outputs_of(net)
         w = np.asarray(net._first)
         before = head(checking @ w.T)
-        found = refits(key, Plan.checked(ks, 1, family, {}), w, fitting, checking)
-        for k, refit in zip(ks, found, strict=True):
+        fits = refits(key, Plan.checked(ks, 1, family, {}), w, fitting, checking)
+        for k, refit in zip(ks, fits, strict=True):
             yield "", k, "changed", changed(before, head(refit.products), self.eps).mean()
         if net.d <= largest_exact(fitting.shape[0]):  # or the prediction would have too few rows
-            shares = network.predicted_refit(key, net, fitting, ks=ks, eps=self.eps)["changed"]
+            found = network.predicted_refit(key, net, checking, ks=ks, eps=self.eps, fit_to=fitting)
+            shares = found["changed"]
             yield from (("", k, "changed_predicted", at) for k, at in zip(ks, shares, strict=True))
 
     def draw(self, ax: Axes, curves: pd.DataFrame, d: int) -> None:

@@ -62,7 +62,6 @@ _TASK_TITLES = {
     "classes": "classification",
     "regression": "regression",
 }
-_FIT_TITLES = {"": "projected", "_least_squares": "least sq.", "_trained": "trained"}
 
 
 class _Inputs(NamedTuple):
@@ -105,8 +104,9 @@ class NetworkStudy(ErrorStudy):
     eps: float = 0.25
     """The output error for which to report the k needed."""
     fits: tuple[Fit, ...] = ("least_squares", "trained")
-    """Refits whose accuracy is measured at each k < d. They are the slow part; a bare --fits
-    skips them. One that would take too long or too much memory is skipped with a remark."""
+    """The ways to refit the network behind each map with k < d. They are the slow part, and
+    --fits with no value skips them. A fit that would take too long or need too much memory is
+    skipped with a warning."""
     fit_trials: int | None = None
     """Refit in only this many trials; by default in all."""
     rate: float | None = None
@@ -368,7 +368,11 @@ class NetworkStudy(ErrorStudy):
         return round(float(k)) if np.isfinite(k) else None
 
     def show(self, run: Run) -> None:
-        titles = {self.score + fit: f"{self.score}\n{title}" for fit, title in _FIT_TITLES.items()}
+        titles = {
+            self.score: f"{self.score}\nprojected",
+            f"{self.score}_least_squares": "least\nsquares",
+            f"{self.score}_trained": "\ntrained",
+        }
         self.show_errors(run, "max_error", titles)
         first = run.curves.groupby("curve").first()
         if "full" not in first.index:

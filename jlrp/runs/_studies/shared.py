@@ -74,9 +74,10 @@ class ErrorStudy(BuiltInStudy):
     """A study of an error against k, beside its bounds."""
 
     delta: float = 0.05
-    """The probability of failure in the bounds."""
+    """The probability of failure that the proved bounds allow."""
     sampling: Literal["matrix", "law"] = "matrix"
-    """With law, Gaussian cells have the right law but no matrix, at any k."""
+    """With law, Gaussian results are drawn from their exact distribution, with no matrix. That
+    is faster when d is large."""
 
     def unused(self) -> list[str]:
         has_law = any(traits_of(family).is_gaussian for family in self.families)
@@ -124,9 +125,11 @@ class ErrorStudy(BuiltInStudy):
             )
             for row in table[table["metric"] == error].itertuples()
         ]
-        measured = "measured\nmedian", "measured\n95th pct."
-        show(f"{error.replace('_', ' ')} on {run.data.name}:\n")
-        show_table(("\nfamily", "\nk ", *measured, *curves.values(), *scores.values()), rows)
+        measured = "measured\nmedian", "95th\npct."
+        show(f"The {error.replace('_', ' ')} on {run.data.name}, over the draws of the map:\n")
+        show_table(
+            ("\nfamily", "\nk ", *measured, *curves.values(), *scores.values()), rows, keys=2
+        )
         show(f"* k >= d: no reduction. Curves are at delta = {self.delta}.")
 
 

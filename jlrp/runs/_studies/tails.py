@@ -154,5 +154,7 @@ class TailStudy(BuiltInStudy):
             for row in self.summarise(run).itertuples()
         ]
         show(f"failure rates on {run.data.name}, beside the exact law and the bounds:\n")
-        show_table(("family", "of", "eps", "k ", "measured", "95% interval", *_LAWS), rows, left=2)
+        show_table(
+            ("family", "of", "eps", "k ", "measured", "95% interval", *_LAWS), rows, left=2, keys=4
+        )
         show("* k >= d: no reduction. -: that bound is not proved for this family.")

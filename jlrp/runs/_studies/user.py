@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp._core.terminal import show_table
+from jlrp._core.terminal import shortened, show_table
 from jlrp._core.types import Style
 from jlrp._engine.measurement import rehearse
 from jlrp.projections._base import MAX_SIZE, Family
@@ -214,7 +214,7 @@ class UserStudy(Study):
         names = ["metric", *table.columns.intersection(["index"]), "family", *self.grid]
         rows = [
             (
-                *(str(row[name]) for name in names),
+                *(shortened(str(row[name]), 32) for name in names),
                 f"{row['k']:,}",
                 *(table_cell(row[name]) for name in ("q05", "median", "q95")),
             )
@@ -222,7 +222,12 @@ class UserStudy(Study):
                 dict.fromkeys(table.columns.intersection(["index"]), "Int64")
             ).to_dict("records")
         ]
-        show_table((*names, "k", "5th pct.", "median", "95th pct."), rows, left=len(names))
+        show_table(
+            (*names, "k", "5th pct.", "median", "95th pct."),
+            rows,
+            left=len(names),
+            keys=len(names) + 1,
+        )
 
 
 def _check_shapes(before: dict[str, tuple[int, ...]], found: dict[str, np.ndarray]) -> None:
