@@ -52,7 +52,7 @@ out/notebooks/%.ipynb: notebooks/%.ipynb $(SOURCES) $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace $@
 
 docs: notebooks  ## the manual as a site, in out/site; a broken link fails
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 serve-docs: docs  ## the same at http://127.0.0.1:8000, where its search works
 	$(BIN)/python -m http.server --bind 127.0.0.1 --directory out/site 8000

@@ -47,7 +47,7 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
               warn_missing_types: false
-            filters: ["!^_"]
+            filters: public
             members_order: source
             heading_level: 2
             show_root_heading: true

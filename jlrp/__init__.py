@@ -1,10 +1,11 @@
 """Johnson-Lindenstrauss random projections in JAX.
 
->>> import jax, jlrp
->>> k = jlrp.min_dim(1000, eps=0.2, family="orthogonal", d=784)
->>> S = jlrp.draw(jax.random.key(0), "orthogonal", d=784, k=k)
->>> jlrp.project(S, jax.numpy.ones((5, 784))).shape
-(5, 510)
+Examples:
+    >>> import jax, jlrp
+    >>> k = jlrp.min_dim(1000, eps=0.2, family="orthogonal", d=784)
+    >>> S = jlrp.draw(jax.random.key(0), "orthogonal", d=784, k=k)
+    >>> jlrp.project(S, jax.numpy.ones((5, 784))).shape
+    (5, 510)
 """
 
 import importlib

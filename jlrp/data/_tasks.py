@@ -98,13 +98,8 @@ def split(
     test, train = np.split(np.random.RandomState(0).permutation(dataset.n), [held])
     X = dataset.rows()
     X = checks.points(X).astype(float) if is_sparse(X) else X - X[train].mean(axis=0, dtype=float)
-    if (
-        not (
-            norm := np.linalg.norm(X[train].data if is_sparse(X) else X[train])
-            / np.sqrt(len(train))
-        )
-        > 0
-    ):
+    norm = np.linalg.norm(X[train].data if is_sparse(X) else X[train]) / np.sqrt(len(train))
+    if not norm > 0:
         raise ValueError(f"the rows of {dataset.name} are all equal, so there is nothing to learn")
     X = (X * (input_scale / norm)).astype(np.float32)
     return Task(name, (X[train], y[train]), (X[test], y[test]), outputs)
