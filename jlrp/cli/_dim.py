@@ -94,7 +94,7 @@ class Dim:
         scale = [f"scale={row['scale']:.12g}"] if row["rescale"] else []
         return (
             row["family"],
-            ", ".join([*self._options(row), *scale]) or row["method"],
+            ", ".join([row["method"], *self._options(row), *scale]),
             row["basis"],
             "1/n" if row["method"] == "dasgupta_gupta" else success(self.delta),
             f"{row['k']:,}" if row["k"] < 1e12 else f"{round_up(row['k']):.3g}",
@@ -119,8 +119,8 @@ class Dim:
         verdict = " That is no reduction." if best["reduces"] is False else ""
         show(
             f"Recommended: the {best['family']} family with k = {best['k']:,}.{verdict}\n"
-            f"It keeps all squared distances among {self.n:,} fixed points within a factor "
-            f"1 +/- {self.eps},\nwith probability at least {success(self.delta)}."
+            f"It keeps all squared distances among {self.n:,} fixed points within a relative "
+            f"error of\neps = {self.eps}, with probability at least {success(self.delta)}."
         )
 
     def run(self) -> None:
@@ -134,7 +134,7 @@ class Dim:
             return
         self._show_answer(best)
         show("\nThe k that is proved for each family and method:\n")
-        header = "family", "method or options", "proved by", "success", "k", ""
+        header = "family", "method", "proved by", "success", "k", ""
         show_table(header, map(self._proof_cells, rows), left=3, keys=2)
         if self.d:
             self._show_costs(rows)

@@ -21,7 +21,7 @@ from jlrp.network._bends import Bends, bends, of_points
 
 _PER_OCTAVE = 6  # levels
 _BAND = 18  # levels that are tabulated together
-_EXPONENTS = (3, 100)  # the values of kτ²/2 that are worth trying
+_EXPONENTS = (1.5, 100)  # the values of kτ²/2 that are worth trying
 _CHUNK = 2**18  # numbers in the working arrays of a chunk of points
 
 

@@ -42,7 +42,7 @@ class Sigmoidal(NamedTuple):
     R: float | None  # the paper's C_L·max|vᵢ|‖wᵢ‖·max‖x‖, for the paper's network
     hidden: int
     rounding: float  # what floating point may add to an error
-    local: LocalBound | None  # if it is known how every activation bends
+    local: LocalBound | None  # if it applies, and is worth its time
 
 
 class Radial(NamedTuple):
@@ -140,6 +140,13 @@ class _Pass(NamedTuple):
         return g, terms
 
 
+def _gains_locally(steps: list[Step]) -> bool:
+    """With one smooth layer, the second-order bound is nearly as sharp and far quicker."""
+    activations = [step for step in steps if isinstance(step, Activation)]
+    is_simple = len(activations) < 2 and all(f.curvature is not None for f in activations)
+    return not is_simple and all(map(has_bends, activations))
+
+
 def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     X = inputs.X
     w = inputs.w
@@ -163,8 +170,6 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     rounding = np.minimum(_PRODUCT * A, head.reach) + np.transpose(terms)
     paper = (head.c * w_norms[:, None]).max() * x_norms.max()
 
-    is_local = all(has_bends(step) for step in steps if isinstance(step, Activation))
-
     def cells(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, L.shape).ravel()
 
@@ -179,7 +184,7 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
         R=paper if isinstance(net, SigmoidNet) else None,
         hidden=len(w),
         rounding=inputs.allowance(rounding, at.outputs),
-        local=LocalBound(steps, w, X) if is_local else None,
+        local=LocalBound(steps, w, X) if _gains_locally(steps) else None,
     )
 
 

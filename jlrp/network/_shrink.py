@@ -26,6 +26,7 @@ from jlrp.network._refits import Refit, largest_exact, refits
 from jlrp.network._training import Training, fit, training_of
 from jlrp.projections._base import Family
 from jlrp.projections._families import draw_from_spec
+from jlrp.projections._keys import host_generator
 
 FITS = ("least_squares", "distil")
 _LARGEST_MAP = 2**29  # bytes, among the ks that are tried by default
@@ -144,6 +145,40 @@ def _planned(
 def _rows(X: Points, d: int, name: str) -> HostMatrix:
     found: HostMatrix = on_host(checks.points(X, d, name=name))
     return found.astype(np.promote_types(found.dtype, np.float32), copy=False)
+
+
+def _divided(
+    key: Array, X: HostMatrix, fit_to: HostMatrix | None, y: ArrayLike | None
+) -> tuple[HostMatrix, HostMatrix, np.ndarray | None]:
+    """The rows to fit to, and the checking rows with their labels."""
+    if y is not None and np.shape(y)[:1] != X.shape[:1]:
+        raise ValueError(f"y must have a label for each of the {X.shape[0]:,} rows of X")
+    # The betting test needs a random order, and a file is often sorted by class.
+    order = host_generator(key).permutation(X.shape[0])
+    spare, kept = np.split(order, [len(order) // 2 if fit_to is None else 0])
+    return (
+        X[spare] if fit_to is None else fit_to,
+        X[kept],
+        None if y is None else np.asarray(y)[kept],
+    )
+
+
+def _check_enough(
+    test: _Test, before: np.ndarray, eps: float | None, rate: float, is_halved: bool
+) -> None:
+    """Refuse a test that no network could pass, or that every network would."""
+    checks.finite("the network's outputs", before)
+    if test.limit(np.zeros(len(before))) > rate:
+        more = ", and as many again to fit to" if is_halved else ""
+        raise NotCertified(
+            f"{len(before):,} checking rows cannot prove a rate of {rate:g} at this delta; "
+            f"it takes at least {_rows_needed(test, np.zeros(1), rate)}{more}"
+        )
+    if eps is None and before[0].size == 1 and len(np.unique(classes(before))) == 1:
+        raise ValueError(
+            "the network's one output has the same sign at every row, so a bound on changes of "
+            "class would say nothing; for a probability or a regression, give eps"
+        )
 
 
 def _check_apart(X: HostMatrix, fit_to: HostMatrix | None, plan: Plan) -> None:
@@ -283,31 +318,11 @@ def shrink(
     net = in_eval_mode(net)
     how = _distillation(net, fit, training)
     rows = _rows(X, net.d, "X")
-    labels = None if y is None else np.asarray(y)
-    if labels is not None and labels.shape[:1] != rows.shape[:1]:
-        raise ValueError(f"y must have a label for each of the {rows.shape[0]:,} rows of X")
-
-    # The betting test needs a random order, and a file is often sorted by class.
-    seed = np.asarray(jax.random.key_data(key)).tolist()
-    order = np.random.default_rng(seed).permutation(rows.shape[0])
     given = None if fit_to is None else _rows(fit_to, net.d, "fit_to")
-    spare, order = np.split(order, [len(order) // 2 if given is None else 0])
-    fitting = rows[spare] if given is None else given
-    checking = rows[order]
+    fitting, checking, labels = _divided(key, rows, given, y)
     before = np.asarray(net(checking))
-    checks.finite("the network's outputs", before)
-    test = _test(before, None if labels is None else labels[order], eps, rate, delta)
-    if test.limit(np.zeros(len(order))) > rate:
-        halved = ", and as many again to fit to" if given is None else ""
-        raise NotCertified(
-            f"{len(order):,} checking rows cannot prove a rate of {rate:g} with delta = {delta:g}; "
-            f"it takes at least {_rows_needed(test, np.zeros(1), rate)}{halved}"
-        )
-    if eps is None and before[0].size == 1 and len(np.unique(classes(before))) == 1:
-        raise ValueError(
-            "the network's one output has the same sign at every row, so a bound on changes of "
-            "class would say nothing; for a probability or a regression, give eps"
-        )
+    test = _test(before, labels, eps, rate, delta)
+    _check_enough(test, before, eps, rate, is_halved=given is None)
     plan = _planned(family, ks, fitting.shape, fit)
     _check_apart(rows, given, plan)
 
@@ -325,4 +340,4 @@ def shrink(
         raise _refusal(test, losses, plan.ks[0], net.d, rate)
     k, candidate, losses = passed
     bound = test.limit(losses) if k == plan.ks[-1] else rate
-    return Shrunk(candidate.build(), k, bound, float(losses.mean()), delta, len(order), test.what)
+    return Shrunk(candidate.build(), k, bound, float(losses.mean()), delta, len(losses), test.what)

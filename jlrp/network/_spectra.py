@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.optimize import brentq
@@ -19,6 +18,7 @@ from jlrp.network._compression import check_refittable, outputs_of
 from jlrp.network._predictions import changed
 from jlrp.projections._base import Family, Projection, Traits
 from jlrp.projections._custom import from_matrix
+from jlrp.projections._keys import host_generator
 
 _NOISE = 1e-12  # of the largest eigenvalue: smaller ones are rounding
 _SAMPLES = 10_000  # of the noise, over all the rows
@@ -147,8 +147,7 @@ def predicted_refit(
     head = outputs_of(in_eval_mode(net))
     repeats = (-(-_SAMPLES // len(points)), 1)
     before = head(np.tile(rows @ first.T, repeats))
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-    normals = rng.standard_normal((len(before), len(w)))
+    normals = host_generator(key).standard_normal((len(before), len(w)))
 
     def outputs(k: int) -> np.ndarray:
         if k >= len(values):  # the fit is exact on the span of its rows

@@ -8,6 +8,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jax.typing import ArrayLike
@@ -63,3 +64,8 @@ def trial_keys(key: Array, trials: Array) -> Array:
     if not is_threefry(key):
         return jax.lax.map(lambda t: jax.random.fold_in(key, t), trials)
     return jax.random.wrap_key_data(_fold_in(jax.random.key_data(key), trials), impl="threefry2x32")
+
+
+def host_generator(key: Array) -> np.random.Generator:
+    """NumPy's random numbers from a key, for work on the host that should compile nothing."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())

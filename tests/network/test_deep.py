@@ -141,7 +141,7 @@ def test_layers_that_only_look_known_are_named(X):
         (nnx.Linear(3, 3, dot_general=transposed, rngs=rngs), "a Linear that does not compute"),
         (nnx.Dropout(0.5, rngs=rngs), r"a Dropout in training mode; call eval\(\)"),
         (nnx.LoRALinear(3, 3, lora_rank=1, rngs=rngs), "LoRALinear"),
-        (functools.partial(jax.nn.leaky_relu, negative_slope=9), "a partial of leaky_relu"),
+        (functools.partial(jax.nn.elu, alpha=9), "a partial of elu"),
     ]:
         with pytest.raises(ValueError, match=f"layer 2 is {name}"):
             network.error_bound(DeepNet(X[:3], jnp.tanh, layer), X, 100)
