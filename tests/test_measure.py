@@ -119,6 +119,7 @@ def test_fitted_maps_on_digits(key, tmp_path, method, most):
     assert rate.trials == 20_000
 
 
+@pytest.mark.slow
 def test_descent_on_sparse_rows_with_close_pairs(jlrp_command, key, rng):
     X = np.where(rng.random((30, 200)) < 0.1, rng.standard_normal((30, 200)), 0)
     X = np.vstack([X, X[:1], X[:5] * (1 + 1e-6 * rng.standard_normal((5, 200)))])

@@ -110,7 +110,8 @@ def check_unprojected(net: object) -> None:
     if not isinstance(net, Network):
         raise ValueError(
             "net must be a SigmoidNet, RadialNet or DeepNet that has not been projected, got "
-            f"{type(net).__name__}; give your own model to DeepNet.from_model"
+            f"{type(net).__name__}; give your own model's layers to DeepNet, or the model "
+            "itself to DeepNet.from_model"
         )
 
 

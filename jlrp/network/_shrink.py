@@ -175,7 +175,7 @@ def _check_enough(
             f"it takes at least {_rows_needed(test, np.zeros(1), rate)}{more}"
         )
     if eps is None and before[0].size == 1 and len(np.unique(classes(before))) == 1:
-        raise ValueError(
+        raise NotCertified(
             "the network's one output has the same sign at every row, so a bound on changes of "
             "class would say nothing; for a probability or a regression, give eps"
         )

@@ -48,7 +48,7 @@ def low_rank(net: Network, X: Points) -> Family:
         ValueError: If the network has no linear first layer, or X does not fit it.
 
     Examples:
-        >>> import jlrp
+        >>> import jax, jlrp
         >>> net = jlrp.network.SigmoidNet.from_weights([[3.0, 4.0], [6.0, 8.0]], [1.0, 1.0])
         >>> S = jlrp.draw(jax.random.key(0), low_rank(net, np.eye(2)), d=2, k=1)
         >>> small = jlrp.network.compress(net, S, fit_to=np.eye(2))
@@ -125,6 +125,7 @@ def predicted_refit(
         ValueError: If the network has no linear first layer, or an argument is invalid.
 
     Examples:
+        >>> import jax
         >>> from flax import nnx
         >>> from jlrp.network import SigmoidNet
         >>> X = np.random.default_rng(0).standard_normal((500, 20))

@@ -253,6 +253,7 @@ def test_draw_for_is_proved_and_cheap(key, n, d, eps, sparse, family):
     jax.tree.map(np.testing.assert_array_equal, S, same)
 
 
+@pytest.mark.slow
 def test_the_transformer_and_the_commands_choose_too(jlrp_command, rng):
     X = scipy.sparse.random_array((1000, 5000), density=0.01, format="csr", rng=0)
     for rows, family in [(X, "sparse_jl"), (X.toarray(), "srht2")]:

@@ -134,6 +134,7 @@ def test_names_stay_text(jlrp_command, points, monkeypatch):
     assert not titles[0][1]
 
 
+@pytest.mark.slow
 def test_a_network_run_can_be_rebuilt_from_its_folder(jlrp_command):
     line = "sweep network --out r --ks 8 300 1e8 --trials 3 --steps 60 --hidden 5 --seed 2"
     shown = jlrp_command(line).out

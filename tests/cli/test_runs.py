@@ -62,6 +62,7 @@ def test_a_killed_run_resumes_to_the_same_results(jlrp_command, points):
     assert results("r") == results("whole")
 
 
+@pytest.mark.slow
 def test_extending_and_mending(jlrp_command, points):
     jlrp_command(f"{SWEEP} --out whole --trials 19")
     jlrp_command(f"{SWEEP} --out r --trials 11")

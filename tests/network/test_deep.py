@@ -274,6 +274,7 @@ def test_on_digits(key, activation):
     assert rate <= 0.05 + Z * math.sqrt(0.05 * 0.95 / 400)
 
 
+@pytest.mark.slow
 def test_the_command_takes_several_layers(jlrp_command):
     line = "sweep network --out r --hidden 6 5 --activation relu --ks 8 300 1e4 --steps 40"
     shown = jlrp_command(f"{line} --fits trained --trials 3 --fit-trials 2").out
