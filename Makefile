@@ -24,12 +24,17 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and real data
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-test-paths: $(VENV)/.dev  ## of those: the contract without kernels, sanitizers, several processes
-	$(BIN)/pytest -q -m slow -k "not tpu" tests/projections tests/cli tests/test_own_runs.py
+# The heart of the contract, for the builds that would take too long to run all of it.
+CORE := equals_its_matrix or golden_values or transformations or sparse_input or trees_adjoint
+PROCESSES := killed or processes_agree or process_dies
 
-test-optimised: $(VENV)/.dev  ## the contract and the promises, compiled as users compile them
-	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" tests/projections/test_contract.py \
-		tests/test_promises.py
+test-paths: $(VENV)/.dev  ## of those: the maps without kernels, sanitizers, several processes
+	$(BIN)/pytest -q -m slow -k "$(CORE) or other_builds or $(PROCESSES)" \
+		tests/projections tests/cli tests/test_own_runs.py
+
+test-optimised: $(VENV)/.dev  ## the maps and the promises, compiled as users compile them
+	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" -k "$(CORE) or test_promises" \
+		tests/projections/test_contract.py tests/test_promises.py
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install
@@ -41,8 +46,10 @@ lint: $(VENV)/.dev
 
 figures: $(FIGURES:%=figure-%)  ## QUICK=1 draws them small
 
+# A small figure spends its time compiling, so its programs are not optimised.
+UNOPTIMISED := $(if $(filter-out 0,$(QUICK)),XLA_FLAGS=--xla_backend_optimization_level=0)
 figure-%: $(VENV)/.sklearn
-	$(BIN)/python -m experiments.$*
+	$(UNOPTIMISED) $(BIN)/python -m experiments.$*
 
 notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed
 
