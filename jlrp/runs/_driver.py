@@ -208,6 +208,7 @@ def execute(
     figure: bool = True,
 ) -> Outcome:
     """Measure the cells that `out` lacks. After an error, its tables hold what is finished."""
+    devices.local_devices()  # JAX starts on all processes together, so none may wait before this
     if hosts.index:
         agenda = _Agenda.from_bytes(hosts.receive() or b"")
         return Outcome(_measure_gaps(out, config, inputs, agenda, hosts, lambda _: None), 0, None)
