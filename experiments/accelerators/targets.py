@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
-import types
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -91,14 +91,7 @@ class Target:
             numbers = self.shaped(np.zeros(count, np.uint32), "trial", mesh=where)
             shapes = self.shaped((kernel, key), mesh=where)
             lowered = jax.jit(trials.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
-            _, program = self.measured(lowered, count // where.size)
-
-            def run(_: np.ndarray) -> Any:
-                if program not in self.programs:
-                    self.programs.append(program)
-                return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
-
-            return types.SimpleNamespace(run=run, bytes=1 + program.working)
+            return _StandIn(self, lowered, count // where.size)
 
         def local_devices() -> list[Any]:
             return real() if profile().is_host else self.devices
@@ -111,6 +104,28 @@ class Target:
             mock.patch.object(memory, "device_memory", lambda: self.memory),
         ):
             yield
+
+
+@dataclasses.dataclass
+class _StandIn:
+    """In place of the engine's `Program`. Like that, it fails to compile only when it is used."""
+
+    target: Target
+    lowered: Any
+    batch: int
+
+    @functools.cached_property
+    def program(self) -> Program:
+        return self.target.measured(self.lowered, self.batch)[1]
+
+    @property
+    def bytes(self) -> int:
+        return 1 + self.program.working
+
+    def run(self, _: np.ndarray) -> Any:
+        if self.program not in self.target.programs:
+            self.target.programs.append(self.program)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.lowered.out_info)
 
 
 def target(name: str) -> Target:
