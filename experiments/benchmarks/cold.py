@@ -104,7 +104,7 @@ def new_process(*args: str) -> tuple[float, str]:
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
         start = time.perf_counter()
-        line = [sys.executable, "-m", *args, f"{scratch}/run"]
+        line = [sys.executable, *args, f"{scratch}/run"]
         done = subprocess.run(line, env=environment, capture_output=True, text=True, check=True)
         return time.perf_counter() - start, done.stdout
 
@@ -114,7 +114,8 @@ def compare(problem: str) -> None:
     times: dict[str, list[tuple[float, float]]] = {way: [] for way in ways}
     for _ in range(ROUNDS):
         for way in ways:
-            whole, work = new_process("experiments.benchmarks.cold", problem, way)
+            # As a script, since this package would make even the loop import JAX.
+            whole, work = new_process(__file__, problem, way)
             times[way].append((whole, float(work)))
     medians = {
         way: [statistics.median(t) for t in zip(*found, strict=True)]
@@ -140,4 +141,4 @@ elif __name__ == "__main__":
     compare("distances")
     compare("least squares")
     for line in DEMO, f"{DEMO} --rate 0.05":
-        print(f"\n{new_process('jlrp', *line.split(), '--out')[0]:.1f} s  jlrp {line}")
+        print(f"\n{new_process('-m', 'jlrp', *line.split(), '--out')[0]:.1f} s  jlrp {line}")

@@ -18,12 +18,12 @@ if __name__ == "__main__":
             f"\n{BATCH} trees of {name} and {sum(sizes):,} numbers, to k = 1,024; ours over joined"
         )
         for family in jlrp.FAMILIES:
-            S = jlrp.draw(KEY, family, d=sum(sizes), k=1024)
+            S = jax.block_until_ready(jlrp.draw(KEY, family, d=sum(sizes), k=1024))
             jax.clear_caches()  # or the second entrant's first call would find the first's traces
             ours = jax.jit(jax.vmap(jlrp.project_tree, (None, 0)))
             joined = jax.jit(jax.vmap(lambda S, t: jlrp.project(S, ravel_pytree(t)[0]), (None, 0)))
             warm, cold = race(
-                3,
+                9,
                 ours=lambda f=ours, S=S, t=trees: f(S, t),
                 joined=lambda f=joined, S=S, t=trees: f(S, t),
             )
