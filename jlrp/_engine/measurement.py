@@ -42,6 +42,7 @@ class Measurement(NamedTuple):
     nests: bool = True  # the kernel takes several nested ks at once
     padding: float = 4  # it takes maps padded with rows of zeros, to under so many times k
     zero_at_isometry: tuple[str, ...] = ()  # results that are only rounding there
+    working_bytes: int | None = None  # of a trial's own arrays, if those are less than the data
     has_user_code: bool = False
     is_compiled: bool = True  # or else the kernel is plain Python, and gets one trial at a time
 
@@ -65,9 +66,11 @@ def rehearse(sweep: Callable[[], object]) -> bool:
     return False
 
 
-def _trial_bytes(kernel: Partial, rows: int, spec: MapSpec | None) -> int:
+def _trial_bytes(kernel: Partial, measurement: Measurement, spec: MapSpec | None) -> int:
     """A first guess: copies of the data, the map, the images, and a block of a fast map's work."""
-    data = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(kernel))
+    whole = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(kernel))
+    data = measurement.working_bytes or whole
+    rows = measurement.rows
     if spec is None:
         return 3 * data + 1024
     is_dense = spec.cost.dense == spec.k * spec.d
@@ -113,7 +116,7 @@ def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
             task = Partial(_with_padded_maps, kernel, maps, np.array(maps.ks, np.int32))
         else:
             task = Partial(_with_grid, kernel, maps)
-        guess = _trial_bytes(kernel, measurement.rows, maps.spec)
+        guess = _trial_bytes(kernel, measurement, maps.spec)
         return start_trials(key, task, plan, guess, measurement.has_user_code or is_users)
 
     def with_maps_drawn_outside(maps: Maps) -> PyTree:
@@ -143,7 +146,8 @@ def _by_law(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
     assert measurement.from_law is not None
     kernel = measurement.from_law()
     task = Partial(_with_grid, kernel, LawGrid.of(plan.ks))
-    yield start_trials(key, task, plan, _trial_bytes(kernel, 0, None), measurement.has_user_code)
+    guess = _trial_bytes(kernel, measurement, None)
+    yield start_trials(key, task, plan, guess, measurement.has_user_code)
 
 
 def _finished(jobs: Iterable[Job]) -> Iterator[PyTree]:

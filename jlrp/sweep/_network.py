@@ -155,12 +155,15 @@ def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Mea
             return Partial(_radial_from_law, _in_joint_span(problem, rows))
         return Partial(_from_law, problem, *_factored(problem.weights))
 
+    # Trials share the points. Each has only what the units see, and a draw as large as the weights.
+    own = dtype.itemsize * net.hidden * (rows.shape[0] + net.d)
     return Measurement(
         net.d,
         rows=rows.shape[0] + net.hidden,
         from_maps=lambda: Partial(_from_maps, problem, net._origin()),
         from_law=from_law,
         zero_at_isometry=("error",),
+        working_bytes=None if isinstance(net, RadialNet) else own,
         has_user_code=net._has_user_code,
     )
 
