@@ -46,7 +46,7 @@ S = jlrp.draw(key, {family!r}, d=10**7, k=256, stored={stored})
 jlrp.project_tree(S, tree).block_until_ready()
 """
 HUGE_TREE = """
-tree = [jax.numpy.full((2**13, 2**13), at, "bfloat16") for at in range(1, 18)]
+tree = [jax.numpy.full((2**13, 2**13), at, {dtype!r}) for at in range(1, 18)]
 S = jlrp.draw(key, "countsketch", d=17 * 2**26, k=1024, stored=False)
 jlrp.project_tree(S, tree, dtype="float32").block_until_ready()
 """
@@ -114,7 +114,9 @@ if __name__ == "__main__":
         for family, stored in WAYS.items():
             script = SETUP + code.format(family=family, stored=stored)
             peak(f"{title}, {family}, stored={stored}", "-c", script)
-    peak("pytree of 1.14e9 numbers, 2.28 GB in bfloat16, countsketch", "-c", SETUP + HUGE_TREE)
+    for dtype in ("float16", "bfloat16"):
+        script = SETUP + HUGE_TREE.format(dtype=dtype)
+        peak(f"pytree of 1.14e9 numbers, 2.28 GB in {dtype}, countsketch", "-c", script)
     with tempfile.TemporaryDirectory() as scratch:
         project_files(scratch)
         for at, trials in enumerate(["8", "80", "800"]):  # the first fills the compilation cache

@@ -91,11 +91,13 @@ def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps)
 def _from_law(problem: _Problem, Q: Array, C: Array, keys: Array, grid: LawGrid) -> Metrics:
     """With Wᵀ = QC, a map is a Wishart on Q and independent normals off it. See docs/proofs.md."""
     exact, metrics = _unprojected(problem)
-    A = rows_matmul(problem.points, Q)
+    # These products only scale an error, so their long sums need no blocks, which are slower.
+    times: Any = matmul if isinstance(problem.points, Array) else rows_matmul
+    A = times(problem.points, Q)
 
     def trial(key: Array) -> Metrics:
         Z = normals(key, *Q.shape).astype(Q.dtype)
-        B = rows_matmul(problem.points, Z) - matmul(A, matmul(Q.T, Z))
+        B = times(problem.points, Z) - matmul(A, matmul(Q.T, Z))
 
         def cell(F: Array, k: Array) -> Metrics:
             F = F.astype(Q.dtype)
