@@ -46,10 +46,8 @@ lint: $(VENV)/.dev
 
 figures: $(FIGURES:%=figure-%)  ## QUICK=1 draws them small
 
-# A small figure spends its time compiling, so its programs are not optimised.
-UNOPTIMISED := $(if $(filter-out 0,$(QUICK)),XLA_FLAGS=--xla_backend_optimization_level=0)
 figure-%: $(VENV)/.sklearn
-	$(UNOPTIMISED) $(BIN)/python -m experiments.$*
+	$(BIN)/python -m experiments.$*
 
 notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed
 
