@@ -18,6 +18,7 @@ from jlrp.network._base import Network, as_rows, as_weights, check_unprojected, 
 from jlrp.network._checkpoints import Frozen
 from jlrp.network._layer import RandomProjection
 from jlrp.network._models import RadialNet
+from jlrp.network._predictions import changed
 from jlrp.projections._apply import project
 from jlrp.projections._base import Projection, check_projection
 
@@ -166,6 +167,5 @@ def point_failure_rate(
     rows = checks.points(X, net.d)
     eps = checks.number("eps", eps, 0)
     before, after = (np.asarray(in_eval_mode(model)(rows), float) for model in (net, compressed))
-    gaps = np.abs(before - after)
-    errors = gaps.reshape(rows.shape[0], -1).max(axis=1)
-    return clopper_pearson(np.sum(~(errors <= eps)), len(errors), confidence=confidence)
+    moved = changed(before, after, eps)
+    return clopper_pearson(np.sum(moved), len(moved), confidence=confidence)

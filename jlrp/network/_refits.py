@@ -36,10 +36,14 @@ def largest_exact(rows: int) -> int:
     return max(1, min(rows // 2, _MOST_EXACT))
 
 
+def row_blocks(X: HostMatrix, k: int) -> Iterator[HostMatrix]:
+    """The rows in turn, in blocks whose images in k dimensions stay small."""
+    size = max(1, _CHUNK // k)
+    return (X[first : first + size] for first in range(0, X.shape[0], size))
+
+
 def _images(S: Projection, X: HostMatrix) -> Iterator[np.ndarray]:
-    size = max(1, _CHUNK // S.k)
-    for first in range(0, X.shape[0], size):
-        yield np.asarray(project(S, X[first : first + size], dtype=np.float32))
+    return (np.asarray(project(S, block, dtype=np.float32)) for block in row_blocks(X, S.k))
 
 
 def _normal_equations(S: Projection, X: HostMatrix, targets: np.ndarray) -> list[np.ndarray]:
@@ -60,11 +64,10 @@ def _solved(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _exact(
-    key: Array, plan: Plan, w: np.ndarray, fitting: HostMatrix, checking: HostMatrix
+    key: Array, plan: Plan, targets: np.ndarray, fitting: HostMatrix, checking: HostMatrix
 ) -> Iterator[Refit]:
     """Nested ks share one projection of the rows."""
-    d = w.shape[1]
-    targets = fitting @ w.T
+    d = fitting.shape[1]
 
     def nest(k: int) -> object:
         # A guarantee must not rest on a user's word that a family is nested.
@@ -146,9 +149,10 @@ def refits(
     The weights depend on the `fitting` rows alone.
     """
     n, d = fitting.shape
+    targets = fitting @ w.T
     limit = max(largest_exact(n), int(plan.options.get("nonzeros", 1)))
     if wide := [k for k in plan.ks if k > limit]:
-        noise = _unexplained(draw_from_spec(key, plan.spec(d, limit)), fitting, fitting @ w.T)
+        noise = _unexplained(draw_from_spec(key, plan.spec(d, limit)), fitting, targets)
         for k in wide:
             yield _penalised(draw_from_spec(key, plan.spec(d, k)), w, fitting, checking, noise)
-    yield from _exact(key, plan.at(k for k in plan.ks if k <= limit), w, fitting, checking)
+    yield from _exact(key, plan.at(k for k in plan.ks if k <= limit), targets, fitting, checking)

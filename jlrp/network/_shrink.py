@@ -22,7 +22,7 @@ from jlrp.bounds._numerics import first_integer, round_up, success
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import ProjectedNet, check_refittable, outputs_of
 from jlrp.network._predictions import changed, classes, is_right, label_classes
-from jlrp.network._refits import Refit, largest_exact, refits
+from jlrp.network._refits import Refit, largest_exact, refits, row_blocks
 from jlrp.network._training import Training, fit, training_of
 from jlrp.projections._base import Family
 from jlrp.projections._families import draw_from_spec
@@ -201,8 +201,7 @@ def _distilled(
 
 
 def _in_chunks(net: ProjectedNet, X: HostMatrix) -> np.ndarray:
-    size = max(1, 2**24 // net.S.k)
-    return np.concatenate([net(X[first : first + size]) for first in range(0, X.shape[0], size)])
+    return np.concatenate([net(block) for block in row_blocks(X, net.S.k)])
 
 
 def _candidates(
