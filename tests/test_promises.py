@@ -261,6 +261,18 @@ def test_long_sums_over_d_keep_their_digits(d):
     assert float(radial(x)[0]) == pytest.approx(math.exp(-0.81), rel=3e-5)
 
 
+def test_long_sums_have_the_right_derivatives():
+    rng = np.random.default_rng(0)
+    w = rng.standard_normal((2, 5000)) / 70
+    X = rng.standard_normal((3, 5000)).astype(np.float32)
+    net = network.SigmoidNet.from_weights(w, [1.0, 1.0])
+    slopes = 1 / np.cosh(X @ w.T) ** 2
+    np.testing.assert_allclose(jax.grad(lambda X: net(X).sum())(X), slopes @ w, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.grad(lambda net: net(X).sum())(net).w[...], slopes.T @ X, atol=1e-4
+    )
+
+
 CANCELLING = network.Activation("cancelling", lambda z: jnp.log(1 + jnp.exp(z)), 1.0, 0.25)
 
 

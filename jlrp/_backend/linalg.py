@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jlrp._backend.devices import profile
-from jlrp._backend.meshes import scan
+from jlrp._backend.meshes import device_count, scan
 
 SUM_BLOCK = 1024  # terms
 _LEAST_SQUARES_ROWS = 256  # in a block: small products compile sooner than large ones
@@ -20,6 +21,33 @@ _LEAST_SQUARES_ROWS = 256  # in a block: small products compile sooner than larg
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision="highest")
+
+
+def _blocks_at_once(a: Array, b: Array) -> Array:
+    """The product of each whole block of terms, along a new first axis."""
+    count = len(b) // SUM_BLOCK
+    whole = count * SUM_BLOCK
+    a_blocks = a[..., :whole].reshape(*a.shape[:-1], count, SUM_BLOCK)
+    b_blocks = b[:whole].reshape(count, SUM_BLOCK, *b.shape[1:])
+    return jax.vmap(matmul, (-2, 0))(a_blocks, b_blocks)
+
+
+@jax.custom_jvp
+@jax.jit
+def _blocks_in_turn(a: Array, b: Array) -> Array:
+    """The same for a CPU, where a batch would copy `a`, which costs more than the product."""
+
+    def block(first: Array) -> Array:
+        left = lax.dynamic_slice_in_dim(a, first, SUM_BLOCK, axis=-1)
+        return matmul(left, lax.dynamic_slice_in_dim(b, first, SUM_BLOCK))
+
+    return lax.map(block, SUM_BLOCK * jnp.arange(len(b) // SUM_BLOCK))
+
+
+@_blocks_in_turn.defjvp
+def _blocks_in_turn_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
+    # The transpose of each slice would be as large as the whole input.
+    return jax.jvp(_blocks_at_once, primals, tangents)
 
 
 def blocked_matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -31,11 +59,9 @@ def blocked_matmul(a: ArrayLike, b: ArrayLike) -> Array:
     b = jnp.asarray(b)
     if len(b) <= 2 * SUM_BLOCK:
         return matmul(a, b)
-    count = len(b) // SUM_BLOCK
-    whole = count * SUM_BLOCK
-    a_blocks = a[..., :whole].reshape(*a.shape[:-1], count, SUM_BLOCK)
-    b_blocks = b[:whole].reshape(count, SUM_BLOCK, *b.shape[1:])
-    parts = jax.vmap(matmul, (-2, 0))(a_blocks, b_blocks)
+    is_on_one_cpu = profile().is_host and device_count(a) == device_count(b) == 1
+    parts = _blocks_in_turn(a, b) if is_on_one_cpu else _blocks_at_once(a, b)
+    whole = len(parts) * SUM_BLOCK
     return jax.lax.optimization_barrier(parts).sum(axis=0) + matmul(a[..., whole:], b[whole:])
 
 
