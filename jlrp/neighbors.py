@@ -21,10 +21,9 @@ from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import varying_like
 from jlrp._core import checks
-from jlrp._core.arrays import check_width, dtypes, take
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import row_norms
+from jlrp._core.rows import check_width, dtypes, row_norms, take
 from jlrp._core.types import Matrix, Points
 from jlrp.bounds._dimensions import min_eps
 from jlrp.bounds._numerics import ROUNDING

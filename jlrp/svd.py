@@ -18,9 +18,8 @@ from jlrp._backend.linalg import matmul, prefers_scipy, qr, stable_basis
 from jlrp._backend.memory import require_memory, to_device
 from jlrp._backend.meshes import at_once, with_auto_axes
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import sparse_matmul, to_rows
+from jlrp._core.rows import dtypes, sparse_matmul, to_rows
 from jlrp._core.types import HostMatrix, Matrix
 from jlrp.projections._apply import to_matrix
 from jlrp.projections._families import draw

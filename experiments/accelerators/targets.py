@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jlrp._backend import devices, memory, meshes
 from jlrp._backend.devices import GPU, TPU, Profile, assuming, profile
-from jlrp._engine import trials
+from jlrp._engine import programs, trials
 
 _A100 = {
     "cuda_compute_capability": "{ major: 8 }",
@@ -86,11 +86,11 @@ class Target:
         """Sweeps size their batches for this target, and get zeros for their results."""
         real = devices.local_devices
 
-        def compile_program(mesh: Any, kernel: Any, key: Any, count: int, retrace: bool) -> Any:
+        def compile_program(mesh: Any, task: Any, key: Any, count: int) -> Any:
             where = mesh or Mesh(np.array(self.devices[:1]), ("trial",))
             numbers = self.shaped(np.zeros(count, np.uint32), "trial", mesh=where)
-            shapes = self.shaped((kernel, key), mesh=where)
-            lowered = jax.jit(trials.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
+            shapes = self.shaped((task, key), mesh=where)
+            lowered = jax.jit(programs.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
             return _StandIn(self, lowered, count // where.size)
 
         def local_devices() -> list[Any]:

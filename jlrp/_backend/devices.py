@@ -117,6 +117,11 @@ def fusion_barrier(x: jax.Array) -> jax.Array:
     return x if profile().is_host else jax.lax.optimization_barrier(x)
 
 
+def hashes_in_a_loop() -> bool:
+    """Whether JAX writes its own random bits as a loop, which is slow to compile."""
+    return profile().is_host
+
+
 def is_finite_on_device(x: object) -> bool:
     """Whether an accelerator finds its own array finite, so that only a flag need leave it."""
     return isinstance(x, jax.Array) and not profile().is_host and bool(jax.numpy.isfinite(x).all())

@@ -17,15 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jlrp._backend.blocks import fold_entries
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import blocked_matmul
 from jlrp._backend.memory import aligned_empty, to_device
+from jlrp._backend.meshes import with_auto_axes
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes, take
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import pytree, static
 from jlrp._core.types import HostMatrix, Matrix, Points
@@ -60,6 +61,35 @@ class SparseRows:
 
 
 Rows: TypeAlias = Array | SparseRows
+
+
+# Converting what a user gives
+
+
+def dtypes(name: str, dtype: DTypeLike) -> tuple[np.dtype, np.dtype]:
+    """The dtype of the result, and the one to compute in: at least float32."""
+    checks.real(name, dtype)
+    own = np.dtype(dtype if jnp.issubdtype(dtype, jnp.floating) else float)
+    if own.itemsize > 8 or not own.isnative:  # JAX knows neither
+        own = np.dtype(f"f{min(own.itemsize, 8)}")
+    result = jax.dtypes.canonicalize_dtype(own)
+    return result, np.dtype(np.float64 if result == np.float64 else np.float32)
+
+
+def dtypes_for(name: str, own: DTypeLike, wanted: DTypeLike | None) -> tuple[np.dtype, np.dtype]:
+    """`dtypes`, when the caller may ask for another dtype of result."""
+    result, working = dtypes(name, own)
+    if wanted is None:
+        return result, working
+    if not jnp.issubdtype(wanted, jnp.floating):
+        raise ValueError(f"dtype must be a floating-point type, got {np.dtype(wanted)}")
+    result, wide = dtypes("dtype", wanted)
+    return result, np.promote_types(working, wide)
+
+
+def check_width(name: str, shape: tuple[int, ...], width: int) -> None:
+    if shape[-1:] != (width,):
+        raise ValueError(f"{name} must have shape (..., {width}), got {shape}")
 
 
 def _padded(part: np.ndarray, length: int, dtype: DTypeLike) -> Array:
@@ -111,6 +141,35 @@ def to_rows(X: Points | ArrayLike | SparseRows, name: str = "X") -> Rows:
         return _from_jax(given, n, dtype)
     checks.check_indices(name, given)
     return _from_scipy(given, n, dtype)
+
+
+# On the device
+
+
+def on_rows(
+    f: Callable[[PyTree, Array], Array],
+    S: PyTree,
+    x: Array,
+    width: int,
+    name: str,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Apply f(S, an (n, width) float array) along the last axis of x. Rows stay where they lie."""
+    check_width(name, x.shape, width)
+    result, working = dtypes_for(name, x.dtype, dtype)
+
+    def apply(S: PyTree, x: Array) -> Array:
+        rows = x.reshape(-1, width).astype(working)
+        y = f(S, rows) if rows.shape[0] != 0 else f(S, jnp.zeros((1, width), working))[:0]
+        return y.astype(result).reshape(*x.shape[:-1], y.shape[-1])
+
+    leading = tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1]
+    return with_auto_axes(apply, x, PartitionSpec(*leading, None))(S, x)
+
+
+def take(table: Array, index: Array) -> Array:
+    """table[index] for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @functools.partial(jax.jit, static_argnames="transposed")
@@ -165,6 +224,9 @@ def take_rows(X: Rows, picks: Array, most_entries: int | None) -> Rows:
     columns = X.columns.at[places].get(mode="fill", fill_value=0)
     values = X.values.at[places].get(mode="fill", fill_value=0)
     return SparseRows((len(picks), X.shape[-1]), starts, columns, values)
+
+
+# On the host
 
 
 def on_host(X: Matrix) -> Any:

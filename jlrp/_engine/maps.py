@@ -40,10 +40,14 @@ class Steps(NamedTuple):
 
 @pytree
 class Maps:
-    """The maps of one program. Those to the increasing `ks` are the leading rows of `draw`'s."""
+    """The maps of one program. Those to the increasing `ks` are the leading rows of `draw`'s.
+
+    If it `pads`, the maps only share a shape. A kernel is then given each in turn, by `padded`.
+    """
 
     wrapped_spec: Static[MapSpec]
     ks: tuple[int, ...] = static()
+    pads: bool = static(False)
     height: Any = None  # the real k, if the map is padded with rows of zeros
     given: Projection | None = None  # the map, if it was drawn outside the program
 
@@ -61,7 +65,7 @@ class Maps:
 
     def gain(self, k: int) -> float:
         """What turns inner products over the first k rows into those of the map to k."""
-        return self.spec.k / k if self.spec.traits.rescales and self.height is None else 1.0
+        return self.spec.gain(k) if self.height is None else 1.0
 
     def steps(self) -> Steps:
         """The cheapest steps through the ks. Each gap between two is padded to whole blocks."""
@@ -77,6 +81,10 @@ class Maps:
         limits = np.repeat(self.ks, counts)
         rows = np.where(rows < limits[:, None], rows, -1).astype(np.int32)
         return Steps(rows, np.array([self.gain(k) for k in limits]), np.cumsum(counts) - 1)
+
+    def padded(self, k: Any) -> Self:
+        """The one map to a k that may be traced, with rows of zeros up to the largest k."""
+        return dataclasses.replace(self, ks=self.ks[-1:], pads=False, height=k)
 
     def holding(self, S: Projection) -> Self:
         return dataclasses.replace(self, given=S)
@@ -112,8 +120,8 @@ def buckets(ks: Sequence[int], ratio: float) -> list[tuple[int, ...]]:
     return found
 
 
-def map_groups(plan: Plan, d: int, nests: bool, padding: float) -> Iterator[tuple[Maps, bool]]:
-    """The plan's increasing ks in as few groups as can each share a program, and which are padded.
+def map_groups(plan: Plan, d: int, nests: bool, padding: float) -> Iterator[Maps]:
+    """The plan's increasing ks, in as few groups as can each share a program.
 
     Nested ks share a draw, if the kernel `nests`. Ks within the ratio `padding` may share a shape.
     """
@@ -128,11 +136,13 @@ def map_groups(plan: Plan, d: int, nests: bool, padding: float) -> Iterator[tupl
 
     for (kind, _), group in itertools.groupby(plan.ks, label):
         for ks in buckets(list(group), padding if kind == "padded" else math.inf):
-            yield Maps(Static(plan.spec(d, ks[-1])), ks), kind == "padded" and len(ks) > 1
+            yield Maps(Static(plan.spec(d, ks[-1])), ks, pads=kind == "padded" and len(ks) > 1)
 
 
 def is_traceable(spec: MapSpec) -> bool:
-    """Whether a user's family can draw inside a program. One that uses NumPy or SciPy cannot."""
+    """Whether a family can draw inside a program. A user's that calls NumPy or SciPy cannot."""
+    if not spec.traits.has_user_code:
+        return True
     try:
         jax.eval_shape(lambda: jax.tree.leaves(draw_from_spec(jax.random.key(0), spec)))
     except (TypeError, IndexError):  # as all of JAX's complaints about tracers are

@@ -4,7 +4,6 @@ import collections
 import contextvars
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -19,11 +18,10 @@ from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._engine.maps import LawGrid, Maps, check_family, is_traceable, map_groups
 from jlrp._engine.plan import MAX_K, Plan
-from jlrp._engine.trials import batched_for, concatenate, start_trials
-from jlrp.projections._base import MapSpec
+from jlrp._engine.programs import Task, batched_for
+from jlrp._engine.trials import Job, concatenate, start_trials
 from jlrp.projections._families import draw_from_spec
 
-Job = Callable[[], PyTree]  # it gives the cells of some ks
 _COMPILED_AHEAD = 3
 
 
@@ -47,6 +45,130 @@ class Measurement(NamedTuple):
     is_compiled: bool = True  # or else the kernel is plain Python, and gets one trial at a time
 
 
+def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
+    """The measurement in each of the plan's cells, as arrays of shape (trials, ks, ...).
+
+    Each k takes the cheapest route that has the right law: a drawn map, or its SᵀS alone.
+    """
+    checks.key(key)
+    d = measurement.d
+    sees_only_gram = measurement.from_law is not None
+    # From k = d on, every orthogonal map has the same SᵀS.
+    asked = [min(k, d) if sees_only_gram and plan.traits.is_haar else k for k in plan.ks]
+    ks = sorted(set(asked))
+    last_matrix = MAX_K
+    if sees_only_gram and plan.traits.is_gaussian:
+        last_matrix = d if plan.sampling == "matrix" else 0
+    by_maps = plan.at(k for k in ks if k <= last_matrix)
+    by_law = plan.at(k for k in ks if k > last_matrix)
+    if plan.traits.build is None:
+        check_family(by_maps, d)
+    if _is_rehearsal.get():
+        raise _Rehearsed
+
+    tasks = _tasks(key, measurement, by_maps, by_law)
+    parts = _run_tasks(key, tasks, measurement, plan)
+
+    order = np.searchsorted(ks, asked)
+    found = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
+    moves = np.array([not plan.traits.is_isometry(d, k) for k in asked])
+    for name in measurement.zero_at_isometry:
+        cells = found[name]
+        found[name] = cells * moves.astype(cells.dtype).reshape(1, -1, *[1] * (cells.ndim - 2))
+    return found
+
+
+# What to compute
+
+
+def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) -> Iterator[Task]:
+    """A task for each group of ks that can share a program, from the smallest ks up."""
+    if by_maps.ks:
+        kernel = measurement.from_maps()
+        has_user_code = measurement.has_user_code or by_maps.traits.has_user_code
+        at_each_k = _at_each_k if measurement.is_compiled else _at_each_k_in_python
+        for maps in map_groups(by_maps, measurement.d, measurement.nests, measurement.padding):
+            spec = maps.spec
+            what = f"{spec.family.name} at k = {spec.k:,}"
+            require_memory(12 * measurement.rows * spec.k, what, device=True)
+            if not spec.traits.uses_key:
+                maps = maps.holding(draw_from_spec(key, spec))
+            yield Task(Partial(at_each_k, kernel) if maps.pads else kernel, maps, has_user_code)
+    if by_law.ks:
+        assert measurement.from_law is not None
+        yield Task(measurement.from_law(), LawGrid.of(by_law.ks), measurement.has_user_code)
+
+
+def _at_each_k(kernel: Partial, keys: Array, maps: Maps) -> PyTree:
+    """Maps that are padded to one shape take turns in one program."""
+    found = lax.map(lambda k: kernel(keys, maps.padded(k)), np.array(maps.ks, np.int32))
+    return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), found)
+
+
+def _at_each_k_in_python(kernel: Partial, keys: Array, maps: Maps) -> PyTree:
+    each = (dataclasses.replace(maps.padded(np.int32(k)), ks=(k,)) for k in maps.ks)
+    return concatenate([kernel(keys, one) for one in each], 1)
+
+
+# How to run it
+
+
+def _run_tasks(
+    key: Array, tasks: Iterable[Task], measurement: Measurement, plan: Plan
+) -> list[PyTree]:
+    """The cells of each task in turn. Meanwhile the programs of the next few compile."""
+    parts = []
+    waiting: collections.deque[Job] = collections.deque()
+    for task in tasks:
+        guess = _trial_bytes(task, measurement)
+        if not measurement.is_compiled:
+            waiting.append(functools.partial(_in_python, key, task, plan))
+        elif isinstance(task.grid, Maps) and not is_traceable(task.grid.spec):
+            waiting.append(functools.partial(_with_maps_drawn_outside, key, task, plan, guess))
+        else:
+            waiting.append(start_trials(key, task, plan, guess))
+        if len(waiting) > _COMPILED_AHEAD:
+            parts.append(waiting.popleft()())
+    return parts + [job() for job in waiting]
+
+
+def _trial_bytes(task: Task, measurement: Measurement) -> int:
+    """A first guess: copies of the data, the map, the images, and a block of a fast map's work."""
+    whole = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(task.kernel))
+    data = measurement.working_bytes or whole
+    if isinstance(task.grid, LawGrid):
+        return 3 * data + 1024
+    spec = task.grid.spec
+    rows = measurement.rows
+    is_dense = spec.cost.dense == spec.k * spec.d
+    block = 0 if is_dense else min(rows * spec.cost.dense, profile().chunk)
+    return data + 2 * spec.stored_bytes * spec.is_worth_storing + 12 * int(rows * spec.k + block)
+
+
+def _in_python(key: Array, task: Task, plan: Plan) -> PyTree:
+    """For a metric that JAX cannot trace."""
+    trials = [task.kernel([jax.random.fold_in(key, t)], task.grid) for t in plan.trials]
+    return concatenate(trials, 0)
+
+
+def _with_maps_drawn_outside(key: Array, task: Task, plan: Plan, trial_bytes: int) -> PyTree:
+    """For a family that JAX cannot trace. Each trial's map is an argument of the program."""
+    maps = task.grid
+    assert isinstance(maps, Maps)
+    trials = []
+    with batched_for(1):
+        for t in plan.trials:
+            S = draw_from_spec(jax.random.fold_in(key, t), maps.spec)
+            own_task = dataclasses.replace(task, grid=maps.holding(S))
+            own_plan = dataclasses.replace(plan, trials=range(t, t + 1))
+            job = start_trials(key, own_task, own_plan, trial_bytes)
+            trials.append(job())
+    return concatenate(trials, 0)
+
+
+# Checking a sweep's arguments without measuring
+
+
 class _Rehearsed(BaseException):
     """It ends a rehearsal, and passes through a user's `except Exception`."""
 
@@ -64,132 +186,3 @@ def rehearse(sweep: Callable[[], object]) -> bool:
     finally:
         _is_rehearsal.reset(token)
     return False
-
-
-def _trial_bytes(kernel: Partial, measurement: Measurement, spec: MapSpec | None) -> int:
-    """A first guess: copies of the data, the map, the images, and a block of a fast map's work."""
-    whole = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(kernel))
-    data = measurement.working_bytes or whole
-    rows = measurement.rows
-    if spec is None:
-        return 3 * data + 1024
-    is_dense = spec.cost.dense == spec.k * spec.d
-    block = 0 if is_dense else min(rows * spec.cost.dense, profile().chunk)
-    return data + 2 * spec.stored_bytes * spec.is_worth_storing + 12 * int(rows * spec.k + block)
-
-
-def _with_grid(kernel: Partial, grid: Maps | LawGrid, keys: Array) -> PyTree:
-    return kernel(keys, grid)
-
-
-def _with_padded_maps(kernel: Partial, maps: Maps, heights: Array, keys: Array) -> PyTree:
-    def at_height(k: Array) -> PyTree:
-        return kernel(keys, dataclasses.replace(maps, ks=maps.ks[-1:], height=k))
-
-    return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), lax.map(at_height, heights))
-
-
-def _each_trial(key: Array, plan: Plan) -> Iterator[tuple[Array, Plan]]:
-    for t in plan.trials:
-        yield jax.random.fold_in(key, t), dataclasses.replace(plan, trials=range(t, t + 1))
-
-
-def _in_python(key: Array, kernel: Partial, maps: Maps, is_padded: bool, plan: Plan) -> PyTree:
-    grids = (
-        [dataclasses.replace(maps, ks=(k,), height=np.int32(k)) for k in maps.ks]
-        if is_padded
-        else [maps]
-    )
-    trials = (
-        concatenate([kernel([own], grid) for grid in grids], 1) for own, _ in _each_trial(key, plan)
-    )
-    return concatenate(list(trials), 0)
-
-
-def _by_maps(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
-    """A job for each group of ks that can share a program."""
-    kernel = measurement.from_maps()
-    is_users = plan.traits.build is None and plan.traits.uses_key
-
-    def start(maps: Maps, is_padded: bool, plan: Plan) -> Job:
-        if is_padded:
-            task = Partial(_with_padded_maps, kernel, maps, np.array(maps.ks, np.int32))
-        else:
-            task = Partial(_with_grid, kernel, maps)
-        guess = _trial_bytes(kernel, measurement, maps.spec)
-        return start_trials(key, task, plan, guess, measurement.has_user_code or is_users)
-
-    def with_maps_drawn_outside(maps: Maps) -> PyTree:
-        with batched_for(1):
-            trials = [
-                start(maps.holding(draw_from_spec(own, maps.spec)), False, one)()
-                for own, one in _each_trial(key, plan)
-            ]
-        return concatenate(trials, 0)
-
-    for maps, is_padded in map_groups(plan, measurement.d, measurement.nests, measurement.padding):
-        spec = maps.spec
-        require_memory(
-            12 * measurement.rows * spec.k, f"{spec.family.name} at k = {spec.k:,}", device=True
-        )
-        if not plan.traits.uses_key:
-            maps = maps.holding(draw_from_spec(key, spec))
-        if not measurement.is_compiled:
-            yield functools.partial(_in_python, key, kernel, maps, is_padded, plan)
-        elif is_users and not is_traceable(spec):
-            yield functools.partial(with_maps_drawn_outside, maps)
-        else:
-            yield start(maps, is_padded, plan)
-
-
-def _by_law(key: Array, measurement: Measurement, plan: Plan) -> Iterator[Job]:
-    assert measurement.from_law is not None
-    kernel = measurement.from_law()
-    task = Partial(_with_grid, kernel, LawGrid.of(plan.ks))
-    guess = _trial_bytes(kernel, measurement, None)
-    yield start_trials(key, task, plan, guess, measurement.has_user_code)
-
-
-def _finished(jobs: Iterable[Job]) -> Iterator[PyTree]:
-    """Run the jobs in turn, while the programs of the next few compile."""
-    waiting: collections.deque[Job] = collections.deque()
-    for job in jobs:
-        waiting.append(job)
-        if len(waiting) > _COMPILED_AHEAD:
-            yield waiting.popleft()()
-    yield from (job() for job in waiting)
-
-
-def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
-    """The measurement in each of the plan's cells, as arrays of shape (trials, ks, ...).
-
-    Each k takes the cheapest route that has the right law.
-    """
-    checks.key(key)
-    d = measurement.d
-    sees_only_gram = measurement.from_law is not None
-    # From k = d on, every orthogonal map has the same SᵀS.
-    asked = [min(k, d) if sees_only_gram and plan.traits.is_haar else k for k in plan.ks]
-    ks = sorted(set(asked))
-    last_matrix = MAX_K
-    if sees_only_gram and plan.traits.is_gaussian:
-        last_matrix = d if plan.sampling == "matrix" else 0
-    near = plan.at(k for k in ks if k <= last_matrix)
-    far = plan.at(k for k in ks if k > last_matrix)
-    if plan.traits.build is None:
-        check_family(near, d)
-    if _is_rehearsal.get():
-        raise _Rehearsed
-
-    jobs = itertools.chain(
-        _by_maps(key, measurement, near) if near.ks else (),
-        _by_law(key, measurement, far) if far.ks else (),
-    )
-    parts = list(_finished(jobs))
-    order = np.searchsorted(ks, asked)
-    found = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
-    moves = np.array([not plan.traits.is_isometry(d, k) for k in asked])
-    for name in measurement.zero_at_isometry:
-        cells = found[name]
-        found[name] = cells * moves.astype(cells.dtype).reshape(1, -1, *[1] * (cells.ndim - 2))
-    return found

@@ -9,7 +9,13 @@ from jax.typing import ArrayLike
 from jlrp._core import checks
 from jlrp.bounds._tails import floats
 
-_FOURTH_MOMENTS = {"gaussian": 3.0, "rademacher": 1.0, "achlioptas": 3.0, "uniform": 1.8}
+_FOURTH_MOMENTS = {
+    "gaussian": 3.0,
+    "rademacher": 1.0,
+    "achlioptas": 3.0,
+    "uniform": 1.8,
+    "very_sparse": None,  # it is 1/density
+}
 
 
 class Moments(NamedTuple):
@@ -37,11 +43,11 @@ def fourth_moment(family: str, *, density: float | None = None) -> float:
     Raises:
         ValueError: If the family's entries are not independent.
     """
-    checks.choice("independent-entry family", family, (*_FOURTH_MOMENTS, "very_sparse"))
-    if family != "very_sparse":
-        return _FOURTH_MOMENTS[family]
+    checks.choice("independent-entry family", family, _FOURTH_MOMENTS)
+    if (kappa := _FOURTH_MOMENTS[family]) is not None:
+        return kappa
     if density is None:
-        raise ValueError("very_sparse needs its density")
+        raise ValueError(f"{family} needs its density")
     return 1 / checks.number("density", density, 0, 1, "(]")
 
 

@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import tyro
@@ -41,7 +42,8 @@ def _usage() -> str:
     )
 
 
-def _run(name: str, args: list[str]) -> None:
+def _parse(name: str, args: list[str]) -> Any:
+    """The command of this name, with its options filled in."""
     module, class_name, _ = _COMMANDS[name]
     command = getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
     description = None
@@ -51,16 +53,16 @@ def _run(name: str, args: list[str]) -> None:
         study = study_named(name.removeprefix("sweep "))
         command = command[study]
         description = study.__doc__
-    tyro.cli(
+    return tyro.cli(
         command, prog=f"jlrp {name}", description=description, args=args, config=_NO_NONE
-    ).run()
+    )
 
 
 def _dispatch(args: list[str]) -> int:
     for name in _COMMANDS:
         words = name.split()
         if args[: len(words)] == words:
-            _run(name, args[len(words) :])
+            _parse(name, args[len(words) :]).run()
             return 0
     if args == ["--version"]:
         usable, detail = kernels.status()

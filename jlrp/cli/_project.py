@@ -87,8 +87,10 @@ class Project:
 
     def _check_room(self, needed: int) -> None:
         if needed > (free := shutil.disk_usage(self.output.parent).free):
-            sizes = format_bytes(needed), format_bytes(free)
-            raise OSError("{} would need {} of disk, and {} is free".format(self.output, *sizes))
+            raise OSError(
+                f"{self.output} would need {format_bytes(needed)} of disk, "
+                f"and {format_bytes(free)} is free"
+            )
 
     def run(self) -> None:
         self._check()

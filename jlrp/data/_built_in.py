@@ -41,7 +41,8 @@ def synthetic() -> Dataset:
         (2500, 256)
     """
     rng = np.random.RandomState(0)
-    n, d = (2500, 256)
+    n = 2500
+    d = 256
     labels = rng.randint(10, size=n).astype(np.int32)
     spread = 1 / np.sqrt(4 + np.arange(d))
     X = (0.55 * rng.standard_normal((10, d))[labels] + rng.standard_normal((n, d))) * spread

@@ -12,8 +12,7 @@ from jax.tree_util import Partial
 from jlrp._backend.devices import precision_for
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
-from jlrp._core.rows import on_host
+from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import Option, Points
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan

@@ -15,9 +15,8 @@ from jlrp._backend.linalg import blocked_matmul, inner_products
 from jlrp._backend.memory import require_memory
 from jlrp._backend.meshes import off_mesh, scan
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, dense, map_dense, on_host, to_rows
+from jlrp._core.rows import Rows, dense, dtypes, map_dense, on_host, to_rows
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import Maps
 from jlrp.bounds._intervals import Rate, clopper_pearson

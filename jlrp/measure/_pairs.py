@@ -21,10 +21,19 @@ from jlrp._backend.linalg import inner_products
 from jlrp._backend.memory import host_memory, require_memory
 from jlrp._backend.meshes import scan
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes, take
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import Rows, SparseRows, map_dense, on_host, row_norms, sparse_matmul, to_rows
+from jlrp._core.rows import (
+    Rows,
+    SparseRows,
+    dtypes,
+    map_dense,
+    on_host,
+    row_norms,
+    sparse_matmul,
+    take,
+    to_rows,
+)
 from jlrp._core.types import Matrix
 from jlrp.measure._points import centred, distinct_rows, tile_mask, unit_differences, unit_of
 from jlrp.projections._apply import project

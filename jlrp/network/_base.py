@@ -9,8 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp._core.arrays import check_width, dtypes
-from jlrp._core.rows import Rows, SparseRows, rows_matmul, to_rows
+from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, rows_matmul, to_rows
 from jlrp._core.types import Points
 from jlrp.network._activations import Activation
 

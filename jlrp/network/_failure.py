@@ -112,7 +112,7 @@ def _anywhere(s: Sigmoidal, k: float, eps: float, family: str) -> np.ndarray:
             (1 + r * r, 1 + rho * rho, 2.0 if traits_of(family).is_gaussian else 0.0),
         )
         cells = np.minimum(cells, split)
-    # Quadrature is dear, so it is tried only where the chi-square's own tail leaves room to gain.
+    # Quadrature is slow, so it is tried only where the chi-square's own tail leaves room to gain.
     t = _tolerance(eps, s.A_mean)
     exponent = k * rates.h(t)
     hopeful = (cells > -exponent - np.log(10 + 10 * np.sqrt(exponent))) & (exponent < 1000)
@@ -145,7 +145,7 @@ def _locally(local: LocalBound, k: float, eps: float, family: str) -> np.ndarray
 def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
     cells = _anywhere(s, k, eps, family)
     total = float(logsumexp(cells))
-    # The local bound is dear. It cannot help where the linear terms alone leave no hope, or where
+    # The local bound is slow. It cannot help where the linear terms alone leave no hope, or where
     # the total is already below all that its levels offer.
     if s.local is None or total < -200:
         return total

@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 from jlrp._backend.devices import chunk_size
 from jlrp._backend.linalg import blocked_matmul, blocked_sum
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
-from jlrp._core.rows import Rows, SparseRows, map_dense
+from jlrp._core.rows import Rows, SparseRows, dtypes, map_dense
 from jlrp._core.types import Points
 from jlrp.network._activations import BUILT_IN, Activation, resolve
 from jlrp.network._base import Network, Step, affine, as_rows, as_weights

@@ -75,13 +75,13 @@ def _exact(
 
     for _, group in itertools.groupby(plan.ks, nest):
         ks = list(group)
-        S = draw_from_spec(key, plan.spec(d, ks[0]))
+        spec = plan.spec(d, ks[0])
+        S = draw_from_spec(key, spec)
         gram, right = _normal_equations(S, fitting, targets)
         images = np.concatenate(list(_images(S, checking)))
         for k in ks:
             weights = _solved(gram[:k, :k], right[:k]).astype(np.float32)
-            gain = math.sqrt(S.k / k) if plan.traits.rescales else 1.0
-            yield Refit(weights.T / np.float32(gain), images[:, :k] @ weights)
+            yield Refit(weights.T / np.float32(math.sqrt(spec.gain(k))), images[:, :k] @ weights)
 
 
 def _unexplained(S: Projection, X: HostMatrix, targets: np.ndarray) -> float:
@@ -111,7 +111,8 @@ def _conjugate_gradients(
         solution += step * direction
         residual -= step * moved
         scaled = residual / diagonal
-        size, earlier = np.vecdot(residual, scaled), size
+        earlier = size
+        size = np.vecdot(residual, scaled)
         direction = scaled + ratio(size, earlier) * direction
     return solution
 

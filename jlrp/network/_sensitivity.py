@@ -11,9 +11,8 @@ from jax import Array
 
 from jlrp._backend.linalg import SUM_BLOCK
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import on_host, row_norms
+from jlrp._core.rows import dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._numerics import ROUNDING
 from jlrp.network._activations import Activation

@@ -122,7 +122,7 @@ def _refusal(test: _Test, losses: np.ndarray, k: int, d: int, rate: float) -> No
 
 
 def _ladder(plan: Plan, d: int, rows: int, fit: str) -> Iterator[int]:
-    """From d − 1 down, in steps that are longer where a fit is dear."""
+    """From d − 1 down, in steps that are longer where a fit is costly."""
     k = d - 1
     while k >= plan.options.get("nonzeros", 1):
         if k <= 64 or plan.spec(d, k).stored_bytes <= _LARGEST_MAP:
@@ -215,18 +215,20 @@ def _candidates(
     """The network of each k in turn. No checking row has any part in making one."""
     w = np.asarray(net._first, np.float32)
     head = outputs_of(net)
-    targets = head(fitting @ w.T)
+    fits = refits(key, plan, w, fitting, checking)
 
     def built(found: Refit) -> ProjectedNet:
         S = draw_from_spec(key, plan.spec(net.d, found.weights.shape[1]))
         return ProjectedNet(S, net._with(jnp.asarray(found.weights)))
 
-    for found in refits(key, plan, w, fitting, checking):
-        if how is None:
+    if how is None:
+        for found in fits:
             yield _Candidate(head(found.products), functools.partial(built, found))
-        else:
-            small = _distilled(jax.random.fold_in(key, 2), built(found), fitting, targets, how)
-            yield _Candidate(_in_chunks(small, checking), functools.partial(nnx.clone, small))
+        return
+    targets = head(fitting @ w.T)
+    for found in fits:
+        small = _distilled(jax.random.fold_in(key, 2), built(found), fitting, targets, how)
+        yield _Candidate(_in_chunks(small, checking), functools.partial(nnx.clone, small))
 
 
 def _distillation(net: Network, fit: str, training: Mapping[str, Any]) -> Training | None:

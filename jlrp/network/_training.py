@@ -136,8 +136,10 @@ class Training(NamedTuple):
     def checked(self) -> "Training":
         checks.within("learning_rate", self.learning_rate, 0)
         checks.within("weight_decay", self.weight_decay, 0, ends="[)")
-        sizes = checks.size("steps", self.steps), checks.size("batch_size", self.batch_size)
-        return self._replace(steps=sizes[0], batch_size=sizes[1])
+        return self._replace(
+            steps=checks.size("steps", self.steps),
+            batch_size=checks.size("batch_size", self.batch_size),
+        )
 
     def transformation(self, learning_rate: float) -> optax.GradientTransformation:
         return self.optimizer or optax.adam(optax.cosine_decay_schedule(learning_rate, self.steps))
@@ -291,10 +293,11 @@ def train(
     """
     rows = checks.points(X)
     how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
-    given = to_rows(rows), jnp.asarray(y), how.for_rows(rows), progress
-    if isinstance(net, Network | ProjectedNet) or not is_sparse(rows):
-        return fit(key, net, *given)
-    return fit(key, _Densified(net), *given).net  # any other module expects arrays
+    # Any module but ours expects dense batches.
+    is_wrapped = is_sparse(rows) and not isinstance(net, Network | ProjectedNet)
+    model: Any = _Densified(net) if is_wrapped else net
+    trained = fit(key, model, to_rows(rows), jnp.asarray(y), how.for_rows(rows), progress)
+    return trained.net if is_wrapped else trained
 
 
 class _Densified(nnx.Module):
@@ -369,6 +372,7 @@ def train_behind(
     def make(k: int, rngs: nnx.Rngs) -> Network:
         return new_network(k, hidden, outputs, activation, bias, rngs)
 
+    checks.key(key)
     rows = checks.points(X)
     how = training_of(training)
     S = draw_from_spec(key, specify(family, rows.shape[1], k, {}))

@@ -13,8 +13,7 @@ from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import varying_like
 from jlrp._backend.threads import refuse_fork
 from jlrp._core import checks
-from jlrp._core.arrays import check_width, dtypes, dtypes_for, on_rows
-from jlrp._core.rows import Rows, SparseRows, to_rows
+from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, dtypes_for, on_rows, to_rows
 from jlrp._core.types import Points
 from jlrp.projections._base import Projection, check_projection
 from jlrp.projections._dense import Dense

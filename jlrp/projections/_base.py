@@ -165,6 +165,11 @@ class Traits(NamedTuple):
     is_ours: bool = False  # it is built in, or is one of the baselines
     variant_of: "tuple[Family, Options] | None" = None  # another family, with some options fixed
 
+    @property
+    def has_user_code(self) -> bool:
+        """Whether drawing calls a user's function. A baseline with no key is only ever fitted."""
+        return self.build is None and self.uses_key
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
@@ -241,6 +246,10 @@ class MapSpec:
     @property
     def stored_bytes(self) -> int:
         return math.ceil(4 * self.cost.memory)
+
+    def gain(self, k: int) -> float:
+        """What turns inner products over its first k rows into those of the nested map to k."""
+        return self.k / k if self.traits.rescales else 1.0
 
     @property
     def is_worth_storing(self) -> bool:

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from jlrp._backend.devices import fusion_barrier
 from jlrp._backend.linalg import gram_schmidt
-from jlrp._core.arrays import take
 from jlrp._core.pytrees import pytree
+from jlrp._core.rows import take
 from jlrp.projections import _bits
 from jlrp.projections._base import MapSpec, Projection
 

@@ -20,6 +20,7 @@ from jlrp.projections._base import MAX_SIZE, MAX_TREE_SIZE, Family, MapSpec, Pro
 from jlrp.projections._custom import draw_custom
 
 _MIN_DENSITY = 1e-6  # below this, 31 random bits no longer give the density to three digits
+_ONE = np.float32(1)
 
 
 def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
@@ -137,14 +138,25 @@ def _build(key: Array, spec: MapSpec, scale: Array, stored: bool) -> Projection:
 def abstract_projection(spec: MapSpec, stored: bool = True) -> Projection:
     """A built-in family's projection, with shapes and dtypes in place of its arrays."""
     key = jax.eval_shape(jax.random.key, 0)
-    return _build.eval_shape(key, spec, np.float32(1), stored)
+    return _build.eval_shape(key, spec, _ONE, stored)
 
 
-def draw_from_spec(key: Array, spec: MapSpec) -> Projection:
-    """`draw` at scale 1. The map is stored unless it is large."""
-    return draw(
-        key, spec.family, d=spec.d, k=spec.k, stored=spec.is_worth_storing, **dict(spec.options)
-    )
+def draw_from_spec(
+    key: Array, spec: MapSpec, scale: Any = _ONE, stored: bool | None = None
+) -> Projection:
+    """`draw`, for checked arguments. By default the map is stored unless it is large."""
+    if spec.traits.build is None:
+        return draw_custom(key, spec, scale)
+    stored = spec.is_worth_storing if stored is None else stored
+    if stored and spec.d > MAX_SIZE:
+        raise ValueError(
+            f"d must be at most 2³⁰ for a stored map, got {spec.d:,}; give stored=False"
+        )
+    require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
+    if stored:
+        hint = " (see stored=False)" if spec.traits.regenerates else ""
+        require_memory(spec.stored_bytes, f"storing {spec}{hint}", device=True)
+    return _build(key, spec, scale, stored)
 
 
 def draw(
@@ -192,17 +204,7 @@ def draw(
     if not stored and not spec.traits.regenerates:
         able = ", ".join(name for name, traits in _TRAITS.items() if traits.regenerates)
         raise ValueError(f"{spec.family.name} must be stored; stored=False is for {able}")
-    if stored and spec.d > MAX_SIZE:
-        raise ValueError(
-            f"d must be at most 2³⁰ for a stored map, got {spec.d:,}; give stored=False"
-        )
-    if spec.traits.build is None:
-        return draw_custom(key, spec, factor)
-    require_memory(32 * spec.k, f"a map to k = {spec.k:,}")  # a sparse one tabulates k
-    if stored:
-        hint = " (see stored=False)" if spec.traits.regenerates else ""
-        require_memory(spec.stored_bytes, f"storing {spec}{hint}", device=True)
-    return _build(key, spec, factor, bool(stored))
+    return draw_from_spec(key, spec, factor, bool(stored))
 
 
 def with_options(family: str | Family, **options: Any) -> Family:

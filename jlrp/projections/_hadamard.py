@@ -16,8 +16,8 @@ from jlrp._backend.devices import profile
 from jlrp._backend.kernels import kernel_or_fallback
 from jlrp._backend.linalg import multiply_each
 from jlrp._backend.memory import to_device
-from jlrp._core.arrays import on_rows, take
 from jlrp._core.pytrees import pytree
+from jlrp._core.rows import on_rows, take
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, MapSpec, Projection
 from jlrp.projections._sparse import bernoulli_entries, capacity, pack, scatter_rows

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jax.typing import ArrayLike
 
-from jlrp._backend.devices import profile
+from jlrp._backend.devices import hashes_in_a_loop
 from jlrp.projections._bits import is_threefry, seeds, words
 
 
@@ -49,7 +49,7 @@ _UNROLLED = define_prng_impl(
 
 def quick_to_compile(key: Array) -> Array:
     """A key with the same draws, for use inside one of our programs."""
-    if profile().is_host and is_threefry(key) and jax.config.values["jax_threefry_partitionable"]:
+    if hashes_in_a_loop() and is_threefry(key) and jax.config.values["jax_threefry_partitionable"]:
         return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
     return key
 

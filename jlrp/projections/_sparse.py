@@ -16,9 +16,8 @@ from jlrp._backend.blocks import fold_entries
 from jlrp._backend.devices import chunk_size
 from jlrp._backend.kernels import kernel_or_fallback
 from jlrp._backend.meshes import scan
-from jlrp._core.arrays import take
 from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import SparseRows
+from jlrp._core.rows import SparseRows, take
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, MapSpec, Projection
 

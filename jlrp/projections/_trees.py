@@ -17,7 +17,7 @@ from jlrp._backend.devices import chunk_size
 from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import device_count, with_auto_axes
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes_for
+from jlrp._core.rows import dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
 from jlrp.projections._base import MAX_SIZE, Projection, check_projection
 from jlrp.projections._bits import LongIndex

@@ -1,5 +1,6 @@
 """Measuring the cells that a folder lacks, block by block, and leaving its tables and figure."""
 
+import collections
 import contextlib
 import json
 import warnings
@@ -13,7 +14,7 @@ from jlrp._backend import devices
 from jlrp._backend.devices import profile
 from jlrp._core.terminal import progress
 from jlrp._core.types import Json
-from jlrp._engine.trials import batched_for
+from jlrp._engine.programs import batched_for
 from jlrp.runs import _folder as folder
 from jlrp.runs._config import Config, differences
 from jlrp.runs._hosts import Hosts
@@ -124,13 +125,12 @@ def _measured(study: Study, inputs: Any, block: Block) -> Results:
     return found
 
 
-def _work(
-    measure: Callable[[Block], Results],
-    blocks: list[Block],
-    hosts: Hosts,
-    save: Callable[[Results], None],
+def _measure_blocks(
+    study: Study, inputs: Any, agenda: _Agenda, hosts: Hosts, save: Callable[[Results], None]
 ) -> int:
     """Take blocks in turn with the other processes, and count the trials that fell to this one."""
+    blocks = agenda.blocks()
+    programs: dict[tuple[str, Point], dict[Hashable, Any]] = collections.defaultdict(dict)
     computed = 0
     saved = 0
     with progress("blocks", shown=hosts.index == 0) as advance:
@@ -147,8 +147,11 @@ def _work(
 
         advance(0, len(blocks))
         for turn in hosts.turns(len(blocks)):
-            results = measure(blocks[turn])
-            computed += len(blocks[turn].trials)
+            block = blocks[turn]
+            size = agenda.size if study.is_random(block.family) else 1
+            with batched_for(size, programs[block.family, block.point]):
+                results = _measured(study, inputs, block)
+            computed += len(block.trials)
             if hosts.index:
                 hosts.send(to_block(results))
             else:
@@ -162,14 +165,8 @@ def _lacks_curves(out: Path, study: Study) -> bool:
     return not (out / folder.CURVES).exists() or study.lacks_curves(folder.read_curves(out))
 
 
-def _measure_gaps(
-    out: Path,
-    config: Config,
-    inputs: Any,
-    agenda: _Agenda,
-    hosts: Hosts,
-    save: Callable[[Results], None],
-) -> int:
+def _start_study(out: Path, config: Config, inputs: Any, agenda: _Agenda, hosts: Hosts) -> Any:
+    """The inputs that the study measures with. The first process also saves any new curves."""
     study = config.study
     if changed := differences(agenda.request, _request(config)):
         raise ValueError(f"process 0 runs another sweep than process {hosts.index}: {changed}")
@@ -180,15 +177,7 @@ def _measure_gaps(
         curves = study.curves(inputs)
         if curves is not None:
             folder.add_curves(out, curves)
-
-    programs: dict[tuple[str, Point], dict[Hashable, Any]] = {}
-
-    def measure(block: Block) -> Results:
-        size = agenda.size if study.is_random(block.family) else 1
-        with batched_for(size, programs.setdefault((block.family, block.point), {})):
-            return _measured(study, inputs, block)
-
-    return _work(measure, agenda.blocks(), hosts, save)
+    return inputs
 
 
 def _count_kept(study: Study, done: Results) -> int:
@@ -211,7 +200,9 @@ def execute(
     devices.local_devices()  # JAX starts on all processes together, so none may wait before this
     if hosts.index:
         agenda = _Agenda.from_bytes(hosts.receive() or b"")
-        return Outcome(_measure_gaps(out, config, inputs, agenda, hosts, lambda _: None), 0, None)
+        inputs = _start_study(out, config, inputs, agenda, hosts)
+        computed = _measure_blocks(config.study, inputs, agenda, hosts, lambda _: None)
+        return Outcome(computed, 0, None)
 
     with folder.locked(out):
         earlier = folder.earlier_run(out, config)
@@ -233,7 +224,8 @@ def execute(
             return whole
 
         try:
-            computed = _measure_gaps(out, config, inputs, agenda, hosts, save)
+            inputs = _start_study(out, config, inputs, agenda, hosts)
+            computed = _measure_blocks(config.study, inputs, agenda, hosts, save)
         except BaseException:
             with contextlib.suppress(OSError):  # a full disk is already being reported
                 with_tables()

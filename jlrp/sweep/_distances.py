@@ -14,9 +14,8 @@ from jlrp._backend.devices import map_trials
 from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import on_host
+from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import LawGrid
 from jlrp._engine.measurement import Measurement, evaluate

@@ -17,9 +17,8 @@ from jlrp._backend.devices import map_trials
 from jlrp._backend.linalg import matmul, qr
 from jlrp._backend.meshes import off_mesh, scan
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, map_dense, rows_matmul, to_rows
+from jlrp._core.rows import Rows, dtypes, map_dense, rows_matmul, to_rows
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import LawGrid, Maps
 from jlrp._engine.measurement import Measurement, evaluate
@@ -42,14 +41,13 @@ class _Problem(NamedTuple):
     labels: Array | None
 
 
-def _unprojected(problem: _Problem) -> tuple[Array, Callable[[Array], Metrics]]:
-    """What the units see with no projection, and the metrics of what they see instead."""
+def _metrics_against(problem: _Problem, exact: Array) -> Callable[[Array], Metrics]:
+    """The metrics of what the units see behind a map, given what they see without one."""
     dtype = problem.weights.dtype
 
     def head(products: Array) -> Array:
         return nnx.clone(problem.net)._outputs(products)  # a layer may change its own state
 
-    exact = problem.net._products(problem.points, problem.weights)
     reference = head(exact).astype(dtype)
 
     def metrics(products: Array) -> Metrics:
@@ -59,12 +57,13 @@ def _unprojected(problem: _Problem) -> tuple[Array, Callable[[Array], Metrics]]:
             found["score"] = score(outputs, problem.labels)
         return found
 
-    return exact, metrics
+    return metrics
 
 
 def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps) -> Metrics:
     """Project the points and the weights once, and add up their products block by block."""
-    exact, metrics = _unprojected(problem)
+    exact = problem.net._products(problem.points, problem.weights)
+    metrics = _metrics_against(problem, exact)
     steps = maps.steps()
     gains = jnp.asarray(steps.gains, exact.dtype)
 
@@ -88,16 +87,34 @@ def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps)
     return map_trials(trial, keys)
 
 
-def _from_law(problem: _Problem, Q: Array, C: Array, keys: Array, grid: LawGrid) -> Metrics:
-    """With Wᵀ = QC, a map is a Wishart on Q and independent normals off it. See docs/proofs.md."""
-    exact, metrics = _unprojected(problem)
-    # These products only scale an error, so their long sums need no blocks, which are slower.
-    times: Any = matmul if isinstance(problem.points, Array) else rows_matmul
-    A = times(problem.points, Q)
+class _Span(NamedTuple):
+    """With Wᵀ = QC, what all the trials by law share."""
+
+    Q: Array
+    C: Array
+    A: Array  # the points' coordinates on Q
+    exact: Array  # their products with the weights
+
+
+def _plain_product(points: Rows, B: Array) -> Array:
+    """For a product that only scales an error. Its long sums need no blocks, which are slower."""
+    return matmul(points, B) if isinstance(points, Array) else rows_matmul(points, B)
+
+
+@jax.jit
+def _span_of(points: Rows, weights: Array) -> _Span:
+    Q, C = qr(weights.T)
+    return _Span(Q, C, _plain_product(points, Q), rows_matmul(points, weights.T))
+
+
+def _from_law(problem: _Problem, span: _Span, keys: Array, grid: LawGrid) -> Metrics:
+    """A map is a Wishart on the weights' span, and normals off it. See docs/proofs.md."""
+    Q, C, A, exact = span
+    metrics = _metrics_against(problem, exact)
 
     def trial(key: Array) -> Metrics:
         Z = normals(key, *Q.shape).astype(Q.dtype)
-        B = times(problem.points, Z) - matmul(A, matmul(Q.T, Z))
+        B = _plain_product(problem.points, Z) - matmul(A, matmul(Q.T, Z))
 
         def cell(F: Array, k: Array) -> Metrics:
             F = F.astype(Q.dtype)
@@ -112,9 +129,11 @@ def _from_law(problem: _Problem, Q: Array, C: Array, keys: Array, grid: LawGrid)
 
 
 def _radial_from_law(problem: _Problem, keys: Array, grid: LawGrid) -> Metrics:
-    exact, metrics = _unprojected(problem)
-    _, x, w, _ = problem
+    x = problem.points
+    w = problem.weights
     assert isinstance(x, Array)
+    exact = problem.net._products(x, w)
+    metrics = _metrics_against(problem, exact)
 
     def cell(F: Array, _: Array) -> Metrics:
         return metrics(exact + centred_products(x, w, _wishart.excess(F, x), _wishart.excess(F, w)))
@@ -137,11 +156,6 @@ def _in_joint_span(problem: _Problem, X: Matrix) -> _Problem:
     return problem._replace(points=centred[:n], weights=centred[n:])
 
 
-@jax.jit
-def _factored(weights: Array) -> tuple[Array, Array]:
-    return qr(weights.T)
-
-
 def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Measurement:
     """The largest "error" of an output, and the "score" if there are labels."""
     check_unprojected(net)
@@ -155,7 +169,7 @@ def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Mea
     def from_law() -> Partial:
         if isinstance(net, RadialNet):
             return Partial(_radial_from_law, _in_joint_span(problem, rows))
-        return Partial(_from_law, problem, *_factored(problem.weights))
+        return Partial(_from_law, problem, _span_of(problem.points, problem.weights))
 
     # Trials share the points. Each has only what the units see, and a draw as large as the weights.
     own = dtype.itemsize * net.hidden * (rows.shape[0] + net.d)

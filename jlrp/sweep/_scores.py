@@ -16,10 +16,9 @@ from jlrp._backend.devices import map_trials
 from jlrp._backend.linalg import with_fewer_rows
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, on_host, to_rows
+from jlrp._core.rows import Rows, dtypes, on_host, to_rows
 from jlrp._core.types import Option, Points
 from jlrp._engine.maps import Maps
 from jlrp._engine.measurement import Measurement, evaluate

@@ -15,9 +15,8 @@ from jaxtyping import PyTree
 from jlrp._backend.devices import map_trials
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
-from jlrp._core.arrays import dtypes
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, to_rows
+from jlrp._core.rows import Rows, dtypes, to_rows
 from jlrp._core.types import Points
 from jlrp._engine.maps import Maps, buckets
 from jlrp._engine.measurement import Measurement, evaluate

@@ -24,10 +24,18 @@ from jlrp.network._predictions import changed
 from jlrp.network._refits import largest_exact, refits
 from jlrp.network._shrink import guarantee, what_changes
 from jlrp.projections._base import Family
+from jlrp.projections._families import resolve_family
 from jlrp.runs._studies.shared import Curve
 
 _POINTS = 16  # of a curve
-_NOTHING = "gaussian", 0, math.nan
+
+
+class Certified(NamedTuple):
+    """What was found, as the run's curves keep it."""
+
+    family: str
+    k: int
+    measured: float  # the share of predictions that changed; not a number if no k passed
 
 
 class Certificate(NamedTuple):
@@ -44,24 +52,26 @@ class Certificate(NamedTuple):
     def path(self, out: Path) -> Path:
         return out / f"shrunk-{self.rate}.jlrp"
 
-    def found(self, curves: pd.DataFrame) -> tuple[str, int, float] | None:
-        """The family, k and measured rate. That is not a number if no k could be certified."""
+    def found(self, curves: pd.DataFrame) -> Certified | None:
+        """None if this rate has not been worked out yet."""
         rows = curves[curves["curve"] == self.name].itertuples()
-        return next(((row.family, int(row.k), row.value) for row in rows), None)
+        return next((Certified(row.family, int(row.k), row.value) for row in rows), None)
 
     def work_out(self, key: Array, net: Network, task: Task, family: Family, out: Path) -> Curve:
-        """The held-out points trained nothing, so they can check."""
-        how = {"family": family, "fit_to": task.train[0], "eps": self.eps}
-        name = family.name.partition("(")[0]
+        """Certify a network and save it. The held-out points trained nothing, so they can check."""
+        checking = task.test[0]
+        name = resolve_family(family, {})[0].name  # without its options, as in the results
         try:
             found = network.shrink(
                 key,
                 net,
-                task.test[0],
+                checking,
                 self.rate,
                 self.delta,
-                **how,
-                progress=is_sparse(task.test[0]),
+                family=family,
+                fit_to=task.train[0],
+                eps=self.eps,
+                progress=is_sparse(checking),
             )
         except network.NotCertified as error:
             say(str(error))
@@ -89,22 +99,22 @@ class Certificate(NamedTuple):
             shares = found["changed"]
             yield from (("", k, "changed_predicted", at) for k, at in zip(ks, shares, strict=True))
 
-    def draw(self, ax: Axes, curves: pd.DataFrame, d: int) -> None:
-        family, k, measured = self.found(curves) or _NOTHING
+    def draw(self, ax: Axes, found: Certified, curves: pd.DataFrame, d: int) -> None:
+        family, k, measured = found
         ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel="share of predictions changed")
         ax.set_title(f"least squares behind one {LOOKS[family].label} map")
-        for curve, look in ("changed", "least_squares"), ("changed_predicted", "predicted"):
-            if len(rows := curves[curves["curve"] == curve]):
-                style = {"linestyle": ""} if curve == "changed" else {}
-                line(ax, rows["k"], rows["value"], look, **style)
+        if len(rows := curves[curves["curve"] == "changed"]):
+            line(ax, rows["k"], rows["value"], "least_squares", linestyle="")
+        if len(rows := curves[curves["curve"] == "changed_predicted"]):
+            line(ax, rows["k"], rows["value"], "predicted")
         ax.axhline(self.rate, color="0.6", linewidth=0.7, zorder=0)
         if not math.isnan(measured):
             label = f"proved: at most {100 * self.rate:g}% change at $k = {k}$"
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)
         mark_d(ax, d)
 
-    def in_words(self, curves: pd.DataFrame, out: Path, d: int, hidden: int, rows: int) -> str:
-        family, k, measured = self.found(curves) or _NOTHING
+    def in_words(self, found: Certified, out: Path, d: int, hidden: int, rows: int) -> str:
+        family, k, measured = found
         if math.isnan(measured):
             return (
                 f"No k below d = {d:,} can be certified for a rate of {self.rate} on {rows:,} rows."

@@ -56,7 +56,7 @@ Fit = Literal["least_squares", "trained"]
 _MOST_BYTES = 2**31
 _MOST_PRODUCTS = 2e11
 _SCATTERED = 10  # a product with a non-zero of sparse data costs about so many dense ones
-_TOO_DEAR = "it would take too long or too much memory"
+_TOO_COSTLY = "it would take too long or too much memory"
 _TASK_TITLES = {
     "parity": "even against odd",
     "classes": "classification",
@@ -179,8 +179,14 @@ class NetworkStudy(ErrorStudy):
             )
         if not path.exists():
             init_key, batch_key = jax.random.split(jax.random.fold_in(self.key, 2**32 - 1))
-            shape = inputs.data.d, self.hidden, inputs.task.outputs, self.activation, self.bias
-            net = new_network(*shape, nnx.Rngs(init_key))
+            net = new_network(
+                inputs.data.d,
+                self.hidden,
+                inputs.task.outputs,
+                self.activation,
+                self.bias,
+                nnx.Rngs(init_key),
+            )
             with progress("training steps") as advance:
                 net = network.train(
                     batch_key, net, *inputs.task.train, **self.training, progress=advance
@@ -210,7 +216,7 @@ class NetworkStudy(ErrorStudy):
             or self._is_affordable(inputs.task.train[0], fit, family, k)
         ]
         if skipped := "; ".join(f"{k:,}" for k in small if k not in ks):
-            say(f"skipping the {fit} fit for {family} at k = {skipped}: {_TOO_DEAR}")
+            say(f"skipping the {fit} fit for {family} at k = {skipped}: {_TOO_COSTLY}")
         return ks
 
     def start(self, inputs: _Inputs, out: Path, hosts: Hosts, stored: Stored) -> _Trained:
@@ -228,7 +234,7 @@ class NetworkStudy(ErrorStudy):
                 net, inputs.task.train, inputs.task.test, method, training_of(self.training)
             )
 
-        return _Trained(*inputs, net, measurement, fit_ks, out)
+        return _Trained(inputs.data, inputs.task, net, measurement, fit_ks, out)
 
     def measure(self, inputs: _Trained, block: Block) -> Measured:
         found = evaluate(self.key, inputs.measurement("projected"), self.plan(block))
@@ -271,7 +277,7 @@ class NetworkStudy(ErrorStudy):
         short, long = sorted(X.shape)
         cost = short**2 * (10 * short if is_sparse(X) else long)
         if cost > 10 * _MOST_PRODUCTS or 16 * long * min(max(ks, default=1), short) > _MOST_BYTES:
-            say(f"skipping PCA of {X.shape[0]:,} rows of {X.shape[1]:,} numbers: {_TOO_DEAR}")
+            say(f"skipping PCA of {X.shape[0]:,} rows of {X.shape[1]:,} numbers: {_TOO_COSTLY}")
         elif ks:
             scores = pca_scores(inputs.net, inputs.task.train, inputs.task.test, ks=ks)
             yield from (
@@ -282,9 +288,9 @@ class NetworkStudy(ErrorStudy):
     def _certified(self, inputs: _Trained) -> Iterator[Curve]:
         if self.certificate:
             family = with_options(self.families[0], **self.options(self.families[0]))
-            given = jax.random.fold_in(self.key, 0), inputs.net, inputs.task, family
-            yield self.certificate.work_out(*given, inputs.out)
-            yield from self.certificate.changes(*given)
+            key = jax.random.fold_in(self.key, 0)  # the first trial's
+            yield self.certificate.work_out(key, inputs.net, inputs.task, family, inputs.out)
+            yield from self.certificate.changes(key, inputs.net, inputs.task, family)
 
     def lacks_curves(self, curves: pd.DataFrame) -> bool:
         return self.certificate is not None and self.certificate.found(curves) is None
@@ -341,8 +347,8 @@ class NetworkStudy(ErrorStudy):
         )
         units = f"{' + '.join(map(str, self.hidden))} {self.activation} units"
         title = run.title(_TASK_TITLES[str(self.task)], units, f"{self.points:,} held-out points")
-        certificate = None if self.lacks_curves(run.curves) else self.certificate
-        count = 2 + compares + bool(certificate)
+        certified = self.certificate and self.certificate.found(run.curves)
+        count = 2 + compares + bool(certified)
         shape = (2, 2) if count == 4 else (count, 1)
         with figure(stem, *shape, title=title, style=style) as axes:
             best = run.curves[run.curves["curve"] == "best"]
@@ -351,8 +357,8 @@ class NetworkStudy(ErrorStudy):
             if compares:
                 account_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
             self._plot_scores(axes[1 + compares], run, table[table["metric"] != "max_error"])
-            if certificate:
-                certificate.draw(axes[-1], run.curves, run.d)
+            if self.certificate and certified:
+                self.certificate.draw(axes[-1], certified, run.curves, run.d)
 
     def _measured_dim(self, run: Run) -> int | None:
         """Where the Gaussian errors cross eps, if they do."""
@@ -389,6 +395,6 @@ class NetworkStudy(ErrorStudy):
             show("The measured k is interpolated on this grid, and is rough with few trials.")
 
     def conclusion(self, run: Run, out: Path) -> str | None:
-        if self.certificate is None or self.lacks_curves(run.curves):
-            return None
-        return self.certificate.in_words(run.curves, out, run.d, self.hidden[0], self.points)
+        if self.certificate and (certified := self.certificate.found(run.curves)):
+            return self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
+        return None
