@@ -36,7 +36,8 @@ markdown_extensions:
       generic: true
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:;=()\[\]"`/]+'  # so that min_dim finds jlrp.min_dim(n, eps)
   - mkdocstrings:
       handlers:
         python:
@@ -47,9 +48,8 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
               warn_missing_types: false
-            filters: public
-            members_order: source
-            heading_level: 2
+            members_order: alphabetical
+            heading_level: 1
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -72,7 +72,20 @@ nav:
       - accelerators.md
   - Reference:
       - interface.md
-      - api.md
+      - API reference:
+          - Overview: api.md
+          - jlrp: api/jlrp.md
+          - jlrp.baselines: api/jlrp.baselines.md
+          - jlrp.bounds: api/jlrp.bounds.md
+          - jlrp.bounds.inequalities: api/jlrp.bounds.inequalities.md
+          - jlrp.bounds.subgaussian: api/jlrp.bounds.subgaussian.md
+          - jlrp.network: api/jlrp.network.md
+          - jlrp.sweep: api/jlrp.sweep.md
+          - jlrp.runs: api/jlrp.runs.md
+          - jlrp.figures: api/jlrp.figures.md
+          - jlrp.data: api/jlrp.data.md
+          - jlrp.neighbors: api/jlrp.neighbors.md
+          - jlrp.sklearn: api/jlrp.sklearn.md
       - data.md
       - formats.md
       - benchmarks.md

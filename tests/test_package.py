@@ -61,7 +61,7 @@ def test_imports_run_one_way():
 def test_the_reference_explains_every_public_argument():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for module in map(importlib.import_module, ["jlrp", *(f"jlrp.{name}" for name in PUBLIC)]):
-        assert f"::: {module.__name__}\n" in reference
+        assert f"| `{module.__name__}` |" in reference
         for found in (getattr(module, name) for name in module.__all__):
             if inspect.isfunction(inspect.unwrap(found)):
                 named = re.findall(r"^    \**(\w+): ", inspect.getdoc(found), re.M)
