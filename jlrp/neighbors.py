@@ -297,7 +297,8 @@ def search(
         ValueError: If the queries do not have d columns, or a count is out of range.
 
     Examples:
-        >>> index = build(jax.random.key(0), jnp.eye(50), k=16)
+        >>> import jlrp
+        >>> index = jlrp.neighbors.build(jax.random.key(0), jnp.eye(50), k=16)
         >>> search(index, jnp.eye(50)[:3], count=1, candidates=5)[1].ravel().tolist()
         [0, 1, 2]
     """
@@ -336,7 +337,9 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
         ValueError: If nothing is proved for the index's family.
 
     Examples:
-        >>> round(approximation_factor(build(jax.random.key(0), jnp.eye(50), k=400)), 2)
+        >>> import jlrp
+        >>> index = jlrp.neighbors.build(jax.random.key(0), jnp.eye(50), k=400)
+        >>> round(approximation_factor(index), 2)
         1.28
     """
     if not index.is_built_in:

@@ -1,6 +1,7 @@
 """The `jlrp` command."""
 
 import importlib
+import inspect
 import io
 import os
 import re
@@ -52,7 +53,7 @@ def _parse(name: str, args: list[str]) -> Any:
 
         study = study_named(name.removeprefix("sweep "))
         command = command[study]
-        description = study.__doc__
+        description = inspect.getdoc(study)
     return tyro.cli(
         command, prog=f"jlrp {name}", description=description, args=args, config=_NO_NONE
     )

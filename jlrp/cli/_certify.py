@@ -26,8 +26,10 @@ class Certify:
     save: Path | None = None
     """Save the map here, for jlrp project --load."""
     method: Literal["random", "principal", "descent"] = "random"
-    """random tries random maps, principal keeps the leading principal directions, and descent
-    optimises every entry. Each gives a smaller k than the last, and does worse on other points."""
+    """With random, it keeps the best of some random maps.
+    With principal, the map keeps the leading principal directions.
+    With descent, every entry of the map is optimised.
+    Each gives a smaller k than the last, and does worse on other points."""
     family: Annotated[
         str, tyro.conf.arg(metavar="NAME", help=f"For the random method: one of {FAMILY_NAMES}.")
     ] = "orthogonal"
@@ -39,7 +41,7 @@ class Certify:
     """The search starts from jax.random.key(seed)."""
     overwrite: Flag = False
     """Replace the --save file if it exists."""
-    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
+    map: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
 
     def run(self) -> None:
@@ -56,7 +58,7 @@ class Certify:
                 draws=self.draws,
                 method=self.method,
                 progress=advance,
-                **self.options.given,
+                **self.map.given,
             )
         if self.save:
             jlrp.save(self.save, S)

@@ -35,11 +35,11 @@ class Dim:
     """The dimension of the data. It gives the orthogonal and Hadamard families, and the costs."""
     json: Flag = False
     """Print JSON for scripts."""
-    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
+    map: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
 
     def _row(self, family: str, method: str = "best", rescale: bool = False) -> Row:
         choice: Row = {"family": family, "method": method, "rescale": rescale}
-        options: Row = options_for(family, self.options.given)
+        options: Row = options_for(family, self.map.given)
         options = options or good_options(family, self.n, self.eps, self.delta)
         found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice, **options)
         options = traits_of(family).defaults(self.d or 1, found.k) | options
@@ -55,7 +55,7 @@ class Dim:
         rows = [self._row(f, "best", rescale) for f in exact for rescale in (False, True)]
         remarks = []
         for family, proof in PROOFS.items():
-            specify(family, 1, MAX_SIZE, options_for(family, self.options.given))
+            specify(family, 1, MAX_SIZE, options_for(family, self.map.given))
             if not proof.exact and (self.d or not proof.needs_d):
                 try:
                     rows.append(self._row(family))
@@ -87,7 +87,7 @@ class Dim:
         return [
             f"{name}={value!r}"
             for name, value in row["options"].items()
-            if name != "density" or self.options.density
+            if name != "density" or self.map.density
         ]
 
     def _proof_cells(self, row: Row) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ FAMILY_NAMES = ", ".join(FAMILIES)
 
 @dataclasses.dataclass(frozen=True)
 class MapOptions:
-    """Options of a family."""
+    """Options that only some families take."""
 
     nonzeros: int | None = None
     """The non-zeros in each column of sparse_jl."""

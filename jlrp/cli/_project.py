@@ -59,13 +59,13 @@ class Project:
     """Apply this saved projection."""
     overwrite: Flag = False
     """Replace OUT and the --save file if they exist."""
-    options: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
+    map: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
 
     def _check(self) -> None:
         if [self.k, self.eps, self.load].count(None) != 2:
             raise ValueError("give exactly one of --k, --eps and --load")
-        if self.load and (self.family or self.seed is not None or self.options.given):
+        if self.load and (self.family or self.seed is not None or self.map.given):
             raise ValueError("a saved projection has its own family and seed; drop those options")
         checks.choice("output type", self.output.suffix.lower(), WRITERS)
         if self.family == "auto" and self.eps is None:
@@ -74,7 +74,7 @@ class Project:
         check_outputs((self.output, self.save), inputs, self.overwrite)
 
     def _draw(self, rows: Stream) -> jlrp.Projection:
-        options = self.options.given
+        options = self.map.given
         if self.eps is None:
             spec = specify(self.family or "gaussian", rows.d, checks.size("k", self.k), options)
         else:

@@ -70,8 +70,8 @@ def _show(out: Path, run: Run) -> None:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SweepCommand(Generic[Settings]):
     out: Path
-    """The run's folder. The same command resumes it, and more --trials, --ks or --families
-    add to it."""
+    """The run's folder. The same command resumes the run.
+    With more --trials, --ks or --families, it adds to the run."""
     data: str = "synthetic"
     """A data file, or one of the built-in data sets: synthetic, mnist or reviews."""
     block: int | None = None

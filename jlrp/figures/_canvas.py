@@ -82,9 +82,9 @@ def figure(
         ValueError: If the style is unknown.
 
     Examples:
-        >>> import tempfile
+        >>> import tempfile, jlrp
         >>> with tempfile.TemporaryDirectory() as folder, figure(f"{folder}/mine") as (ax,):
-        ...     line(ax, [16, 64], [0.5, 0.25], "gaussian")
+        ...     jlrp.figures.line(ax, [16, 64], [0.5, 0.25], "gaussian")
     """
     with matplotlib.rc_context(rc_params(style, columns)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file name in another script
@@ -122,6 +122,13 @@ def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> Non
         name: A family, a bound, or any name of your own.
         **changes: Properties of a matplotlib line, such as `label`, that replace those of the
             style.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> line(ax, [16, 64], [0.5, 0.25], "sparse_jl", linewidth=2)
+        >>> ax.get_legend_handles_labels()[1]
+        ['sparse JL']
     """
     ax.plot(np.asarray(x, float), _drawable(ax, y), **(look(ax, name)._asdict() | changes))
 

@@ -34,6 +34,15 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
         x: The column along the horizontal axis. Defaults to "k".
         **changes: Properties of a matplotlib line, such as `label`, that replace those of the
             style.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> table = pd.DataFrame({"k": [4, 4, 4, 8], "value": [1.0, 2.0, 6.0, 1.0]})
+        >>> spread(ax, table, "gaussian")
+        >>> ax.lines[0].get_ydata().tolist()
+        [2.0, 1.0]
     """
     finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
     quantiles = finite.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()

@@ -141,7 +141,7 @@ def plot(
         ValueError: If the table is empty or lacks a column, or the style is unknown.
 
     Examples:
-        >>> import os, tempfile
+        >>> import os, tempfile, pandas as pd
         >>> table = pd.DataFrame(dict(family="srht", k=[2, 4], metric="e", value=[0.9, 0.5]))
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     plot(table, f"{folder}/error", labels={"e": "error"}, style="icml2024")

@@ -118,7 +118,7 @@ def load(out: files.PathLike) -> pd.DataFrame:
         >>> import functools, tempfile, numpy as np, jlrp
         >>> sweep = functools.partial(jlrp.sweep.distortions, X=np.eye(9))
         >>> with tempfile.TemporaryDirectory() as out:
-        ...     table = run(out, sweep, ks=[2], trials=3)
+        ...     table = jlrp.runs.run(out, sweep, ks=[2], trials=3)
         ...     load(out).equals(table)
         True
     """

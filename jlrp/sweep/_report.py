@@ -90,6 +90,13 @@ def measured_dim(
     Raises:
         ValueError: If the data is not finite or has the wrong shape, or an argument is out of
             range.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> net = jlrp.network.SigmoidNet.from_weights([[0.1], [0.1]], [10.0, 10.0])
+        >>> k = measured_dim(jax.random.key(0), net, [[1.0]], eps=0.5)
+        >>> 100 < k < jlrp.network.min_dim(net, [[1.0]], eps=0.5, method="lipschitz")
+        True
     """
     check_unprojected(net)
     if is_provable(net):

@@ -165,6 +165,14 @@ def pca_scores(
 
     Raises:
         ValueError: If the data or the labels do not fit the network.
+
+    Examples:
+        >>> import jlrp
+        >>> net = jlrp.network.SigmoidNet.from_weights([[0.0, 1.0]], [1.0])  # it reads column 1
+        >>> X = np.array([[9.0, 1.0], [9.0, -1.0], [-9.0, 1.0], [-9.0, -1.0]])
+        >>> pair = X, X[:, 1] > 0
+        >>> pca_scores(net, pair, pair, ks=[1, 2]).tolist()
+        [0.5, 1.0]
     """
     check_unprojected(net)
     net = in_eval_mode(net)

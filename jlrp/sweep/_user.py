@@ -174,7 +174,7 @@ def over_maps(
 
     Examples:
         >>> def stretch(key, S, x):
-        ...     return jnp.linalg.norm(project(S, x))
+        ...     return jnp.linalg.norm(S @ x)
         >>> over_maps(jax.random.key(0), stretch, jnp.ones(9), d=9, ks=[2, 4], trials=5).shape
         (5, 2)
     """

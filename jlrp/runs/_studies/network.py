@@ -85,34 +85,34 @@ class NetworkStudy(ErrorStudy):
     name = "network"
 
     task: Literal["parity", "classes", "regression"] | None = None
-    """By default parity (even against odd) for synthetic and mnist, and else what the labels
-    suggest. --data mnist --task classes is ten-class MNIST."""
+    """What the network learns. Parity is telling even classes from odd ones.
+    The default is parity for synthetic and mnist, and otherwise what the labels suggest."""
     hidden: tuple[int, ...] = (32,)
-    """Hidden units; several numbers make several layers."""
+    """The number of hidden units. Several numbers make several layers."""
     activation: Literal["tanh", "bipolar_logistic", "logistic", "relu"] = "tanh"
     """The hidden units' function."""
     bias: Flag = False
-    """Give the hidden units biases, which the paper's have not."""
+    """Give the hidden units biases, which the paper's network does not have."""
     input_scale: float = 1.0
     """The root mean square norm of the inputs, which are centred unless they are sparse."""
     weight_decay: float = 1e-4
     """The loss gains this times half the squared norm of the weights."""
     steps: int = 1000
-    """Training steps."""
+    """The number of training steps."""
     points: int = 1000
-    """The most points to hold out, which is a fifth of the data. Errors are measured on them."""
+    """A fifth of the rows is held out, up to this many. Errors are measured on them."""
     eps: float = 0.25
     """The output error for which to report the k needed."""
     fits: tuple[Fit, ...] = ("least_squares", "trained")
-    """The ways to refit the network behind each map with k < d. They are the slow part, and
-    --fits with no value skips them. A fit that would take too long or need too much memory is
-    skipped with a warning."""
+    """The ways to refit the network behind each map with k < d.
+    They are the slow part, and --fits with no value skips them.
+    A fit that would take too long or need too much memory is skipped with a warning."""
     fit_trials: int | None = None
     """Refit in only this many trials; by default in all."""
     rate: float | None = None
-    """Also find the least k at which, provably, at most this share of predictions change, and
-    save that network. It is refitted behind the first family. For regression, a change is a move
-    of over --eps."""
+    """Also certify a small network that changes at most this share of the predictions.
+    It is refitted behind the first family, and is saved in the run's folder.
+    For regression, a prediction changes if it moves by more than --eps."""
 
     @property
     def certificate(self) -> Certificate | None:

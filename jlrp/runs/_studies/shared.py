@@ -76,8 +76,8 @@ class ErrorStudy(BuiltInStudy):
     delta: float = 0.05
     """The probability of failure that the proved bounds allow."""
     sampling: Literal["matrix", "law"] = "matrix"
-    """With law, Gaussian results are drawn from their exact distribution, with no matrix. That
-    is faster when d is large."""
+    """With law, Gaussian results are drawn from their exact distribution, with no matrix.
+    That is faster when d is large."""
 
     def unused(self) -> list[str]:
         has_law = any(traits_of(family).is_gaussian for family in self.families)
