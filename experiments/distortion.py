@@ -36,7 +36,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
     with figures.figure(stem, 2, 2) as axes:
         for at, (name, panel) in enumerate(table.groupby("data", sort=False)):
             axes[at].set(xscale="log", yscale="log", xlabel="target dimension $k$", title=name)
-            axes[at].set(ylabel="median worst distortion", ylim=(0.1, 20))  # PCA runs off it
+            axes[at].set(ylabel="median worst distortion", ylim=(0.1, 4))  # PCA runs off it
             for family in ("gaussian", "pca"):
                 figures.spread(axes[at], panel[panel["family"] == family], family)
             relative_panel(axes[at + 2], panel[panel["family"] != "pca"], "gaussian")

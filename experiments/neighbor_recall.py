@@ -12,6 +12,7 @@ from jlrp import figures, neighbors, runs
 
 N, QUERIES = sized((20_000, 500), (2000, 50))
 KS = sized([32, 64, 128, 256], [32, 128])
+# Ten is slower than twenty: with no spare candidate, a near tie must be ranked again with care.
 CANDIDATES = sized([10, 20, 50, 100, 200], [10, 50])
 
 

@@ -18,6 +18,7 @@ DRAWS = sized(5, 1)
 LABELS = {
     "original": "original",
     "srht2": "srht2",
+    "distilled": "srht2, distilled",
     "gaussian": "Gaussian",
     "coordinates": "random pixels",
     "pca": "PCA",
@@ -43,16 +44,26 @@ def compute() -> pd.DataFrame:
     net = network.train(
         jax.random.key(1), start, *task.train, steps=sized(2000, 100), learning_rate=0.01
     )
-    drawn = ["srht2", "gaussian", jlrp.baselines.coordinates()]
-    fitted = [jlrp.baselines.pca(fitting), network.low_rank(net, fitting)]
+    # The arguments of `shrink` for each bar.
+    drawn = {
+        "srht2": {"family": "srht2"},
+        "distilled": {"family": "srht2", "fit": "distil"},
+        "gaussian": {"family": "gaussian"},
+        "coordinates": {"family": jlrp.baselines.coordinates()},
+    }
+    fitted = {
+        "pca": {"family": jlrp.baselines.pca(fitting)},
+        "low_rank": {"family": network.low_rank(net, fitting)},
+    }
+    arguments = drawn | fitted
     nets = {("original", 0): net}
-    for family in sized(drawn + fitted, ["srht2", fitted[1]]):
-        for trial in range(1 if family in fitted else DRAWS):
+    for name in sized(list(arguments), ["srht2", "low_rank"]):
+        for trial in range(DRAWS if name in drawn else 1):
             key = jax.random.fold_in(KEY, trial)
             found = network.shrink(
-                key, net, task.test[0], RATE, family=family, fit_to=fitting, progress=False
+                key, net, task.test[0], RATE, fit_to=fitting, progress=False, **arguments[name]
             )
-            nets[getattr(family, "name", family), trial] = found.net
+            nets[name, trial] = found.net
 
     forward = jax.jit(lambda net, X: net(X))
     X = jax.device_put(fitting)
