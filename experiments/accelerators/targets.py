@@ -90,7 +90,7 @@ class Target:
             where = mesh or Mesh(np.array(self.devices[:1]), ("trial",))
             numbers = self.shaped(np.zeros(count, np.uint32), "trial", mesh=where)
             shapes = self.shaped((task, key), mesh=where)
-            lowered = jax.jit(programs.on_trials, static_argnums=0).lower(mesh, *shapes, numbers)
+            lowered = programs.jitted_on_trials.lower(mesh, *shapes, numbers)
             return _StandIn(self, lowered, count // where.size)
 
         def local_devices() -> list[Any]:

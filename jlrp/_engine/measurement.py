@@ -120,13 +120,14 @@ def _run_tasks(
     parts = []
     waiting: collections.deque[Job] = collections.deque()
     for task in tasks:
-        guess = _trial_bytes(task, measurement)
         if not measurement.is_compiled:
             waiting.append(functools.partial(_in_python, key, task, plan))
         elif isinstance(task.grid, Maps) and not is_traceable(task.grid.spec):
-            waiting.append(functools.partial(_with_maps_drawn_outside, key, task, plan, guess))
+            waiting.append(
+                functools.partial(_with_maps_drawn_outside, key, task, measurement, plan)
+            )
         else:
-            waiting.append(start_trials(key, task, plan, guess))
+            waiting.append(start_trials(key, task, plan, _trial_bytes(task, measurement)))
         if len(waiting) > _COMPILED_AHEAD:
             parts.append(waiting.popleft()())
     return parts + [job() for job in waiting]
@@ -151,10 +152,13 @@ def _in_python(key: Array, task: Task, plan: Plan) -> PyTree:
     return concatenate(trials, 0)
 
 
-def _with_maps_drawn_outside(key: Array, task: Task, plan: Plan, trial_bytes: int) -> PyTree:
+def _with_maps_drawn_outside(
+    key: Array, task: Task, measurement: Measurement, plan: Plan
+) -> PyTree:
     """For a family that JAX cannot trace. Each trial's map is an argument of the program."""
     maps = task.grid
     assert isinstance(maps, Maps)
+    trial_bytes = _trial_bytes(task, measurement)
     trials = []
     with batched_for(1):
         for t in plan.trials:
