@@ -15,7 +15,8 @@ from released import write
 
 import jlrp
 
-RELEASES = [Path(__file__).parent / "released" / name for name in ("d80e170", "8732384")]
+COMMITS = ("d80e170", "8732384", "47dfd37")
+RELEASES = [Path(__file__).parent / "released" / name for name in COMMITS]
 X = np.load(RELEASES[0] / "X.npy")[:3]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
@@ -50,8 +51,8 @@ def test_runs_plot_and_extend(jlrp_command, path):
     out, old = f"runs/{name}", Path(f"runs/{name}/results.csv").read_text().splitlines()
     assert "2 of 2 trials are finished" in jlrp_command(f"plot {out}").out
     assert list(Path(out).glob("*.png"))
-    if name == "own":
-        write.own_run(out, 4)
+    if name in write.OWN_RUNS:
+        write.OWN_RUNS[name](out, 4)
     else:
         assert "from before" in jlrp_command(f"{write.RUNS[name]} --trials 4 --out {out}").err
     assert set(old) < set(Path(out, "results.csv").read_text().splitlines())
@@ -66,7 +67,7 @@ def test_runs_plot_and_extend(jlrp_command, path):
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(RELEASES[0], "distances"), (RELEASES[1], "distances"), (RELEASES[1], "own")],
+    [(RELEASES[0], "distances"), (RELEASES[1], "own"), (RELEASES[2], "distances")],
 )
 def test_runs_gain_ks_and_families(jlrp_command, release, name):
     shutil.copytree(release, ".", dirs_exist_ok=True)
@@ -81,6 +82,11 @@ def test_runs_gain_ks_and_families(jlrp_command, release, name):
     pd.testing.assert_frame_equal(
         jlrp.runs.load(f"runs/{name}"), jlrp.runs.load("whole"), rtol=1e-4
     )
+
+
+def test_a_map_from_over_2_to_the_30_opens():
+    S = jlrp.load(RELEASES[2] / "huge.jlrp")  # which checks some of its columns
+    assert (S.family, S.d, S.k) == ("countsketch", 2**31, 4)
 
 
 def test_a_pickled_map_finds_its_class(key):

@@ -30,7 +30,7 @@ from jlrp.cli import main
 
 D, K = 6, 4
 MODULES = ["", ".bounds", ".bounds.inequalities", ".bounds.subgaussian", ".network", ".sweep"]
-MODULES += [".neighbors", ".sklearn", ".data", ".figures", ".runs"]
+MODULES += [".neighbors", ".sklearn", ".data", ".figures", ".runs", ".baselines"]
 COMMANDS = ["dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"]
 COMMANDS += ["certify"]
 SOFTSIGN = network.Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
@@ -49,6 +49,7 @@ RUNS = {
         "sweep distances --data X.npy --ks 2 4 --families srht2 sparse_jl very_sparse "
         "--nonzeros 2 --density 0.5"
     ),
+    "certified_network": f"sweep network --data X.npy {_NETWORK} --fits --rate 0.9",
 }
 
 
@@ -62,6 +63,42 @@ def own_run(out, trials, ks=(2, 3, 5), families=("gaussian", "countsketch")):
     sweep = functools.partial(jlrp.sweep.over_images, metric=spread, X=X, data=0.5)
     settings = {"note": "a fixture", "weights": np.arange(3.0)}
     return jlrp.runs.run(out, sweep, ks=ks, trials=trials, families=families, settings=settings)
+
+
+def draw_signs(key, d, k):
+    return jax.random.rademacher(key, (k, d)) / k**0.5
+
+
+def grid_run(out, trials):
+    """A run with a grid, a user's family, a baseline and a metric that is an array."""
+    X = np.load("X.npy")
+
+    def sweep(key, weight, form, **cells):
+        def metric(key, Y, data):
+            squares = jnp.sum(Y * Y, axis=1)[:2]
+            return {"squares": data * (jnp.sqrt(squares) if form == "root" else squares)}
+
+        return jlrp.sweep.over_images(key, metric, X, weight, **cells)
+
+    families = [
+        jlrp.Family("signs", draw_signs),
+        jlrp.with_options("sparse_jl", nonzeros=2),
+        jlrp.baselines.largest(X),
+    ]
+    grid = {"weight": [1, 0.5], "form": ["root", None]}
+    return jlrp.runs.run(out, sweep, ks=[2, 3], trials=trials, families=families, grid=grid)
+
+
+OWN_RUNS = {"own": own_run, "grid": grid_run}
+
+
+class Classifier(nnx.Module):
+    def __init__(self):
+        self.fc1 = nnx.Linear(D, 3, rngs=nnx.Rngs(0))
+        self.fc2 = nnx.Linear(3, 2, rngs=nnx.Rngs(1))
+
+    def __call__(self, x):
+        return self.fc2(nnx.leaky_relu(self.fc1(x), 0.2))
 
 
 def layers(seed, families):
@@ -153,12 +190,16 @@ def _saved(X):
         "radial": network.RadialNet(X[:3], v, gamma=0.3),
         "relu": make(w, v, b=b, activation="relu"),
         "deep": network.DeepNet(w, jax.nn.gelu, nnx.Linear(3, 2, rngs=nnx.Rngs(0)), jnp.tanh),
+        "own": network.DeepNet.from_model(Classifier(), "fc1"),
     }
     yield from ((f"net_{name}", net) for name, net in nets.items())
     S = jlrp.draw(key, "gaussian", d=D, k=K)
     for name in ("biased", "radial", "deep"):
         yield f"net_{name}_projected", network.compress(nets[name], S)
     yield "net_origin", network.ProjectedNet(S, make(w[:, :K], v), origin=X[5])
+    yield "net_shrunk", network.shrink(key, nets["own"], X, 0.9, ks=[K], progress=False).net
+    yield "dense_matrix", jlrp.from_matrix(w)
+    yield "sparse_matrix", jlrp.from_matrix(scipy.sparse.csr_array(np.where(w > 0, w, 0)))
     for method in ("principal", "descent"):
         yield method, jlrp.certify(key, X[:8], 0.6, method=method)[0]
 
@@ -190,16 +231,18 @@ def write():
     for name, saved in _saved(X):
         jlrp.save(f"saved/{name}.jlrp", saved)
         outputs[name] = saved(X[:3]) if callable(saved) else jlrp.to_matrix(saved)
+    jlrp.save("huge.jlrp", jlrp.draw(jax.random.key(0), "countsketch", d=2**31, k=K, stored=False))
     np.savez_compressed("outputs.npz", **outputs)
     for name, line in RUNS.items():
         command(f"{line} --trials 2 --out runs/{name}")
         command(f"{line} --trials 4 --out longer")
         shutil.copy("longer/results.csv", f"runs/{name}-extended.csv")
         shutil.rmtree("longer")
-    own_run("runs/own", 2)
-    own_run("longer", 4)
-    shutil.copy("longer/results.csv", "runs/own-extended.csv")
-    shutil.rmtree("longer")
+    for name, run in OWN_RUNS.items():
+        run(f"runs/{name}", 2)
+        run("longer", 4)
+        shutil.copy("longer/results.csv", f"runs/{name}-extended.csv")
+        shutil.rmtree("longer")
     for path in Path("runs").glob("*/*"):
         if path.suffix in (".pdf", ".png") or path.name == ".lock":
             path.unlink()
