@@ -16,9 +16,9 @@ from jlrp._core.types import Points
 from jlrp.bounds._intervals import Rate, clopper_pearson
 from jlrp.network._base import Network, as_rows, as_weights, check_unprojected, in_eval_mode
 from jlrp.network._checkpoints import Frozen
+from jlrp.network._decisions import changed
 from jlrp.network._layer import RandomProjection
 from jlrp.network._models import RadialNet
-from jlrp.network._predictions import changed
 from jlrp.projections._apply import project
 from jlrp.projections._base import Projection, check_projection
 

@@ -12,7 +12,7 @@ from jax import Array
 from jlrp._core import checks
 from jlrp.network._activations import BUILT_IN, leaky
 from jlrp.network._base import in_eval_mode
-from jlrp.network._tracing import Trace, Value, traced
+from jlrp.network._recognition import Trace, Value, traced
 
 Layer = Callable[[Array], Array]
 Path = tuple[Any, ...]  # of names and positions

@@ -17,7 +17,7 @@ from jlrp._engine.plan import MAX_K
 from jlrp.bounds._intervals import Rate, clopper_pearson
 from jlrp.bounds._numerics import crossing
 from jlrp.network._base import Network, check_unprojected
-from jlrp.network._sensitivity import is_provable
+from jlrp.network._bounds.sensitivity import is_provable
 from jlrp.projections._base import Family
 from jlrp.sweep._network import network_errors
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jlrp import bounds, data, network, sweep
-from jlrp.network import _failure
+from jlrp.network._bounds import failure
 
 PROVED = ("best", "second_order", "lipschitz")
 ONE = [[1.0]]
@@ -77,9 +77,9 @@ def test_bounds_exceed_the_exact_failure(v, w, k, eps):
 @given(st.integers(1, 10**6), st.floats(1e-3, 3), st.floats(-1, 1))
 def test_the_sharpened_tails_hold_and_are_sharp(k, t, r):
     exact, t, r = bounds.exact_inner_product_tail(k, t, r, log=True), np.array([t]), np.array([r])
-    found = _failure._one_product(k, t, r, "gaussian")[0]
+    found = failure._one_product(k, t, r, "gaussian")[0]
     assert exact <= found + 1e-9 * abs(found)
-    assert exact <= _failure._convex_order(k, t)[0] * (1 - 1e-9) or exact < -1000
+    assert exact <= failure._convex_order(k, t)[0] * (1 - 1e-9) or exact < -1000
     if k > 100 and exact < -5:
         assert found <= exact + 0.3 - 1e-6 * exact
 

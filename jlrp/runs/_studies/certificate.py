@@ -20,9 +20,9 @@ from jlrp.figures._panels import K_LABEL
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
 from jlrp.network._compression import outputs_of
-from jlrp.network._predictions import changed
-from jlrp.network._refits import largest_exact, refits
-from jlrp.network._shrink import guarantee, what_changes
+from jlrp.network._decisions import changed
+from jlrp.network._shrink.refits import largest_exact, refits
+from jlrp.network._shrink.search import guarantee, what_changes
 from jlrp.projections._base import Family
 from jlrp.projections._families import resolve_family
 from jlrp.runs._studies.shared import Curve

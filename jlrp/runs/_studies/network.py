@@ -31,8 +31,8 @@ from jlrp.figures._canvas import figure
 from jlrp.figures._panels import account_panel, error_panel, score_panel
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
+from jlrp.network._bounds.guarantees import error_bounds
 from jlrp.network._deep import new_network
-from jlrp.network._guarantees import error_bounds
 from jlrp.network._training import projects_each_batch, training_of
 from jlrp.projections._families import specify, traits_of, with_options
 from jlrp.runs._folder import NETWORK

@@ -17,10 +17,10 @@ from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._numerics import ROUNDING
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
-from jlrp.network._bends import has_bends
-from jlrp.network._constants import constants
+from jlrp.network._bounds.anywhere import constants
+from jlrp.network._bounds.bends import has_bends
+from jlrp.network._bounds.local import LocalBound
 from jlrp.network._deep import DeepNet, is_known
-from jlrp.network._local import LocalBound
 from jlrp.network._models import RadialNet, SigmoidNet
 
 _PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squared

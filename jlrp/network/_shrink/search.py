@@ -21,8 +21,8 @@ from jlrp.bounds._intervals import betting_limit, binomial_limit
 from jlrp.bounds._numerics import first_integer, round_up, success
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import ProjectedNet, check_refittable, outputs_of
-from jlrp.network._predictions import changed, classes, is_right, label_classes
-from jlrp.network._refits import Refit, largest_exact, refits, row_blocks
+from jlrp.network._decisions import changed, classes, is_right, label_classes
+from jlrp.network._shrink.refits import Refit, largest_exact, refits, row_blocks
 from jlrp.network._training import Training, fit, training_of
 from jlrp.projections._base import Family
 from jlrp.projections._families import draw_from_spec

@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from jlrp.bounds import rates
 from jlrp.bounds._exact import log_mean_excess
 from jlrp.bounds._proofs import EXACT
-from jlrp.network._local import LocalBound
-from jlrp.network._sensitivity import Radial, Sigmoidal
+from jlrp.network._bounds.local import LocalBound
+from jlrp.network._bounds.sensitivity import Radial, Sigmoidal
 from jlrp.projections._families import traits_of
 
 _LOG_2 = math.log(2)

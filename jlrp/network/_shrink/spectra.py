@@ -15,7 +15,7 @@ from jlrp._core.types import HostMatrix, Points
 from jlrp.baselines import fitted_family
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import check_refittable, outputs_of
-from jlrp.network._predictions import changed
+from jlrp.network._decisions import changed
 from jlrp.projections._base import Family, Projection, Traits
 from jlrp.projections._custom import from_matrix
 from jlrp.projections._keys import host_generator

@@ -13,17 +13,17 @@ from jlrp._core.types import Points
 from jlrp.bounds import rates
 from jlrp.bounds._numerics import least_integer, least_near, least_positive, round_up
 from jlrp.bounds._proofs import STRICT
-from jlrp.network import _failure
 from jlrp.network._base import Network
+from jlrp.network._bounds import failure
+from jlrp.network._bounds.sensitivity import Radial, Sigmoidal, linear_terms, sensitivity
 from jlrp.network._models import RadialNet
-from jlrp.network._sensitivity import Radial, Sigmoidal, linear_terms, sensitivity
 from jlrp.projections._base import MAX_SIZE
 from jlrp.projections._families import traits_of
 
 _PROVED = {
-    "best": _failure.best,
-    "second_order": _failure.second_order,
-    "lipschitz": _failure.lipschitz,
+    "best": failure.best,
+    "second_order": failure.second_order,
+    "lipschitz": failure.lipschitz,
 }
 # eps ↦ (k ↦ log failure probability), so that work which depends on eps alone is done once.
 LogFailure = Callable[[float], Callable[[int], float]]
@@ -39,14 +39,14 @@ def _paper(s: Sigmoidal, k: float, t: float) -> float:
 
 def _formula(s: Sigmoidal | Radial, method: str, family: str, eps: float) -> Callable[[int], float]:
     if isinstance(s, Radial):
-        t = _failure.radial_tolerances(s, eps)
-        return lambda k: _failure.radial(s, float(k), t)
+        t = failure.radial_tolerances(s, eps)
+        return lambda k: failure.radial(s, float(k), t)
     return lambda k: _PROVED[method](s, float(k), eps, family)
 
 
 def _floor(s: Sigmoidal | Radial) -> float:
     """The error that floating point alone may cause."""
-    blurred = _failure.radial_change(s, np.zeros(len(s.a))).max() if isinstance(s, Radial) else 0
+    blurred = failure.radial_change(s, np.zeros(len(s.a))).max() if isinstance(s, Radial) else 0
     return s.rounding + blurred
 
 
