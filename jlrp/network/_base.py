@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, rows_matmul, to_rows
-from jlrp._core.types import Points
+from jlrp._core.types import Matrix, Points
 from jlrp.network._activations import Activation
 
 
@@ -75,6 +75,9 @@ class Network(nnx.Module):
     def _has_user_code(self) -> bool:
         """Whether it calls a function that may read something which changes between calls."""
         return False
+
+    def _check_stands_for_model(self, rows: Matrix) -> None:
+        """Refuse rows on which this differs from the user's model that it was made from."""
 
     def _fresh(self, d: int, rngs: nnx.Rngs) -> "Network":
         """An untrained network of the same shape, with d inputs."""
