@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,14 @@ import numpy as np
 from jax import Array
 
 from jlrp._core import checks
+
+
+class Shape(NamedTuple):
+    """What is known about a function, beyond the constants that a user can claim."""
+
+    third: float | None = None  # a bound on |f‴|
+    first_slope: float = 0.0  # of a piecewise linear function, before its kinks
+    kinks: tuple[tuple[float, float], ...] = ()  # the place of each, and the jump in the slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +48,13 @@ class Activation:
 
     def __call__(self, z: Array) -> Array:
         return self.function(z)
+
+    @property
+    def _shape(self) -> Shape:
+        """It goes by the function, since a user may give any name to any function."""
+        if isinstance(self.function, Leaky):
+            return _leaky_shape(self.function.slope)
+        return next((shape for f, shape in _TABLE if f.function is self.function), Shape())
 
     def _values(self, z: np.ndarray) -> np.ndarray:
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
@@ -84,25 +100,27 @@ def _bipolar_logistic(z: Array) -> Array:
     return jnp.tanh(z / 2)
 
 
+def _leaky_shape(slope: float) -> Shape:
+    return Shape(first_slope=slope, kinks=((0, 1 - slope),))
+
+
 # Irrational constants are rounded up.
-BUILT_IN = {
-    f.name: f
-    for f in (
-        Activation("tanh", jnp.tanh, 1.0, 4 / (3 * math.sqrt(3)), 2.0),
-        Activation("bipolar_logistic", _bipolar_logistic, 0.5, 3**-1.5, 2.0),
-        Activation("logistic", jax.nn.sigmoid, 0.25, 3**-1.5 / 2, 1.0),
-        Activation("relu", jax.nn.relu, 1.0),
-        Activation("relu6", jax.nn.relu6, 1.0, None, 6.0),
-        Activation("leaky_relu", jax.nn.leaky_relu, 1.0),
-        Activation("hard_tanh", jax.nn.hard_tanh, 1.0, None, 2.0),
-        Activation("elu", jax.nn.elu, 1.0, 1.0),
-        Activation("softplus", jax.nn.softplus, 1.0, 0.25),
-        Activation("soft_sign", jax.nn.soft_sign, 1.0, 2.0, 2.0),
-        Activation("silu", jax.nn.silu, 1.0999, 0.5),
-        Activation("gelu", jax.nn.gelu, 1.1290, 0.7979),
-        Activation("sin", jnp.sin, 1.0, 1.0, 2.0),
-    )
-}
+_TABLE = (
+    (Activation("tanh", jnp.tanh, 1.0, 4 / (3 * math.sqrt(3)), 2.0), Shape(third=2.0)),
+    (Activation("bipolar_logistic", _bipolar_logistic, 0.5, 3**-1.5, 2.0), Shape(third=0.25)),
+    (Activation("logistic", jax.nn.sigmoid, 0.25, 3**-1.5 / 2, 1.0), Shape(third=0.125)),
+    (Activation("relu", jax.nn.relu, 1.0), Shape(kinks=((0, 1),))),
+    (Activation("relu6", jax.nn.relu6, 1.0, None, 6.0), Shape(kinks=((0, 1), (6, -1)))),
+    (Activation("leaky_relu", jax.nn.leaky_relu, 1.0), _leaky_shape(0.01)),
+    (Activation("hard_tanh", jax.nn.hard_tanh, 1.0, None, 2.0), Shape(kinks=((-1, 1), (1, -1)))),
+    (Activation("elu", jax.nn.elu, 1.0, 1.0), Shape()),
+    (Activation("softplus", jax.nn.softplus, 1.0, 0.25), Shape(third=0.0963)),
+    (Activation("soft_sign", jax.nn.soft_sign, 1.0, 2.0, 2.0), Shape()),
+    (Activation("silu", jax.nn.silu, 1.0999, 0.5), Shape(third=0.3082)),
+    (Activation("gelu", jax.nn.gelu, 1.1290, 0.7979), Shape(third=0.7767)),
+    (Activation("sin", jnp.sin, 1.0, 1.0, 2.0), Shape(third=1.0)),
+)
+BUILT_IN = {f.name: f for f, _ in _TABLE}
 _ALIASES: dict[object, str] = {jax.lax.tanh: "tanh", jax.lax.logistic: "logistic"}
 
 

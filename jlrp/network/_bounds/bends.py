@@ -4,18 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlrp.network._activations import BUILT_IN, Activation, Leaky
+from jlrp.network._activations import Activation
 
-# Bounds on |f‴|, rounded up, for the built-in functions that have one.
-_THIRD = {
-    "tanh": 2.0,
-    "bipolar_logistic": 0.25,
-    "logistic": 0.125,
-    "softplus": 0.0963,
-    "silu": 0.3082,
-    "gelu": 0.7765,
-    "sin": 1.0,
-}
 _STEP = 2.0**-10  # of a second difference
 
 
@@ -54,6 +44,7 @@ class Smooth(NamedTuple):
 
     slopes: np.ndarray
     slope_error: np.ndarray  # since the slopes are differences of values
+    lipschitz: float
     curvature: float
     second: np.ndarray  # f″, if |f‴| ≤ third is known
     third: float | None
@@ -69,39 +60,40 @@ class Smooth(NamedTuple):
             move * (np.clip(drift + bend, 0, self.curvature) * (move / 2) + self.slope_error)
             for bend in (-self.second, self.second)
         )
-        return below, above
+        most = (self.lipschitz + np.abs(self.slopes)) * move  # or each layer would square a move
+        return np.minimum(below, most), np.minimum(above, most)
 
 
-Bends = Kinked | Smooth
+class Sloped(NamedTuple):
+    """A function with only a Lipschitz constant. A level line stands in for its tangent."""
+
+    slopes: np.ndarray  # zeros
+    lipschitz: float
+
+    def room(self, direction: int) -> np.ndarray:
+        return np.zeros_like(self.slopes)
+
+    def gaps(self, down: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gap = self.lipschitz * np.maximum(down, up)
+        return gap, gap
 
 
-def _built_in_name(f: Activation) -> str:
-    """It goes by the function, since a user may give any name to any function."""
-    return next((name for name, own in BUILT_IN.items() if own.function is f.function), "")
-
-
-def _pieces(f: Activation) -> tuple[float, tuple[tuple[float, float], ...]] | None:
-    if isinstance(f.function, Leaky):
-        return f.function.slope, ((0, 1 - f.function.slope),)
-    return {
-        "relu": (0.0, ((0, 1),)),
-        "leaky_relu": (0.01, ((0, 0.99),)),
-        "relu6": (0.0, ((0, 1), (6, -1))),
-        "hard_tanh": (0.0, ((-1, 1), (1, -1))),
-    }.get(_built_in_name(f))
+Bends = Kinked | Smooth | Sloped
 
 
 def has_bends(f: Activation) -> bool:
-    return _pieces(f) is not None or f.curvature is not None
+    return bool(f._shape.kinks) or f.curvature is not None
 
 
 def bends(f: Activation, z: np.ndarray) -> Bends:
-    if pieces := _pieces(f):
-        return Kinked(z, *pieces)
-    assert f.curvature is not None
+    shape = f._shape
+    if shape.kinks:
+        return Kinked(z, shape.first_slope, shape.kinks)
+    if f.curvature is None:
+        return Sloped(np.zeros_like(z), f.lipschitz)
     second = (f._values(z + _STEP) - 2 * f._values(z) + f._values(z - _STEP)) / _STEP**2
     error = f.curvature * f._slope_step(z)
-    return Smooth(f._slopes(z), error, f.curvature, second, _THIRD.get(_built_in_name(f)))
+    return Smooth(f._slopes(z), error, f.lipschitz, f.curvature, second, shape.third)
 
 
 def of_points(found: Bends, points: slice) -> Bends:
