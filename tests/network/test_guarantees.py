@@ -199,3 +199,17 @@ def test_on_digits_refitting_keeps_the_accuracy(key, digits, method):
     found = sweep.scores(key, net, task.train, task.test, ks=[100], trials=16, method=method)
     assert full > 0.94
     assert found.mean() > full - 0.03
+
+
+def test_a_prediction_stays_within_what_is_proved(key, rng):
+    w, v = 3 * rng.standard_normal((4, 30)), rng.standard_normal((4, 2)) * [1, 20]
+    net, X = network.SigmoidNet.from_weights(w, v), rng.standard_normal((40, 30))
+    ks = [1, 30, 1000, 10**5, 10**7]
+    predicted = [network.predicted_error(net, X, k) for k in ks]
+    assert all(p <= network.error_bound(net, X, k) for p, k in zip(predicted, ks, strict=True))
+    whole = 2 * np.abs(v[:, 1]).sum()
+    assert predicted[0] == pytest.approx(whole, rel=1e-6)
+    measured = np.quantile(sweep.network_errors(key, net, X, ks=ks, trials=400), 0.95, axis=0)
+    np.testing.assert_allclose(measured[[0, -1]], np.array(predicted)[[0, -1]], rtol=0.15)
+    assert network.predicted_dim(net, X, 1.01 * whole) == 1 == network.min_dim(net, X, 1.01 * whole)
+    assert network.predicted_dim(net, X, predicted[3]) == pytest.approx(ks[3], abs=1)

@@ -16,6 +16,7 @@ class Constants(NamedTuple):
     norm: np.ndarray  # and by at most norm·‖u‖
     beta: np.ndarray | None  # its second derivative along u is at most Σβᵢuᵢ², if that is known
     reach: np.ndarray  # no two of its values differ by more
+    gains: list[float]  # the Lipschitz constant of each step
 
 
 def _gain(step: Step) -> float:
@@ -48,17 +49,67 @@ def _bending(before: list[Step], weights: np.ndarray) -> np.ndarray:
     return gain**2 * weights  # J is diagonal
 
 
+def reach(steps: list[Step], hidden: int) -> np.ndarray:
+    """For each output, the most that two of its values can differ. It may be infinite."""
+    c = _pulled_back(steps, hidden)
+    found = np.full(c[0].shape[1], np.inf)
+    for f, later in zip(steps, c[1:], strict=True):
+        if isinstance(f, Activation) and f.span is not None:
+            found = np.minimum(found, f.span * later.sum(axis=0))
+    return found
+
+
 def constants(steps: list[Step], hidden: int) -> Constants:
     c = _pulled_back(steps, hidden)
-    gains = np.cumprod([1.0, *map(_gain, steps)])
+    gains = list(map(_gain, steps))
     beta: np.ndarray | None = np.zeros_like(c[0])
-    reach = np.full(c[0].shape[1], np.inf)
     for at, f in enumerate(steps):
         if isinstance(f, Activation):
             if beta is None or f.curvature is None:
                 beta = None
             else:
                 beta = beta + f.curvature * _bending(steps[:at], c[at + 1])
-            reach = reach if f.span is None else np.minimum(reach, f.span * c[at + 1].sum(axis=0))
-    norms = [gain * np.linalg.norm(later, axis=0) for gain, later in zip(gains, c, strict=True)]
-    return Constants(c[0], np.min(norms, axis=0), beta, reach)
+    cuts = zip(np.cumprod([1.0, *gains]), c, strict=True)
+    norms = [gain * np.linalg.norm(later, axis=0) for gain, later in cuts]
+    return Constants(c[0], np.min(norms, axis=0), beta, reach(steps, hidden), gains)
+
+
+def spread(
+    steps: list[Step],
+    gains: list[float],
+    first: np.ndarray,
+    added: list[np.ndarray] | None = None,
+    capped: bool = True,
+) -> list[np.ndarray]:
+    """How far each step's input can move, and lastly the outputs, with a row for each point.
+
+    The head's input moves by at most `first`, and each step's result by `added` more. Unless the
+    moves are `capped` by the activations' spans, they bound the derivatives along them too.
+    """
+    boxes = [first]
+    radius = np.linalg.norm(first, axis=1, keepdims=True)
+    for at, (step, gain) in enumerate(zip(steps, gains, strict=True)):
+        box = boxes[-1]
+        if isinstance(step, Activation):
+            box = np.minimum(gain * box, step.span if capped and step.span else np.inf)
+        elif step.kernel is not None:
+            box = np.minimum(
+                box @ np.abs(step.kernel), radius * np.linalg.norm(step.kernel, axis=0)
+            )
+        radius = np.minimum(gain * radius, np.linalg.norm(box, axis=1, keepdims=True))
+        if added is not None:
+            box = box + added[at]
+            radius = radius + np.linalg.norm(added[at], axis=1, keepdims=True)
+        boxes.append(box)
+    return boxes
+
+
+def remainder(steps: list[Step], moves: list[np.ndarray]) -> np.ndarray:
+    """Taylor's remainder of each output of a smooth head, along an uncapped `spread`."""
+    c = _pulled_back(steps, moves[0].shape[1])
+    found = np.zeros_like(moves[-1])
+    for f, move, later in zip(steps, moves, c[1:], strict=False):
+        if isinstance(f, Activation):
+            assert f.curvature is not None
+            found += f.curvature / 2 * (move**2 @ later)
+    return found

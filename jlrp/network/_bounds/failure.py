@@ -10,12 +10,13 @@ from jlrp.bounds import rates
 from jlrp.bounds._exact import log_mean_excess
 from jlrp.bounds._proofs import EXACT
 from jlrp.network._bounds.local import LocalBound
-from jlrp.network._bounds.sensitivity import Radial, Sigmoidal
+from jlrp.network._bounds.sensitivity import EXACTLY, Radial, Sigmoidal
 from jlrp.projections._families import traits_of
 
 _LOG_2 = math.log(2)
 _RATIOS = np.geomspace(1 / 4, 4, 41)  # of the two tolerances of a second-order split
 _HUGE = 1e60  # stands for a tolerance that no error can reach
+_WIDER = 3  # times t₁: the errors whose rounding a split pays for, which are rarely exceeded
 Tail = Callable[[np.ndarray], np.ndarray]
 
 
@@ -66,7 +67,8 @@ def _two_terms(
 ) -> np.ndarray:
     """Split eps = L·t₁ + B·t₂² for each cell. A cheap model of the tails picks the split."""
     assert s.B is not None
-    L = s.L[:, None]
+    drift = s.slack.growth * s.A  # the rounding of the moves, which the gradient does not see
+    L = (s.L + _WIDER * drift)[:, None]
     B = s.B[:, None]
     t1 = _tolerance(2 * eps, L + np.sqrt(L * L + 4 * eps * B * _RATIOS**2))
     t2 = t1 * _RATIOS
@@ -77,9 +79,10 @@ def _two_terms(
 
     best = np.argmin(np.logaddexp(model(t1, first), log_weight + model(t2, second)), axis=1)
     t1, t2 = (t[np.arange(len(best)), best] for t in (t1, t2))
-    return np.logaddexp(
-        np.where(s.L > 0, linear(t1), -np.inf), np.where(s.B > 0, remainder(t2), -np.inf)
-    )
+    t2 = np.maximum(t2 - s.slack.blur / np.sqrt(np.where(s.B > 0, s.B, np.inf)), 1 / _HUGE)
+    terms = [(s.L, linear, t1), (s.B, remainder, t2), (drift, remainder, _WIDER * t1)]
+    tails = [np.where(scale > 0, tail(t), -np.inf) for scale, tail, t in terms]
+    return np.logaddexp.reduce(tails)
 
 
 def lipschitz(s: Sigmoidal, k: float, eps: float, family: str) -> float:
@@ -99,8 +102,12 @@ def second_order(s: Sigmoidal, k: float, eps: float, family: str) -> float:
 
 def _anywhere(s: Sigmoidal, k: float, eps: float, family: str) -> np.ndarray:
     """The least bound for each point and output, from constants that hold everywhere."""
-    t = _tolerance(eps, s.A)
-    cells = np.where((s.A > 0) & (eps < s.reach), _many_products(k, t, s.rho, family), -np.inf)
+    eps -= s.slack.floor
+    unrounded = eps / (1 + s.slack.growth)
+    t = _tolerance(unrounded, s.A)
+    cells = np.where(
+        (s.A > 0) & (unrounded < s.reach), _many_products(k, t, s.rho, family), -np.inf
+    )
     if s.B is not None:
         r, rho = (s.r, s.rho) if family in EXACT else np.ones((2, len(t)))
         split = _two_terms(
@@ -113,7 +120,7 @@ def _anywhere(s: Sigmoidal, k: float, eps: float, family: str) -> np.ndarray:
         )
         cells = np.minimum(cells, split)
     # Quadrature is slow, so it is tried only where the chi-square's own tail leaves room to gain.
-    t = _tolerance(eps, s.A_mean)
+    t = _tolerance(unrounded, s.A_mean)
     exponent = k * rates.h(t)
     hopeful = (cells > -exponent - np.log(10 + 10 * np.sqrt(exponent))) & (exponent < 1000)
     if family in EXACT and hopeful.any():
@@ -121,11 +128,11 @@ def _anywhere(s: Sigmoidal, k: float, eps: float, family: str) -> np.ndarray:
     return cells
 
 
-def _locally(local: LocalBound, k: float, eps: float, family: str) -> np.ndarray:
+def _locally(local: LocalBound, k: float, eps: float, family: str, rounded: bool) -> np.ndarray:
     """The local bound for each point. A cheap model of the tails picks the point's level."""
     reach, r = local.errors[-1]
     sharp = family in EXACT
-    exponents, tables = zip(*local.levels(k, sharp), strict=True)
+    exponents, tables = zip(*local.levels(k, sharp, rounded), strict=True)
     down, up, near = (np.stack(parts) for parts in zip(*tables, strict=True))
     once = np.exp(-np.array(exponents))[:, None]
     units = near[..., 0] * once + local.sides * once**2
@@ -143,6 +150,7 @@ def _locally(local: LocalBound, k: float, eps: float, family: str) -> np.ndarray
 
 
 def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
+    """The one bound that allows for `s.slack`, whose floor eps must exceed."""
     cells = _anywhere(s, k, eps, family)
     total = float(logsumexp(cells))
     # The local bound is slow. It cannot help where the linear terms alone leave no hope, or where
@@ -151,7 +159,7 @@ def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:
         return total
     if logsumexp(_one_product(k, _tolerance(eps, s.L), s.r, family)) >= 0:
         return total
-    local = _locally(s.local, k, eps, family)
+    local = _locally(s.local, k, eps, family, rounded=s.slack is not EXACTLY)
     return float(logsumexp(np.minimum(local, logsumexp(cells.reshape(len(local), -1), axis=1))))
 
 

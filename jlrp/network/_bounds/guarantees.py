@@ -15,7 +15,7 @@ from jlrp.bounds._numerics import least_integer, least_near, least_positive, rou
 from jlrp.bounds._proofs import STRICT
 from jlrp.network._base import Network
 from jlrp.network._bounds import failure
-from jlrp.network._bounds.sensitivity import Radial, Sigmoidal, linear_terms, sensitivity
+from jlrp.network._bounds.sensitivity import EXACTLY, Radial, Sigmoidal, linear_terms, sensitivity
 from jlrp.network._models import RadialNet
 from jlrp.projections._base import MAX_SIZE
 from jlrp.projections._families import traits_of
@@ -44,10 +44,16 @@ def _formula(s: Sigmoidal | Radial, method: str, family: str, eps: float) -> Cal
     return lambda k: _PROVED[method](s, float(k), eps, family)
 
 
+def _moved_by_rounding(s: Sigmoidal | Radial) -> float:
+    """How far the projected network may be from the exact original, if its map moves nothing."""
+    if isinstance(s, Radial):
+        return failure.radial_change(s, np.zeros(len(s.a))).max()
+    return s.slack.floor
+
+
 def _floor(s: Sigmoidal | Radial) -> float:
     """The error that floating point alone may cause."""
-    blurred = failure.radial_change(s, np.zeros(len(s.a))).max() if isinstance(s, Radial) else 0
-    return s.rounding + blurred
+    return s.reserve.needed(_moved_by_rounding(s))
 
 
 def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> LogFailure:
@@ -65,19 +71,20 @@ def _log_failure(s: Sigmoidal | Radial, method: str, family: str, d: int) -> Log
         message = "the paper's formula is no guarantee: its Theorem 1 is false; use method='best'"
         warnings.warn(message, NotAGuarantee, stacklevel=3)
         return lambda eps: lambda k: _paper(s, k, eps / R) if R else -math.inf
-    floor = _floor(s)
-    ideal = s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s
+    floor = _moved_by_rounding(s)
+    ideal = s._replace(blur=0 * s.blur) if isinstance(s, Radial) else s._replace(slack=EXACTLY)
 
     def at(eps: float) -> Callable[[int], float]:
+        left = s.reserve.left(eps)
         exact = functools.cache(lambda: _formula(ideal, method, family, eps))
-        rounded = functools.cache(lambda: _formula(s, "best", family, eps - s.rounding))
+        rounded = functools.cache(lambda: _formula(s, "best", family, left))
 
         def log_failure(k: int) -> float:
             if traits_of(family).is_haar and k >= d:
-                return -math.inf if eps > floor else 0.0
+                return -math.inf if left > floor else 0.0
             if k > MAX_SIZE:  # no such map can be drawn, so nothing is rounded
                 return exact()(k)
-            if eps <= floor:
+            if left <= floor:
                 return 0.0
             # A named formula stands as it is, unless rounding uses up the room above "best".
             named = -math.inf if method == "best" else exact()(k)
@@ -126,8 +133,8 @@ def min_dim(
         The proved k. It is usually far above d; `shrink` finds a k below d.
 
     Raises:
-        ValueError: If nothing is proved for the family or for a layer, or eps is below the
-            rounding.
+        ValueError: If nothing is proved for the family or for a layer, if eps is below the
+            rounding, or if the scale is such that the network may underflow or overflow.
 
     Examples:
         >>> from jlrp.network import SigmoidNet
@@ -171,7 +178,7 @@ def failure_probability(
         The bound, at most 1.
 
     Raises:
-        ValueError: If nothing is proved for the family, the method or a layer.
+        ValueError: If nothing is proved for the family, the method, a layer or the scale.
 
     Examples:
         >>> import jax, jlrp
@@ -214,7 +221,7 @@ def error_bound(
         The least eps that the method gives. The paper's is infinite at small k.
 
     Raises:
-        ValueError: If nothing is proved for the family, the method or a layer.
+        ValueError: If nothing is proved for the family, the method, a layer or the scale.
 
     Examples:
         >>> import jax, jlrp
@@ -243,23 +250,31 @@ def error_bounds(
     return [least(k) for k in checks.grid(ks)]
 
 
-def _deviations(net: Network, X: Points, delta: float) -> float:
-    """The x with Σ 2Φ(−x/σ) = delta, where σ/√k is the first-order spread of an output."""
+def _spreads(net: Network, X: Points) -> tuple[np.ndarray, np.ndarray]:
+    """For each point and output that can move: σ, where σ/√k is its spread, and its reach."""
     if isinstance(net, RadialNet):
         raise ValueError("there is no prediction for a RadialNet; use jlrp.sweep.measured_dim")
-    L, r = linear_terms(net, X)
-    budget = _log_delta(delta)
+    L, r, reach = linear_terms(net, X)
     checks.finite("the network's gradient", L)
-    sigma = (L * np.sqrt(1 + r**2))[L > 1e-100]
-    if not len(sigma):
-        return 0.0
-    return least_positive(lambda x: math.log(2) + logsumexp(log_ndtr(-x / sigma)) <= budget)
+    moves = L > 1e-100
+    return (L * np.sqrt(1 + r**2))[moves], np.broadcast_to(reach, L.shape)[moves]
+
+
+def _deviations(sigma: np.ndarray, limits: np.ndarray | float, budget: float) -> float:
+    """The least x with log Σ 2Φ(−x/σ) ≤ budget, where a term ends at its limit."""
+
+    def holds(x: float) -> bool:
+        tails = log_ndtr(-x / sigma[np.broadcast_to(x < limits, sigma.shape)])
+        return not len(tails) or math.log(2) + logsumexp(tails) <= budget
+
+    return least_positive(holds)
 
 
 def predicted_dim(net: Network, X: Points, eps: float, delta: float = 0.05) -> int:
     """A prediction, not a guarantee, of the k that a Gaussian map really needs.
 
     It treats each error as normal, with the variance (‖G‖²‖x‖² + (G·x)²)/k of its linear term.
+    An output whose whole range is within eps cannot fail, and is left out.
 
     Args:
         net: A `SigmoidNet` or `DeepNet` with d inputs.
@@ -282,7 +297,9 @@ def predicted_dim(net: Network, X: Points, eps: float, delta: float = 0.05) -> i
         True
     """
     eps = checks.number("eps", eps, 0)
-    return max(1, math.ceil((_deviations(net, X, delta) / eps) ** 2))
+    sigma, reach = _spreads(net, X)
+    x = _deviations(sigma[eps < reach], math.inf, _log_delta(delta))
+    return max(1, math.ceil((x / eps) ** 2))
 
 
 def predicted_error(net: Network, X: Points, k: int, delta: float = 0.05) -> float:
@@ -295,7 +312,8 @@ def predicted_error(net: Network, X: Points, k: int, delta: float = 0.05) -> flo
         delta: The share of draws that may have a larger error. Defaults to 0.05.
 
     Returns:
-        The predicted 1 − delta quantile of that error, by the method of `predicted_dim`.
+        The predicted 1 − delta quantile of that error, by the method of `predicted_dim`. It is
+        never above the range that bounded activations leave to the outputs.
 
     Raises:
         ValueError: If the network is a `RadialNet`, or X does not fit it.
@@ -309,4 +327,13 @@ def predicted_error(net: Network, X: Points, k: int, delta: float = 0.05) -> flo
         >>> errors[0] / errors[1]
         2.0
     """
-    return _deviations(net, X, delta) / math.sqrt(checks.size("k", k))
+    return predicted_errors(net, X, [checks.size("k", k)], delta)[0]
+
+
+def predicted_errors(net: Network, X: Points, ks: Iterable[int], delta: float) -> list[float]:
+    sigma, reach = _spreads(net, X)
+    budget = _log_delta(delta)
+    most = float(reach.max(initial=0))
+    return [
+        min(_deviations(sigma, reach * root, budget) / root, most) for root in map(math.sqrt, ks)
+    ]

@@ -4,6 +4,7 @@ The change in any unit's input is the error of one inner product, plus what is c
 earlier units that left their tangents. At the level τ, each such error is held within
 reach·(τ√(1 + r²) + τ²) on each side, which fails with probability at most exp(−kτ²/2).
 What is carried then depends on τ alone, so it is tabulated once for every k and eps.
+Each step's rounding is carried in the same intervals, since it too can push a unit past a bend.
 """
 
 import functools
@@ -18,6 +19,7 @@ from jlrp._core.types import HostMatrix
 from jlrp.network._activations import Activation
 from jlrp.network._base import Step
 from jlrp.network._bounds.bends import Bends, bends, of_points
+from jlrp.network._bounds.rounding import PRODUCT, Allowances
 
 _PER_OCTAVE = 6  # levels
 _BAND = 18  # levels that are tabulated together
@@ -28,9 +30,30 @@ _CHUNK = 2**18  # numbers in the working arrays of a chunk of points
 class _Layer(NamedTuple):
     """The units of one activation, or the outputs. Arrays have a row for each point."""
 
-    matrix: np.ndarray  # (units, units before): from the layer before, or from the products Wx
+    matrix: np.ndarray | None  # (units, units before), or None for the identity
     products: np.ndarray  # ∇z·x
-    bends: Bends | None
+    rounding: np.ndarray  # what floating point may add to z
+    growth: np.ndarray | None  # times the moves of the units before, it adds to that
+    bends: Bends | None = None
+    noise: np.ndarray | None = None  # what floating point may add to f(z)
+
+    @property
+    def width(self) -> int:
+        return self.products.shape[1]
+
+    @property
+    def dense(self) -> np.ndarray:
+        return np.eye(self.width) if self.matrix is None else self.matrix
+
+    def through(self, kernel: np.ndarray, share: float) -> "_Layer":
+        """The same after one more matrix, whose terms lose this share of their moves."""
+        sizes = np.abs(kernel.T)
+        if self.matrix is None or self.growth is None:
+            matrix, growth = kernel.T, share * sizes
+        else:
+            matrix = kernel.T @ self.matrix
+            growth = sizes @ (self.growth + share * np.abs(self.matrix))
+        return _Layer(matrix, self.products @ kernel, self.rounding @ sizes.T, growth)
 
 
 class Errors(NamedTuple):
@@ -43,64 +66,59 @@ class Errors(NamedTuple):
 class Carried(NamedTuple):
     """What holds at each level. Arrays have the shape (points, outputs or 1, levels)."""
 
-    down: np.ndarray  # the most that bends can lower an output
+    down: np.ndarray  # the most that bends and rounding can lower an output
     up: np.ndarray
     near: np.ndarray  # the sides of units that are held at τ; the others have room for √2·τ
 
 
-def _layers(steps: list[Step], products: np.ndarray) -> Iterator[_Layer]:
-    z = products
-    matrix = None
-    for step in [*steps, None]:
-        if step is None or isinstance(step, Activation):
-            found = None if step is None else bends(step, z)
-            yield _Layer(np.eye(z.shape[1]) if matrix is None else matrix, products, found)
-            if step is not None and found is not None:
-                z = step._values(z)
-                products = products * found.slopes
-                matrix = None
-        elif step.kernel is None:
-            z = z + step.bias
+def _layers(steps: list[Step], values: list[np.ndarray], allowed: Allowances) -> Iterator[_Layer]:
+    layer = _Layer(None, values[0], allowed.first, None)
+    for step, z, size, share in zip(steps, values, allowed.sizes, allowed.shares, strict=False):
+        if isinstance(step, Activation):
+            found = bends(step, z)
+            yield layer._replace(bends=found, noise=size)
+            layer = _Layer(None, layer.products * found.slopes, np.zeros_like(z), None)
         else:
-            z = z @ step.kernel + step.bias
-            products = products @ step.kernel
-            matrix = step.kernel.T if matrix is None else step.kernel.T @ matrix
-
-
-def _tolerance(errors: Errors, points: slice, levels: np.ndarray, sharp: bool) -> np.ndarray:
-    cosine = errors.cosine[points, :, None] if sharp else 1.0
-    return errors.reach[points, :, None] * (levels * np.sqrt(1 + cosine**2) + levels**2)
+            layer = layer if step.kernel is None else layer.through(step.kernel, share)
+            layer = layer._replace(rounding=layer.rounding + size)
+    yield layer
 
 
 class LocalBound:
     """The tables for one network at some points. Each is made when it is first needed."""
 
-    def __init__(self, steps: list[Step], w: np.ndarray, X: HostMatrix) -> None:
-        self._steps = steps
+    def __init__(
+        self,
+        steps: list[Step],
+        w: np.ndarray,
+        X: HostMatrix,
+        values: list[np.ndarray],
+        allowed: Allowances,
+    ) -> None:
         self._w = w
-        self._X = X
-        self._bands: dict[tuple[int, bool], Carried] = {}
-
-    @functools.cached_property
-    def _layers(self) -> list[_Layer]:
-        return list(_layers(self._steps, self._X @ self._w.T))
+        self._w_norms = row_norms(w)
+        self._x_norms = row_norms(X)
+        self._layers = list(_layers(steps, values, allowed))
+        self._bands: dict[tuple[int, bool, bool], Carried] = {}
 
     @property
     def sides(self) -> int:
-        return 2 * sum(len(layer.matrix) for layer in self._layers[:-1])
+        return 2 * sum(layer.width for layer in self._layers[:-1])
 
     def _gradient_norms(self) -> list[np.ndarray]:
         """‖∇z‖ for each unit, a point at a time, since one point's gradients fill a matrix."""
         first, *later = self._layers
         # The triangular factor of w has its inner products, in no more columns than it has rows.
-        factor = first.matrix @ np.transpose(np.linalg.qr(self._w.T, mode="r"))
+        factor = np.transpose(np.linalg.qr(self._w.T, mode="r"))
+        factor = factor if first.matrix is None else first.matrix @ factor
+        matrices = [layer.dense for layer in later]
         slopes = [layer.bends.slopes for layer in self._layers if layer.bends is not None]
         norms = [np.empty(layer.products.shape) for layer in later]
         for point in range(len(first.products)):
             gradients = factor
-            for layer, own, found in zip(later, slopes, norms, strict=True):
+            for matrix, own, found in zip(matrices, slopes, norms, strict=True):
                 live = np.flatnonzero(own[point])
-                gradients = (layer.matrix[:, live] * own[point, live]) @ gradients[live]
+                gradients = (matrix[:, live] * own[point, live]) @ gradients[live]
                 found[point] = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
         return [row_norms(factor)[None, :], *norms]
 
@@ -109,57 +127,81 @@ class LocalBound:
         """Those of each layer. The last are the outputs'."""
         found = []
         for layer, norms in zip(self._layers, self._gradient_norms(), strict=True):
-            reach = norms * row_norms(self._X)[:, None]
+            reach = norms * self._x_norms[:, None]
             cosine = np.divide(layer.products, reach, out=np.zeros_like(reach), where=reach > 0)
             found.append(Errors(reach, cosine.clip(-1, 1)))
         return found
 
-    def _carry(self, points: slice, levels: np.ndarray, sharp: bool) -> Carried:
+    def _carry(self, points: slice, levels: np.ndarray, sharp: bool, rounded: bool) -> Carried:
         """Bound the gaps of each layer in turn, from those of the layers before it."""
-        count = len(self.errors[-1].reach[points])
-        near = np.zeros((count, 1, len(levels)))
+        x_norms = self._x_norms[points]
+        near = np.zeros((len(x_norms), 1, len(levels)))
         jacobians: list[np.ndarray] = []  # of this layer's inputs, by each earlier one's values
         gaps: list[tuple[np.ndarray, np.ndarray]] = []  # the middle and the radius of their range
         slopes = None
-        for layer, errors in zip(self._layers, self.errors, strict=True):
+        moves = x_norms[:, None, None] * self._w_norms[:, None]  # of the values before a layer
+        for at, layer in enumerate(self._layers):
             if slopes is not None:
-                jacobians = [*(layer.matrix @ (slopes * J) for J in jacobians), layer.matrix]
-            middle = np.zeros((count, len(layer.matrix), len(levels)))
-            radius = np.zeros_like(middle)
+                matrix = layer.dense
+                jacobians = [*(matrix @ (slopes * J) for J in jacobians), matrix]
+            rounding = layer.rounding[points, :, None] * rounded
+            if rounded and layer.growth is not None:
+                rounding = rounding + layer.growth @ moves
+            middle = np.zeros((len(x_norms), layer.width, len(levels)))
+            radius = middle + rounding
             for J, (own_middle, own_radius) in zip(jacobians, gaps, strict=True):
                 middle += J @ own_middle
                 radius += np.abs(J) @ own_radius
             down = np.maximum(radius - middle, 0)
             up = np.maximum(radius + middle, 0)
-            if layer.bends is None:
+            if layer.bends is None or layer.noise is None:
                 break
             units = of_points(layer.bends, points)
-            wide = _tolerance(errors, points, math.sqrt(2) * levels, sharp)
+            own, wide = (self._tolerance(at, points, c * levels, sharp) for c in (1, math.sqrt(2)))
             for direction, carried in (-1, down), (1, up):
                 near += np.sum(carried + wide > units.room(direction), axis=1, keepdims=True)
-            own = _tolerance(errors, points, levels, sharp)
             below, above = units.gaps(down + own, up + own)
-            gaps.append(((above - below) / 2, (above + below) / 2))
             slopes = units.slopes
+            # What a unit passes on of its own rounding counts as a part of its gap.
+            moves = np.abs(slopes) * (np.maximum(down, up) + wide) + np.maximum(below, above)
+            noise = (layer.noise[points, :, None] + PRODUCT * moves) * rounded
+            moves += noise
+            gaps.append(
+                ((above - below) / 2, (above + below) / 2 + np.abs(slopes) * rounding + noise)
+            )
         return Carried(down, up, near)
 
-    def _band(self, number: int, sharp: bool) -> Carried:
-        if (number, sharp) not in self._bands:
-            levels = 2.0 ** (np.arange(number * _BAND, (number + 1) * _BAND) / _PER_OCTAVE)
-            widths = [len(layer.matrix) for layer in self._layers]
-            jacobians = max(widths[2:], default=0) * sum(widths[:-2])
-            size = max(1, _CHUNK // (max(widths) * _BAND + jacobians))
-            chunks = [
-                self._carry(slice(first, first + size), levels, sharp)
-                for first in range(0, self._X.shape[0], size)
-            ]
-            self._bands[number, sharp] = Carried(*map(np.concatenate, zip(*chunks, strict=True)))
-        return self._bands[number, sharp]
+    def _tolerance(self, at: int, points: slice, levels: np.ndarray, sharp: bool) -> np.ndarray:
+        if not levels.any():  # which saves the gradients' norms
+            return levels
+        reach, cosine = (part[points, :, None] for part in self.errors[at])
+        return reach * (levels * np.sqrt(1 + cosine**2 if sharp else 2) + levels**2)
 
-    def levels(self, k: float, sharp: bool) -> Iterator[tuple[float, Carried]]:
+    def _table(self, levels: np.ndarray, sharp: bool, rounded: bool) -> Carried:
+        widths = [layer.width for layer in self._layers]
+        jacobians = max(widths[2:], default=0) * sum(widths[:-2])
+        size = max(1, _CHUNK // (max(widths) * len(levels) + jacobians))
+        chunks = [
+            self._carry(slice(first, first + size), levels, sharp, rounded)
+            for first in range(0, len(self._x_norms), size)
+        ]
+        return Carried(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def _band(self, number: int, sharp: bool, rounded: bool) -> Carried:
+        if (number, sharp, rounded) not in self._bands:
+            levels = 2.0 ** (np.arange(number * _BAND, (number + 1) * _BAND) / _PER_OCTAVE)
+            self._bands[number, sharp, rounded] = self._table(levels, sharp, rounded)
+        return self._bands[number, sharp, rounded]
+
+    def floor(self) -> np.ndarray:
+        """The most that rounding alone can move each output: what is carried at the level 0."""
+        down, up, _ = self._table(np.zeros(1), sharp=False, rounded=True)
+        return np.maximum(down, up)[..., 0]
+
+    def levels(self, k: float, sharp: bool, rounded: bool) -> Iterator[tuple[float, Carried]]:
         """Each useful kτ²/2, with its level's table. `sharp` tolerances use the cosines."""
         low, high = (_PER_OCTAVE * math.log2(2 * exponent / k) / 2 for exponent in _EXPONENTS)
         for level in range(math.floor(low), math.ceil(high)):
             number, at = divmod(level, _BAND)
-            table = Carried(*(part[..., at] for part in self._band(number, sharp)))
+            table = Carried(*(part[..., at] for part in self._band(number, sharp, rounded)))
             yield k * 4.0 ** (level / _PER_OCTAVE) / 2, table

@@ -1,5 +1,6 @@
 """How strongly each output at each point responds to errors in its inner products, in float64."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -14,18 +15,25 @@ from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.rows import dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
-from jlrp.bounds._numerics import ROUNDING
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
-from jlrp.network._bounds.anywhere import constants
+from jlrp.network._bounds import anywhere, extremes
 from jlrp.network._bounds.bends import has_bends
 from jlrp.network._bounds.local import LocalBound
+from jlrp.network._bounds.rounding import PRODUCT, Allowances, Reserve, trace
 from jlrp.network._deep import DeepNet, is_known
 from jlrp.network._models import RadialNet, SigmoidNet
 
-_PRODUCT = ROUNDING / 2  # of an inner product or a distance, which are not squared
-_TERM = 2.0**-25  # of a sum, for each term that is added to it in turn
-_NOISES = 4  # an activation is rounded in both networks, and its noise is only sampled
+
+class Slack(NamedTuple):
+    """What the projected network's rounding adds to the bounds that hold everywhere."""
+
+    floor: float  # to an error, if the map moves nothing
+    growth: float  # to A, as a part of it
+    blur: np.ndarray | float  # to the square root of the second-order remainder
+
+
+EXACTLY = Slack(0.0, 0.0, 0.0)
 
 
 class Sigmoidal(NamedTuple):
@@ -40,7 +48,8 @@ class Sigmoidal(NamedTuple):
     reach: np.ndarray  # no error can exceed this
     R: float | None  # the paper's C_L·max|vᵢ|‖wᵢ‖·max‖x‖, for the paper's network
     hidden: int
-    rounding: float  # what floating point may add to an error
+    reserve: Reserve
+    slack: Slack
     local: LocalBound | None  # if it applies, and is worth its time
 
 
@@ -48,34 +57,36 @@ class Radial(NamedTuple):
     a: np.ndarray  # (n, hidden): γᵢ‖x − wᵢ‖²
     v: np.ndarray  # (hidden, outputs): |v|
     blur: np.ndarray  # (n, hidden): what floating point may add to √a
-    rounding: float  # and to an error, after that
+    reserve: Reserve  # with the rounding of the last layer
 
 
 class _Inputs(NamedTuple):
     X: HostMatrix
     w: np.ndarray
-    ulp: float  # of the network's outputs
+    dtype: np.dtype  # the narrower of those in which the points and the weights are projected
     outputs: np.ndarray  # as the network itself computes them
 
     @classmethod
     def of(cls, net: Network, X: Points) -> "_Inputs":
         check_unprojected(net)
-        rows = on_host(checks.points(X, net.d))
-        dtype = dtypes("X", rows.dtype)[0]
+        given = checks.points(X, net.d)
+        net._check_stands_for_model(given)
+        rows = on_host(given)
+        dtype, working = dtypes("X", rows.dtype)
         rows = rows.astype(dtype)  # as the network sees them
         outputs = np.asarray(nnx.clone(net)(rows))
-        ulp = float(jnp.finfo(outputs.dtype).eps)
         rows = rows.astype(float)
         w = np.asarray(net._first, float)
         checks.finite("X", rows)
         checks.finite("w", w)
-        return cls(rows, w, ulp, outputs.astype(float).reshape(len(outputs), -1))
+        types = map(np.dtype, (working, dtypes("w", net._first.dtype)[1]))
+        narrower = min(types, key=lambda dtype: dtype.itemsize)
+        return cls(rows, w, narrower, outputs.reshape(len(outputs), -1))
 
-    def allowance(self, usual: np.ndarray, exact: np.ndarray) -> float:
-        """What to set aside for rounding. The original's own is measured, in case it is more."""
-        seen = np.abs(self.outputs - exact).max()
-        expected = np.max(usual + self.ulp * np.abs(exact))
-        return expected if seen <= expected / 2 else expected + 2 * seen
+    def reserve(self, scales: extremes.Scales, exact: np.ndarray, inner: float) -> Reserve:
+        if not np.isfinite(self.outputs.astype(float)).all():
+            raise scales._replace(dtype=self.outputs.dtype).refusal("overflow", "the outputs")
+        return Reserve.of(self.outputs, exact, inner)
 
 
 def _cosine(product: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -92,51 +103,21 @@ def _linear_terms(inputs: _Inputs, z: np.ndarray, slopes: Iterable[np.ndarray]) 
     return [L, _cosine(products, L)]
 
 
-class _Pass(NamedTuple):
-    """A head's steps at some points."""
-
-    outputs: np.ndarray
-    steps: list[Step]
-    slopes: list[np.ndarray | None]  # of each activation
-    sizes: list[np.ndarray]  # what rounding may add to the result of each step
-
-    @classmethod
-    def of(cls, steps: list[Step], z: np.ndarray, longest_sum: float = 2 * SUM_BLOCK) -> "_Pass":
-        slopes: list[np.ndarray | None] = []
-        sizes = []
-        for step in steps:
-            is_inner = step is not steps[-1]  # the last bias is rounded with the output
-            slopes.append(step._slopes(z) if isinstance(step, Activation) else None)
-            if isinstance(step, Activation):
-                size = _NOISES * step._noise(z)
-                z = step._values(z)
-            elif step.kernel is None:
-                size = _PRODUCT * np.abs(step.bias)
-                z = z + step.bias
-            else:
-                share = max(_PRODUCT, _TERM * min(len(step.kernel), longest_sum))
-                size = (
-                    share * (np.abs(z) @ np.abs(step.kernel))
-                    + _PRODUCT * np.abs(step.bias) * is_inner
-                )
-                z = z @ step.kernel + step.bias
-            sizes.append(size)
-        return cls(z, steps, slopes, sizes)
-
-    def backward(self, output: int) -> tuple[np.ndarray, np.ndarray]:
-        """One output's gradient in z, and the rounding that reaches it."""
-        g = np.zeros_like(self.outputs)
-        terms = np.zeros(len(self.outputs))
+def _gradients(steps: list[Step], values: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Each output's gradient in the head's input, one at a time, since there may be many."""
+    slopes = [
+        step._slopes(z) if isinstance(step, Activation) else None
+        for step, z in zip(steps, values, strict=False)
+    ]
+    for output in range(values[-1].shape[1]):
+        g = np.zeros_like(values[-1])
         g[:, output] = 1
-        for step, slope, size in zip(
-            self.steps[::-1], self.slopes[::-1], self.sizes[::-1], strict=True
-        ):
-            terms += np.sum(np.abs(g) * size, axis=1)
+        for step, slope in zip(steps[::-1], slopes[::-1], strict=True):
             if isinstance(step, Activation):
                 g = g * slope
             elif step.kernel is not None:
                 g = g @ step.kernel.T
-        return g, terms
+        yield g
 
 
 def _gains_locally(steps: list[Step]) -> bool:
@@ -146,27 +127,37 @@ def _gains_locally(steps: list[Step]) -> bool:
     return not is_simple and all(map(has_bends, activations))
 
 
+def _slack(
+    steps: list[Step], head: anywhere.Constants, allowed: Allowances, local: LocalBound
+) -> Slack:
+    growth = allowed.growth(steps)
+    moves = functools.partial(anywhere.spread, steps, head.gains, allowed.first, allowed.sizes)
+    floor = np.minimum(local.floor(), (1 + growth) * moves()[-1]).max()
+    if head.beta is None:
+        return Slack(floor, growth, 0.0)
+    return Slack(floor, growth, np.sqrt(anywhere.remainder(steps, moves(capped=False))).ravel())
+
+
 def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     X = inputs.X
     w = inputs.w
     steps = net._steps()
-    z = X @ w.T
-    head = constants(steps, len(w))
-    terms = []
-    # Flax's own layers add up their terms without blocks.
-    at = _Pass.of(steps, z, np.inf) if isinstance(net, DeepNet) else _Pass.of(steps, z)
-
-    def slopes() -> Iterator[np.ndarray]:  # one at a time, since there may be many outputs
-        for g, rounded in map(at.backward, range(at.outputs.shape[1])):
-            terms.append(rounded)
-            yield g
-
-    L, r = _linear_terms(inputs, z, slopes())
     x_norms = row_norms(X)[:, None]
     w_norms = row_norms(w)
+    scales = extremes.Scales(x_norms, w_norms, net.d, inputs.dtype)
+    lost = extremes.lost_from_products(scales)
+    z = X @ w.T
+    values = trace(steps, z)
+    head = anywhere.constants(steps, len(w))
+    # Flax's own layers add up their terms without blocks.
+    longest_sum = np.inf if isinstance(net, DeepNet) else 2 * SUM_BLOCK
+    allowed = Allowances.of(steps, values, x_norms * w_norms, longest_sum)
+    allowed = extremes.with_underflow(steps, head.gains, values, allowed, lost, scales)
+    local = LocalBound(steps, w, X, values, allowed)
+    slack = _slack(steps, head, allowed, local)
+    L, r = _linear_terms(inputs, z, _gradients(steps, values))
     A_mean = x_norms * (w_norms @ head.c)
     A = np.minimum(A_mean, x_norms * np.linalg.norm(w) * head.norm)
-    rounding = np.minimum(_PRODUCT * A, head.reach) + np.transpose(terms)
     paper = (head.c * w_norms[:, None]).max() * x_norms.max()
 
     def cells(values: np.ndarray) -> np.ndarray:
@@ -182,8 +173,9 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
         reach=cells(head.reach),
         R=paper if isinstance(net, SigmoidNet) else None,
         hidden=len(w),
-        rounding=inputs.allowance(rounding, at.outputs),
-        local=LocalBound(steps, w, X) if _gains_locally(steps) else None,
+        reserve=inputs.reserve(scales, values[-1], slack.floor / 2),  # it has no map to round
+        slack=slack,
+        local=local if _gains_locally(steps) else None,
     )
 
 
@@ -203,10 +195,17 @@ def _radial(net: RadialNet, inputs: _Inputs) -> Radial:
     a = gamma * np.stack([_squared_distances(X, centre) for centre in w], axis=1)
     shift = np.zeros(net.d) if origin is None else np.asarray(origin, float)
     x_norms, w_norms = (np.sqrt(_squared_distances(rows, shift)) for rows in (X, w))
-    at = _Pass.of([last], np.exp(-a))
-    rounding = inputs.allowance(at.sizes[0], at.outputs)
-    blur = _PRODUCT * np.sqrt(gamma) * (x_norms[:, None] + w_norms)
-    return Radial(a, np.abs(np.asarray(last.kernel)), blur, rounding)
+    scales = extremes.Scales(x_norms[:, None], w_norms, net.d, inputs.dtype)
+    lost = extremes.lost_from_distances(scales, gamma)
+    blur = PRODUCT * np.sqrt(gamma) * (scales.x + scales.w) + lost
+    v = np.abs(np.asarray(last.kernel))
+    values = trace([last], np.exp(-a))
+    allowed = Allowances.of([last], values, np.ones_like(a), 2 * SUM_BLOCK)  # no unit exceeds 1
+    gains = [float(np.linalg.norm(v))]
+    allowed = extremes.with_underflow([last], gains, values, allowed, np.zeros_like(a), scales)
+    reserve = inputs.reserve(scales, values[-1], allowed.sizes[0].max() / 2)
+    fixed = reserve.fixed + allowed.sizes[0].max()
+    return Radial(a, v, blur, Reserve(fixed, reserve.share + allowed.shares[0]))
 
 
 def sensitivity(net: Network, X: Points) -> Sigmoidal | Radial:
@@ -220,18 +219,20 @@ def is_provable(net: Network) -> bool:
 
 
 def linear_terms(net: Network, X: Points) -> list[np.ndarray]:
-    """L and r for any head. One of unknown layers is differentiated by JAX."""
+    """L, r and each output's reach, for any head. JAX differentiates one of unknown layers."""
     check_unprojected(net)
     net = in_eval_mode(net)
     inputs = _Inputs.of(net, X)
     z = inputs.X @ inputs.w.T
     if is_provable(net):
-        at = _Pass.of(net._steps(), z)
-        return _linear_terms(inputs, z, (at.backward(o)[0] for o in range(at.outputs.shape[1])))
+        steps = net._steps()
+        terms = _linear_terms(inputs, z, _gradients(steps, trace(steps, z)))
+        return [*terms, anywhere.reach(steps, net.hidden)]
 
     def head(z: Array) -> Array:
         return nnx.clone(net)._outputs(z).reshape(len(z), -1)
 
     outputs, pull = jax.vjp(head, jnp.asarray(z))
     picks = (jnp.zeros_like(outputs).at[:, o].set(1) for o in range(outputs.shape[1]))
-    return _linear_terms(inputs, z, (np.asarray(pull(pick)[0], float) for pick in picks))
+    terms = _linear_terms(inputs, z, (np.asarray(pull(pick)[0], float) for pick in picks))
+    return [*terms, np.full(outputs.shape[1], np.inf)]

@@ -31,7 +31,7 @@ from jlrp.figures._canvas import figure
 from jlrp.figures._panels import account_panel, error_panel, score_panel
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
-from jlrp.network._bounds.guarantees import error_bounds
+from jlrp.network._bounds.guarantees import error_bounds, predicted_errors
 from jlrp.network._deep import new_network
 from jlrp.network._training import projects_each_batch, training_of
 from jlrp.projections._families import specify, traits_of, with_options
@@ -300,12 +300,12 @@ class NetworkStudy(ErrorStudy):
         net = inputs.net
         X, y = inputs.task.test
         ks = self.ks_for(reference_family(self.families), inputs.data)
-        error = network.predicted_error(net, X, 1, self.delta)
+        predicted = zip(thinned(ks), predicted_errors(net, X, thinned(ks), self.delta), strict=True)
         dims = dims_by_formula(net, X, self.eps, self.delta)
         return curve_table(
             [
                 *self._bounds(inputs, thinned(ks)),
-                *(("gaussian", k, "predicted", error / k**0.5) for k in thinned(ks)),
+                *(("gaussian", k, "predicted", error) for k, error in predicted),
                 *(
                     ("gaussian", k, f"dim_{name}", self.eps)
                     for name, k in dims.items()
