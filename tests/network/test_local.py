@@ -81,3 +81,24 @@ def test_any_slope_of_leaky_relu_is_saved(tmp_path):
     net = deep(LEAKY, 3, 4, 2)
     jlrp.save(tmp_path / "net", net)
     np.testing.assert_array_equal(jlrp.load(tmp_path / "net")(np.eye(3)), net(np.eye(3)))
+
+
+def test_the_union_over_the_units_is_paid_for(rng):
+    """Any of 300 dead units may wake. No gradient shows it, so only the union covers it."""
+    units, gap, v, eps, trials = 300, 0.2, 100.0, 0.1, 20_000
+    w, x = np.eye(units, units + 1, 1), np.eye(1, units + 1)
+    net = network.SigmoidNet.from_weights(
+        w, np.full(units, v), b=np.full(units, -gap), activation="relu"
+    )
+
+    def failures(k):  # given Sx, the products Swᵢ·Sx are independent normals
+        spread = np.sqrt(rng.chisquare(k, (trials, 1))) / k
+        woken = np.maximum(spread * rng.standard_normal((trials, units)) - gap, 0)
+        return np.sum(v * woken.sum(axis=1) > eps)
+
+    k = network.min_dim(net, x, eps)
+    assert failures(k) <= stats.binom.isf(1e-5, trials, 0.05) < failures(k // 3)
+    for other in (k // 2, k, 2 * k):  # one unit that passes its kink by eps/v is enough
+        spread = np.sqrt(stats.chi2.ppf(np.linspace(0, 1, 1000, endpoint=False)[1:], other)) / other
+        logs = units * stats.norm.logcdf((gap + eps / v) / spread)
+        assert network.failure_probability(net, x, other, eps) > -np.expm1(logs).sum() / 1000
