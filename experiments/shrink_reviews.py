@@ -20,7 +20,8 @@ def peak_gigabytes() -> float:
 
 
 def compute() -> pd.DataFrame:
-    task = data.split(data.reviews(), points=sized(5000, 200))
+    points = sized(5000, 200)
+    task = data.split(data.reviews(held_out=points), points=points)
     net = trained(task, weight_decay=1e-5)
     fitting = task.train[0]
     X, y = task.test

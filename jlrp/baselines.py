@@ -12,7 +12,8 @@ from jax import Array
 from jlrp._backend.meshes import at_once
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import fingerprint, on_host
+from jlrp._core.overlap import RowHashes
+from jlrp._core.rows import on_host
 from jlrp._core.types import HostMatrix, Points
 from jlrp.projections import _bits
 from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits
@@ -40,7 +41,7 @@ def fitted_family(
         with at_once():
             return make(k)
 
-    own = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=fingerprint(X))
+    own = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=RowHashes.of(X))
     return Family(name, draw)._having(own)
 
 
@@ -142,4 +143,4 @@ def pca(X: Points) -> Family:
         kept = axes(rank(rows.shape[1], k))[:k]
         return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
 
-    return fitted_family("pca", rows, make, Traits(nest=rank))
+    return fitted_family("pca", rows, make, Traits(nest=rank, rank=min(rows.shape)))

@@ -7,7 +7,6 @@ the host they are a NumPy array or a CSR array, from `checks.points`.
 
 import dataclasses
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -211,9 +210,9 @@ def map_dense(f: Callable[[Array], Array], X: Rows) -> Array:
 
 
 def take_rows(X: Rows, picks: Array, most_entries: int | None) -> Rows:
-    """X[picks]. If X is sparse, those rows must have at most so many entries in all."""
+    """X[picks], also for a dict of arrays. Sparse rows must have at most so many entries in all."""
     if not isinstance(X, SparseRows):
-        return X[picks]
+        return jax.tree.map(lambda array: array[picks], X)
     if most_entries is None:
         raise ValueError("sparse training data must be known outside jit; close over it instead")
     lengths = X.starts[picks + 1] - X.starts[picks]
@@ -241,9 +240,3 @@ def dense(X: HostMatrix) -> np.ndarray:
 def row_norms(X: Matrix) -> np.ndarray:
     """The length of each row on the host."""
     return np.sqrt((X * X).sum(axis=1))
-
-
-def fingerprint(X: HostMatrix) -> str:
-    """Enough to tell that the same rows were given twice: their shape, and one mixture of them."""
-    mixture = np.cos(np.arange(X.shape[0], dtype=np.float32)) @ X.astype(np.float32, copy=False)
-    return f"{X.shape} {hashlib.sha256(mixture.tobytes()).hexdigest()}"

@@ -72,6 +72,7 @@ def show_table(
 
 
 Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known
+Shown = bool | Advance  # whether to show progress, or a user's own function to tell it to
 _open: list[Progress] = []
 
 
@@ -98,7 +99,7 @@ def _redraw(unit: str, done: int, total: int) -> None:
 
 
 @contextlib.contextmanager
-def progress(unit: str, shown: bool = True) -> Iterator[Advance]:
+def progress(unit: str, shown: Shown = True) -> Iterator[Advance]:
     """A function of (done, total) that moves a bar, or in a log file prints each tenth."""
     console = Console(stderr=True)
     tenth = -1
@@ -110,7 +111,9 @@ def progress(unit: str, shown: bool = True) -> Iterator[Advance]:
         elif not total and done and tenth < (tenth := done.bit_length()):  # then at each doubling
             say(f"{done:,} {unit}")
 
-    if not shown:
+    if callable(shown):
+        yield shown
+    elif not shown:
         yield lambda done, total: None
     elif console.is_jupyter:
         yield functools.partial(_redraw, unit)

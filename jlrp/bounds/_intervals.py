@@ -1,6 +1,5 @@
 """Confidence intervals for measured failure rates."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +7,6 @@ from numpy.typing import ArrayLike
 from scipy.special import betainccinv, betaincinv
 
 from jlrp._core import checks
-from jlrp.bounds._numerics import least_positive
-
-_GUESS_WEIGHT = 50  # in losses
-_LARGEST_STAKE = 0.9
 
 
 class Rate(NamedTuple):
@@ -61,31 +56,12 @@ def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float
     return Rate((x / n)[()], low[()], high[()], x[()], n[()])
 
 
-def binomial_limit(losses: np.ndarray, delta: float) -> float:
-    """An upper limit on the mean of independent losses of 0 or 1, wrong at most delta of the time.
-
-    It is Clopper and Pearson's, on one side.
-    """
-    count = int(losses.sum())
-    return (
-        1.0 if count == len(losses) else float(betainccinv(count + 1, len(losses) - count, delta))
-    )
+def binomial_limit(count: int, trials: int, delta: float) -> float:
+    """Clopper and Pearson's upper limit on a rate, which is wrong at most delta of the time."""
+    return 1.0 if count == trials else float(betainccinv(count + 1, trials - count, delta))
 
 
-def betting_limit(losses: np.ndarray, delta: float, guess: float) -> float:
-    """The same for losses of −1, 0 or 1 in a random order, by Waudby-Smith and Ramdas's betting.
-
-    A gambler bets on each loss in turn that it is below m. If the true mean is m or more, her
-    wealth reaches 1/delta with probability at most delta. Any `guess` of the variance is valid.
-    The limit is never below 0.
-    """
-    goal = -math.log(delta)
-    seen = np.arange(len(losses))
-    squares = np.cumsum(losses**2) - losses**2  # of the earlier losses alone
-    variances = (_GUESS_WEIGHT * guess + squares) / (_GUESS_WEIGHT + seen)
-    stakes = np.minimum(np.sqrt(2 * goal / (len(losses) * variances)), _LARGEST_STAKE)
-
-    def wins(mean: float) -> bool:
-        return bool(np.cumsum(np.log1p(stakes * (mean - losses))).max() >= goal)
-
-    return min(1.0, least_positive(wins, digits=6))
+def binomial_interval(count: int, trials: int, delta: float) -> tuple[float, float]:
+    """The lower and the upper limit, each of which is wrong at most delta of the time."""
+    low = float(betaincinv(count, trials - count + 1, delta)) if count else 0.0
+    return low, binomial_limit(count, trials, delta)

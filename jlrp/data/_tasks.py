@@ -64,6 +64,11 @@ def _targets(labels: np.ndarray, task: str | None) -> tuple[str, np.ndarray, int
     return task, y, None if count == 2 else count
 
 
+def divided_rows(n: int, held: int) -> list[np.ndarray]:
+    """The rows that `split` holds out, and those that it trains on."""
+    return np.split(np.random.RandomState(0).permutation(n), [held])
+
+
 def split(
     dataset: Dataset, *, task: str | None = None, input_scale: float = 1.0, points: int = 1000
 ) -> Task:
@@ -95,7 +100,7 @@ def split(
     checks.within("input_scale", input_scale, 0)
     held = min(checks.size("the number of rows", dataset.n, 5) // 5, checks.size("points", points))
     name, y, outputs = _targets(dataset.labels, task)
-    test, train = np.split(np.random.RandomState(0).permutation(dataset.n), [held])
+    test, train = divided_rows(dataset.n, held)
     X = dataset.rows()
     X = checks.points(X).astype(float) if is_sparse(X) else X - X[train].mean(axis=0, dtype=float)
     norm = np.linalg.norm(X[train].data if is_sparse(X) else X[train]) / np.sqrt(len(train))

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 
 from jlrp._backend.devices import precision_for
 from jlrp._backend.meshes import off_mesh
-from jlrp._core import checks
+from jlrp._core import checks, terminal
 from jlrp._core.rows import dtypes, on_host
-from jlrp._core.types import Option, Points
+from jlrp._core.types import HostMatrix, Option, Points
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
 from jlrp.bounds._dimensions import min_dim
@@ -22,13 +22,13 @@ from jlrp.measure._distortion import Distortion, measure_pairs, worst_distortion
 from jlrp.measure._fitted import fitted_maps
 from jlrp.measure._pairs import Pairs, prepare_pairs
 from jlrp.projections._base import MAX_SIZE, Family, Projection
-from jlrp.projections._families import FITTED, draw_from_spec
+from jlrp.projections._families import FITTED, draw_from_spec, least_k
 
 METHODS = ("random", *FITTED)
 
 
 class CertificationError(ValueError):
-    """`certify` found no map with k < d.
+    """`certify` found no map with k < d. `network.NotCertified` is one of these too.
 
     Args:
         message: What was tried.
@@ -56,7 +56,7 @@ def _random_maps(
     d = pairs.d
     measurement = Measurement(d, n, lambda: Partial(worst_distortions, pairs))
     seen: dict[tuple[int, int], float] = {}
-    floor = int(plan.options.get("nonzeros", 1)) - 1
+    floor = least_k(plan.family, plan.options) - 1
     count = 3 if plan.traits.nest(d, d - 1) is None else 20  # without nesting, each k is paid for
 
     def least_passing(low: int, high: int) -> int | None:
@@ -90,7 +90,7 @@ def certify(
     family: str | Family = "orthogonal",
     draws: int = 24,
     method: str = "random",
-    progress: Callable[[int, int], None] | None = None,
+    progress: terminal.Shown | None = None,
     **options: Option,
 ) -> tuple[Projection, Distortion]:
     """Search for a small map that keeps every squared distance among the rows of X within 1 ± eps.
@@ -109,7 +109,8 @@ def certify(
             the leading principal directions, and projects the rest at random. "descent" starts
             there, and moves every entry to bring the worst pairs in. It is the slowest, and gives
             the least k. Defaults to "random".
-        progress: A function to call with the steps done and an estimate of their total.
+        progress: Whether to show progress on stderr, or a function to call with the steps done and
+            an estimate of their total. By default nothing is shown.
         **options: The family's options, as for `draw`.
 
     Returns:
@@ -126,19 +127,25 @@ def certify(
         True
     """
     rows = on_host(checks.points(X, least=2))
-    draws = checks.size("draws", draws)
     eps = checks.number("eps", eps, 0, 1)
-    plan = Plan.checked([MAX_SIZE], draws, family, options, None)
+    plan = Plan.checked([MAX_SIZE], checks.size("draws", draws), family, options, None)
     checks.choice("method", method, METHODS)
-    n = rows.shape[0]
-    d = checks.size("d, the number of columns of X,", rows.shape[1], low=2)
+    checks.size("d, the number of columns of X,", rows.shape[1], low=2)
+    with terminal.progress("steps", shown=progress or False) as advance:
+        return _search(key, rows, eps, plan, method, advance)
+
+
+def _search(
+    key: Array, rows: HostMatrix, eps: float, plan: Plan, method: str, advance: terminal.Advance
+) -> tuple[Projection, Distortion]:
+    n, d = rows.shape
+    draws = len(plan.trials)
     steps = itertools.count(1)
     expected = {"random": 3, "principal": 9, "descent": 11}[method]
 
     def report(last: bool = False) -> None:
-        if progress:
-            done = next(steps)
-            progress(done, done if last else max(expected, done + 1))
+        done = next(steps)
+        advance(done, done if last else max(expected, done + 1))
 
     if method == "random":
         maps = _random_maps(key, prepare_pairs(rows), n, eps, plan, report)

@@ -10,11 +10,13 @@ from jlrp.network._bounds.guarantees import (
     predicted_error,
 )
 from jlrp.network._checkpoints import Frozen
-from jlrp.network._compression import ProjectedNet, compress, point_failure_rate
+from jlrp.network._compression import ProjectedNet, point_failure_rate
 from jlrp.network._deep import DeepNet
-from jlrp.network._layer import RandomProjection
+from jlrp.network._layer import ProjectedLinear, RandomProjection
 from jlrp.network._models import RadialNet, SigmoidNet
-from jlrp.network._shrink.search import NotCertified, Shrunk, shrink
+from jlrp.network._shrink.compress import compress, layer_inputs
+from jlrp.network._shrink.judge import NotCertified
+from jlrp.network._shrink.search import Shrunk, shrink
 from jlrp.network._shrink.spectra import low_rank, predicted_refit
 from jlrp.network._training import score, train, train_behind
 
@@ -23,23 +25,25 @@ __all__ = [
     "DeepNet",
     "Frozen",
     "NotAGuarantee",
+    "NotCertified",
+    "ProjectedLinear",
     "ProjectedNet",
     "RadialNet",
     "RandomProjection",
+    "Shrunk",
     "SigmoidNet",
     "compress",
     "error_bound",
     "failure_probability",
+    "layer_inputs",
+    "low_rank",
     "min_dim",
     "point_failure_rate",
     "predicted_dim",
     "predicted_error",
-    "score",
-    "train",
-    "NotCertified",
-    "Shrunk",
-    "shrink",
-    "low_rank",
     "predicted_refit",
+    "score",
+    "shrink",
+    "train",
     "train_behind",
 ]

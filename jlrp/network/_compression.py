@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 
 from jlrp._backend.linalg import least_squares
 from jlrp._core import checks
-from jlrp._core.rows import Rows, SparseRows, map_dense, rows_matmul, to_rows
+from jlrp._core.rows import Rows, SparseRows, map_dense, rows_matmul
 from jlrp._core.types import Points
 from jlrp.bounds._intervals import Rate, clopper_pearson
 from jlrp.network._base import Network, as_rows, as_weights, check_unprojected, in_eval_mode
 from jlrp.network._checkpoints import Frozen
-from jlrp.network._decisions import changed
+from jlrp.network._decisions import Rule
 from jlrp.network._layer import RandomProjection
 from jlrp.network._models import RadialNet
 from jlrp.projections._apply import project
-from jlrp.projections._base import Projection, check_projection
+from jlrp.projections._base import Projection
 
 
 class ProjectedNet(nnx.Module):
@@ -85,49 +85,21 @@ def outputs_of(net: Network) -> Callable[[np.ndarray], np.ndarray]:
     return lambda products: np.asarray(head(net, products.astype(np.float32)))
 
 
+def refitted_weights(S: Projection, w: Array, X: Rows) -> Array:
+    """The weights behind S that come closest to the products of the rows with w."""
+    rows = X.astype(w.dtype)
+    return least_squares(project(S, rows), rows_matmul(rows, w.T)).T
+
+
 def refit(net: Network, S: Projection, X: Rows) -> ProjectedNet:
     """`compress` with least squares, on rows that have been checked."""
     check_refittable(net)
     w = net._first.astype(net._working(net._first.dtype))
-    rows = X.astype(w.dtype)
-    return ProjectedNet(S, net._with(least_squares(project(S, rows), rows_matmul(rows, w.T)).T))
+    return ProjectedNet(S, net._with(refitted_weights(S, w, X)))
 
 
-def compress(net: Network, S: Projection, *, fit_to: Points | None = None) -> ProjectedNet:
-    """Put a projection in front of a copy of a network.
-
-    Each weight vector wᵢ of the first layer is replaced by Swᵢ, which is the paper's equation (2)
-    and is what `min_dim` covers. The new weights are in at least float32. Radial centres that are
-    far from 0 are projected about their mean, which becomes the result's `origin`.
-
-    Args:
-        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
-        S: A projection from d to k dimensions.
-        fit_to: Rows of shape (n, d). If they are given, the new weights instead reproduce wᵢ·x on
-            them by least squares. That keeps far more accuracy. `min_dim` does not cover such
-            weights, but `shrink` can certify them.
-
-    Returns:
-        A `ProjectedNet`, which takes the original inputs.
-
-    Raises:
-        ValueError: If S does not have the network's d, or a `RadialNet` is given `fit_to`.
-
-    Examples:
-        >>> import jax, jlrp
-        >>> from flax import nnx
-        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
-        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
-        >>> S = jlrp.draw(jax.random.key(0), "gaussian", d=20, k=5)
-        >>> jlrp.network.compress(net, S, fit_to=X).net.d
-        5
-    """
-    check_unprojected(net)
-    check_projection(S)
-    if S.d != net.d:
-        raise ValueError(f"S must have d = {net.d}, like the network, got {S.d}")
-    if fit_to is not None:
-        return refit(net, S, to_rows(checks.points(fit_to, net.d, name="fit_to")))
+def projected(net: Network, S: Projection) -> ProjectedNet:
+    """`compress` with no fit."""
     w = net._first.astype(net._working(net._first.dtype))
     origin = net._origin()
     small = project(S, w if origin is None else w - origin[None, :])
@@ -166,6 +138,8 @@ def point_failure_rate(
     """
     rows = checks.points(X, net.d)
     eps = checks.number("eps", eps, 0)
+    if isinstance(net, Network):
+        net._check_stands_for_model(rows)
     before, after = (np.asarray(in_eval_mode(model)(rows), float) for model in (net, compressed))
-    moved = changed(before, after, eps)
+    moved = Rule(eps).changed(before, after)
     return clopper_pearson(np.sum(moved), len(moved), confidence=confidence)

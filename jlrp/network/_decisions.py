@@ -1,41 +1,86 @@
-"""What a network predicts for each row, and whether that has changed or is right."""
+"""What a network decides for each row, and whether that has changed or is right."""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-
-def classes(outputs: np.ndarray) -> np.ndarray:
-    """The largest of several outputs, or whether a single one is above 0."""
-    if outputs.ndim == 1 or outputs.shape[-1] == 1:
-        return (outputs > 0).astype(int).reshape(len(outputs), -1)
-    return np.argmax(outputs, axis=-1).reshape(len(outputs), -1)
+from jlrp._core import checks
 
 
-def _is_finite(outputs: np.ndarray) -> np.ndarray:
-    return np.isfinite(outputs).reshape(len(outputs), -1).all(axis=1)
+def _is_single(outputs: np.ndarray) -> bool:
+    return outputs.ndim == 1 or outputs.shape[-1] == 1
 
 
-def changed(before: np.ndarray, after: np.ndarray, eps: float | None) -> np.ndarray:
-    """For each row, whether a class changes or, with eps, some output moves by more than that."""
-    if eps is None:
-        kept = classes(before) == classes(after)
-    else:
-        kept = np.abs(np.subtract(after, before, dtype=float)).reshape(len(before), -1) <= eps
-    return ~(kept.all(axis=1) & _is_finite(after))
+class Rule(NamedTuple):
+    """When a prediction counts as changed. By default, that is when its class changes."""
 
+    eps: float | None = None  # when some output moves by more than this
+    threshold: float | None = None  # when some output crosses this
 
-def label_classes(y: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Labels in the form that `classes` gives. They may be numbers, ±1, booleans or one-hot."""
-    count = outputs[0].size
-    is_one_hot = y.shape == outputs.shape and count > 1
-    allowed = (0, 1) if is_one_hot else (-1, 0, 1) if count == 1 else range(count)
-    if outputs.ndim > 2 or not (is_one_hot or y.shape in ((len(outputs),), (len(outputs), 1))):
-        raise ValueError(f"y of shape {y.shape} cannot label outputs of shape {outputs.shape}")
-    if not np.isin(y, allowed).all() or (is_one_hot and (y.sum(axis=1) != 1).any()):
-        raise ValueError(
-            f"y must hold the classes of a network with {count} output(s); for regression, give eps"
+    @classmethod
+    def checked(cls, eps: float | None, threshold: float | None) -> Self:
+        if eps is not None and threshold is not None:
+            raise ValueError("give eps for outputs that move, or threshold, not both")
+        return cls(
+            None if eps is None else checks.number("eps", eps, 0),
+            None if threshold is None else checks.number("threshold", threshold, -np.inf),
         )
-    return classes(y) if is_one_hot or count == 1 else y.reshape(-1, 1)
 
+    def __str__(self) -> str:
+        if self.eps is not None:
+            return f"whose output moves by over {self.eps!r}".removesuffix(".0")
+        if self.threshold is not None:
+            return f"at which an output crosses {self.threshold!r}".removesuffix(".0")
+        return "whose class changes"
 
-def is_right(outputs: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return (classes(outputs) == labels)[:, 0] & _is_finite(outputs)
+    def goes_by_sign(self, outputs: np.ndarray) -> bool:
+        return self == Rule() and _is_single(outputs) and outputs.dtype.kind not in "biu"
+
+    def decide(self, outputs: np.ndarray) -> np.ndarray:
+        """All that matters of each example's outputs, as a row. It is NaN if one is not finite."""
+        values = outputs.astype(float)
+        if self.threshold is not None:
+            found = values > self.threshold
+        elif self.goes_by_sign(outputs):
+            found = values > 0
+        elif self.eps is not None or outputs.dtype.kind in "biu":  # integers are classes already
+            found = values
+        else:
+            found = np.argmax(values, axis=-1)
+        is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1, keepdims=True)
+        return np.where(is_finite, found.reshape(len(values), -1), np.nan)
+
+    def differ(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """For each pair of decisions."""
+        return ~np.all(np.abs(after - before) <= (self.eps or 0), axis=1)
+
+    def changed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """For each pair of outputs."""
+        return self.differ(self.decide(before), self.decide(after))
+
+    def right_decisions(self, y: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Labels in the form that `decide` gives, for a network with such outputs."""
+        n = len(y)
+        count = outputs[0].size
+        is_one_each = y.shape in ((n,), (n, 1))
+        by_argmax = self.threshold is None and count > 1
+        fits = y.shape == (n, count) or (is_one_each and (by_argmax or count == 1))
+        if outputs.ndim > 2 or not fits:
+            shape = (n, *outputs.shape[1:])
+            raise ValueError(f"y of shape {y.shape} cannot label outputs of shape {shape}")
+        labels = y.reshape(n, -1)
+        if y.dtype.kind in "biuf":
+            if self.threshold is None and outputs.dtype.kind in "iu":
+                return labels.astype(float)
+            if by_argmax and is_one_each and np.isin(y, range(count)).all():
+                return labels.astype(float)
+            is_binary = np.isin(y, (0, 1)).all()
+            if by_argmax and not is_one_each and is_binary and (labels.sum(axis=1) == 1).all():
+                return np.argmax(labels, axis=1)[:, None].astype(float)
+            if not by_argmax and (is_binary or np.isin(y, (-1, 1)).all()):
+                return (labels > 0).astype(float)
+        forms = f"0 to {count - 1}, or one-hot" if by_argmax else "either 0 and 1, or −1 and 1"
+        raise ValueError(
+            f"y must hold the classes of a network with {count} output(s), as {forms}; "
+            "for regression, give eps"
+        )

@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.pytrees import Static
+from jlrp._core.types import Matrix
 from jlrp.network._activations import BUILT_IN, Activation, recognise, resolve
-from jlrp.network._base import Network, Step, affine, as_weights
+from jlrp.network._base import Network, Step, affine, as_weights, in_eval_mode
 from jlrp.network._models import SigmoidNet
-from jlrp.network._own_models import Layer, Rest, as_chain, cut
+from jlrp.network._own_models import Layer, Rest, as_chain, check_same_function, cut
 from jlrp.network._recognition import as_affine, flaw_of, linear
 
 
@@ -119,7 +120,8 @@ class DeepNet(Network):
         """A copy of an ordinary NNX model, as a network that a projection can go in front of.
 
         The proved bounds and `jlrp.save` cover it if its code is a plain chain of the layers that
-        they know. jlrp finds that out by tracing it. Everything else works for any code.
+        they know. jlrp finds that out by tracing it. Sweeps and predictions work for any code.
+        To shrink a model, you need no DeepNet: give `shrink` the model itself, with `layer`.
 
         Args:
             model: A module that maps a batch of shape (n, d) to an array with n rows.
@@ -210,6 +212,10 @@ class DeepNet(Network):
         layers = self._known("a proved bound")
         rest = (f if isinstance(f, Activation) else as_affine(f) for f in layers)
         return [affine(None, self.first.bias), *rest]
+
+    def _check_stands_for_model(self, rows: Matrix) -> None:
+        if len(self.rest) == 1 and isinstance(rest := self.rest[0], Rest):
+            check_same_function(in_eval_mode(self), self.first, rest, rows)
 
     def _fresh(self, d: int, rngs: nnx.Rngs) -> Network:
         """Every `nnx.Linear` is drawn again. Other weights start from where they are."""

@@ -1,8 +1,10 @@
-"""The frozen projection layer."""
+"""The layers that hold a frozen projection."""
 
 import jax
+import jax.numpy as jnp
 from flax import nnx
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jlrp._core.rows import SparseRows
 from jlrp._core.types import Points
@@ -40,3 +42,56 @@ class RandomProjection(nnx.Module):
 
     def __call__(self, x: Points | SparseRows) -> Array:
         return project(self.S, x)
+
+
+class ProjectedLinear(nnx.Module):
+    """A trainable linear layer of k inputs behind a frozen map. It stands in for one of d inputs.
+
+    `shrink` and `compress` put one in your model. Its attributes `S` and `linear` are the
+    arguments. It computes in at least float32, and then rounds as the old layer did.
+
+    Args:
+        S: A projection from d to k dimensions.
+        linear: An `nnx.Linear` with k inputs.
+        dtype: The dtype of the result. By default it follows the input and `param_dtype`, as in
+            `nnx.Linear`.
+        param_dtype: The dtype of the old layer's weights. Defaults to float32.
+
+    Raises:
+        ValueError: If the layer does not have k inputs.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> S = jlrp.draw(jax.random.key(0), "srht2", d=100, k=16)
+        >>> layer = ProjectedLinear(S, nnx.Linear(16, 3, rngs=nnx.Rngs(0)))
+        >>> layer(jax.numpy.ones((5, 7, 100))).shape
+        (5, 7, 3)
+    """
+
+    def __init__(
+        self,
+        S: Projection,
+        linear: nnx.Linear,
+        *,
+        dtype: DTypeLike | None = None,
+        param_dtype: DTypeLike = jnp.float32,
+    ) -> None:
+        self.map = RandomProjection(S)
+        if not isinstance(linear, nnx.Linear) or linear.kernel.shape[0] != S.k:
+            raise ValueError(f"linear must be an nnx.Linear with k = {S.k} inputs")
+        self.linear = linear
+        self.in_features = S.d
+        self.out_features = linear.kernel.shape[1]
+        self.dtype = dtype
+        self.param_dtype = jnp.dtype(param_dtype)
+
+    @property
+    def S(self) -> Projection:
+        return self.map.S
+
+    def __call__(self, x: ArrayLike, out_sharding: object = None) -> Array:
+        x = jnp.asarray(x)
+        result = jnp.result_type(x, self.param_dtype) if self.dtype is None else self.dtype
+        images = self.map(x.astype(self.linear.kernel.dtype))
+        with jax.default_matmul_precision("highest"):
+            return self.linear(images, out_sharding).astype(result)

@@ -9,16 +9,22 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
+from jlrp._backend.meshes import is_tracing
 from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.rows import dense
+from jlrp._core.types import Matrix
 from jlrp.network._activations import BUILT_IN, leaky
 from jlrp.network._base import in_eval_mode
 from jlrp.network._recognition import Trace, Value, traced
+from jlrp.network._surgery import Path, check_true_copy, find_linear, own_copy, replaced
 
 Layer = Callable[[Array], Array]
-Path = tuple[Any, ...]  # of names and positions
 _ROWS = 3  # in a traced batch
+_SPARSE_ROWS = 16  # that are made dense for the user's model
 _X = Value.source("x")
 _Z = Value.source("z")
+_ADVICE = "shrink and compress take any model itself, with layer="
 
 
 class _StandIn(nnx.Module):
@@ -35,38 +41,26 @@ class _StandIn(nnx.Module):
         return self.answer.get_value()
 
 
-def _replace(model: Any, path: Path, layer: nnx.Module | None) -> None:
-    *parents, last = path
-    for step in parents:
-        model = (
-            model[step]
-            if isinstance(step, int) or isinstance(model, dict)
-            else getattr(model, step)
-        )
-    if isinstance(last, int) or isinstance(model, dict):
-        model[last] = nnx.data(layer) if isinstance(model, nnx.List) else layer
-    else:
-        setattr(model, last, nnx.data(layer))
+class _Gap(nnx.Module):
+    """Where the first layer was."""
 
 
-def _batch(width: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((_ROWS, width), jnp.float32)
+def _batch(width: int, rows: int = _ROWS) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((rows, width), jnp.float32)
 
 
 class Rest(nnx.Module):
     """A model without its first layer, as a function of what that layer would give."""
 
     def __init__(self, model: nnx.Module, path: Path, first: nnx.Linear) -> None:
-        self.model = nnx.clone(model)
+        self.model = replaced(model, path, _Gap())
         self.path = path
         self.d, self.hidden = first.kernel.shape
-        _replace(self.model, path, None)
 
     def _run(self, x: Any, z: Array) -> tuple[Any, tuple[Array, ...]]:
         """The model's output, and the inputs of its first layer."""
-        model: Any = nnx.merge(*nnx.split(self.model))  # new modules, with the same variables
         stand_in = _StandIn(z, self.d)
-        _replace(model, self.path, stand_in)
+        model: Any = replaced(self.model, self.path, stand_in)
         return model(x), stand_in.inputs.get_value()
 
     def __call__(self, z: Array) -> Array:
@@ -76,10 +70,13 @@ class Rest(nnx.Module):
         found, _ = self._run(library.broadcast_to(np.float32(0), (len(rows), self.d)), rows)
         return found.reshape(*z.shape[:-1], *found.shape[1:])
 
-    def trace(self) -> Trace:
-        return traced(
-            lambda x, z: nnx.clone(self)._run(x, z), (_X, _batch(self.d)), (_Z, _batch(self.hidden))
-        )
+    def trace(self, rows: int = _ROWS) -> Trace:
+        inputs = (_X, _batch(self.d, rows)), (_Z, _batch(self.hidden, rows))
+        return traced(lambda x, z: nnx.clone(self)._run(x, z), *inputs)
+
+    def whole(self, first: nnx.Linear) -> Any:
+        """The user's model again."""
+        return nnx.clone(replaced(self.model, self.path, first))
 
 
 def _check_route(rest: Rest, name: str) -> None:
@@ -89,44 +86,43 @@ def _check_route(rest: Rest, name: str) -> None:
         output, inputs = jax.eval_shape(
             lambda x, z: nnx.clone(at_rest)._run(x, z), _batch(rest.d), _batch(rest.hidden)
         )
-    except (AttributeError, TypeError) as error:
+    except (AssertionError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise ValueError(
-            f"the model must take a batch of shape (n, {rest.d}) as its only argument, and use "
-            f"{name} only by calling it: {error}"
+            f"the model must take a batch of shape (n, {rest.d}) as its only argument, pass it "
+            f"straight into {name}, and use that only by calling it; {_ADVICE}. On such a batch "
+            f"it failed with: {error}"
         ) from error
     if len(inputs) != 1:
-        raise ValueError(f"the model must call {name} once, but calls it {len(inputs)} times")
+        raise ValueError(
+            f"the model must call {name} once, but calls it {len(inputs)} times; {_ADVICE}"
+        )
     if not isinstance(output, jax.ShapeDtypeStruct) or output.shape[:1] != (_ROWS,):
         raise ValueError("the model must return one array, with a row for each input")
     result, seen = at_rest.trace().results
     if "x" in result.sources:
         raise ValueError(
             f"the model's input also reaches its output by another way than {name}, such as a "
-            "skip connection, so a projection in front of that layer would not stand for it"
+            "skip connection, so a projection in front of that layer would not stand for it; "
+            f"{_ADVICE}"
         )
     if seen != _X or inputs[0].shape != (_ROWS, rest.d):
         raise ValueError(
-            f"the model's input must go unchanged into {name}; do any scaling or other step "
-            "before it to the data instead"
+            f"the model's input must go unchanged into {name}, so that layer must come first; "
+            f"{_ADVICE}"
         )
 
 
 def cut(model: nnx.Module, name: str) -> tuple[nnx.Linear, Rest]:
     """Copies of the `nnx.Linear` of this dotted name, and of the rest of the model."""
-    if not isinstance(model, nnx.Module):
-        raise ValueError(f"model must be an nnx.Module, got {type(model).__name__}")
-    linears = {
-        ".".join(map(str, path)): (path, module)
-        for path, module in nnx.iter_modules(model)
-        if type(module) is nnx.Linear and path
-    }
-    if name not in linears:
-        listed = ", ".join(map(repr, linears)) or "none"
-        raise ValueError(f"first must name an nnx.Linear of the model ({listed}), got {name!r}")
-    path, first = linears[name]
-    rest = Rest(model, path, first)
+    find_linear(model, name, "first")
+    copy = own_copy(model)
+    path, first = find_linear(copy, name, "first")
+    rest = Rest(copy, path, first)
     _check_route(rest, name)
-    return nnx.clone(first), rest
+    if not checks.is_traced(model) and not is_tracing():
+        x = np.random.default_rng(0).standard_normal((_ROWS, rest.d), np.float32)
+        check_true_copy(copy, model, lambda either: np.asarray(either(x)))
+    return first, rest
 
 
 def _candidates(rest: Rest, numbers: list[float], width: int) -> Iterator[Layer]:
@@ -139,12 +135,12 @@ def _candidates(rest: Rest, numbers: list[float], width: int) -> Iterator[Layer]
             yield module
 
 
-def as_chain(rest: Rest) -> list[Layer] | None:
+def as_chain(rest: Rest, rows: int = _ROWS) -> list[Layer] | None:
     """Known layers that do in turn exactly what the rest of the model does, if there are any."""
-    whole = rest.trace()
+    whole = rest.trace(rows)
     order = {value: at for at, value in reversed(list(enumerate(whole.values)))}
     chain: list[Layer] = []
-    reached = _Z, _batch(rest.hidden)
+    reached = _Z, _batch(rest.hidden, rows)
     while reached[0] != whole.results[0]:
         steps = [
             (layer, traced(lambda z, layer=layer: nnx.clone(layer)(z), reached))
@@ -157,3 +153,19 @@ def as_chain(rest: Rest) -> list[Layer] | None:
         chain.append(layer)
         reached = step.results[0], step.shapes[0]
     return chain if reached[1] == whole.shapes[0] else None
+
+
+def check_same_function(copy: Layer, first: nnx.Linear, rest: Rest, rows: Matrix) -> None:
+    """The model was cut for a few float32 rows. It may take another branch for the user's own."""
+    given: Any = dense(rows[:_SPARSE_ROWS]) if is_sparse(rows) else rows
+    with jax.default_matmul_precision("highest"):
+        expected = np.asarray(in_eval_mode(rest.whole(first))(given), float)
+    found = np.asarray(copy(given), float)
+    allowed = 1e-3 * np.sqrt(expected.var(axis=0).mean()) + 1e-5 * np.abs(expected).max()
+    is_close = found.shape == expected.shape and not np.any(np.abs(found - expected) > allowed)
+    if not is_close or as_chain(rest, rows.shape[0]) != as_chain(rest):
+        raise ValueError(
+            f"on {rows.shape[0]:,} rows of {rows.dtype}, the model does not compute what its "
+            "DeepNet does, since it branches on the dtype or on the size of a batch. Take that "
+            f"branch out of the model; or {_ADVICE}"
+        )

@@ -30,7 +30,7 @@ _MOVES = {
 }
 _ARITHMETIC = {nnx.Linear: {"dot_general", "add"}, nnx.BatchNorm: {"add", "sub", "mul", "rsqrt"}}
 _FULL_PRECISION = (jax.lax.Precision.HIGHEST,) * 2
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"custom_jvp_call": "call_jaxpr"} | dict.fromkeys(("jit", "pjit", "remat2"), "jaxpr")
 
 
 # One layer
@@ -87,7 +87,7 @@ def _agrees_with_weights(layer: nnx.Linear | nnx.BatchNorm, width: int) -> bool:
         kernel, bias = as_affine(layer)
     assert kernel is not None
     expected = x @ kernel + bias
-    size = np.linalg.norm(kernel, axis=0) + np.abs(bias)
+    size = np.linalg.norm(kernel, axis=0) + np.abs(bias) + 1e-30  # the bounds refuse an underflow
     return found.shape == expected.shape and not np.any(np.abs(found - expected) > 1e-3 * size)
 
 
@@ -138,8 +138,9 @@ def _keeps_numbers(equation: Any) -> bool:
 
 
 def _follow(program: Any, inputs: list[Value], trace: Trace) -> list[Value]:
-    known = dict(zip(program.jaxpr.invars, inputs, strict=True))
-    known |= zip(program.jaxpr.constvars, map(_constant, program.consts), strict=True)
+    jaxpr = getattr(program, "jaxpr", program)  # that of a `remat` is open, and has no constants
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known |= zip(jaxpr.constvars, map(_constant, getattr(program, "consts", ())), strict=True)
 
     def read(variable: Any) -> Value:
         if not isinstance(variable, Literal):
@@ -149,7 +150,7 @@ def _follow(program: Any, inputs: list[Value], trace: Trace) -> list[Value]:
             trace.numbers.append(float(variable.val))
         return _constant(number)
 
-    for equation in program.jaxpr.eqns:
+    for equation in jaxpr.eqns:
         given = [read(variable) for variable in equation.invars]
         if equation.primitive.name in _CALLS:
             found = _follow(equation.params[_CALLS[equation.primitive.name]], given, trace)
@@ -163,7 +164,7 @@ def _follow(program: Any, inputs: list[Value], trace: Trace) -> list[Value]:
             found = [Value(f"{name}.{at}", sources) for at in range(len(equation.outvars))]
             trace.values.extend(found)
         known |= zip(equation.outvars, found, strict=True)
-    return [read(variable) for variable in program.jaxpr.outvars]
+    return [read(variable) for variable in jaxpr.outvars]
 
 
 def traced(function: Callable[..., Any], *inputs: tuple[Value, jax.ShapeDtypeStruct]) -> Trace:

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from scipy.special import logsumexp
 
 from jlrp._backend.meshes import scan
-from jlrp._core import checks
+from jlrp._core import checks, terminal
 from jlrp._core.checks import is_sparse
 from jlrp._core.rows import Rows, SparseRows, map_dense, take_rows, to_rows
 from jlrp._core.types import Matrix, Points
@@ -224,7 +224,8 @@ def fit(
 
     state = _State(params, rest)
     rates = (how.learning_rate, how.weight_decay)
-    outputs = (X.shape[0], *jax.eval_shape(sample, state, X).shape[1:])
+    count = X.shape[0] if isinstance(X, SparseRows) else len(jax.tree.leaves(X)[0])
+    outputs = (count, *jax.eval_shape(sample, state, X).shape[1:])
     how = how._replace(loss=how.loss or _natural_loss(outputs, y), learning_rate=0, weight_decay=0)
     _check_targets(outputs, y, str(how.loss))
     keys = jax.random.split(key, how.steps)
@@ -254,7 +255,7 @@ def train(
     learning_rate: float = 0.03,
     weight_decay: float = 1e-4,
     optimizer: optax.GradientTransformation | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: terminal.Shown | None = None,
 ) -> Model:
     """Train a copy of a network. On the result of `compress` this is fine-tuning: S stays as it is.
 
@@ -264,7 +265,8 @@ def train(
     Args:
         key: A PRNG key, which picks the batches.
         net: Any NNX module that maps a batch of rows to outputs.
-        X: The inputs, as the rows of an (n, d) matrix. Sparse rows stay sparse.
+        X: The inputs, as the rows of an (n, d) matrix. Sparse rows stay sparse. For a model of your
+            own, they may also be an array with more axes, or a dict of arrays.
         y: The labels or targets, with one row for each row of X.
         loss: "squared", "logistic" (for labels 0 and 1, or ±1) or "softmax". By default it follows
             the dtype of y and the shape of the output.
@@ -274,7 +276,8 @@ def train(
         weight_decay: The loss gains this times half the squared norm of the weights. Defaults to
             0.0001.
         optimizer: An optax optimiser, to use in place of Adam and its learning rate.
-        progress: A function to call now and then with the steps done and their total.
+        progress: Whether to show progress on stderr, or a function to call now and then with the
+            steps done and their total. By default nothing is shown.
 
     Returns:
         The trained copy.
@@ -291,12 +294,17 @@ def train(
         >>> float(jlrp.network.score(trained(X), X[:, 0] > 0))
         1.0
     """
-    rows = checks.points(X)
+    is_ours = isinstance(net, Network | ProjectedNet)
+    are_rows = is_ours or not (isinstance(X, Mapping) or getattr(X, "ndim", 2) > 2)
+    rows = checks.points(X) if are_rows else X
     how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
     # Any module but ours expects dense batches.
-    is_wrapped = is_sparse(rows) and not isinstance(net, Network | ProjectedNet)
+    is_wrapped = is_sparse(rows) and not is_ours
     model: Any = _Densified(net) if is_wrapped else net
-    trained = fit(key, model, to_rows(rows), jnp.asarray(y), how.for_rows(rows), progress)
+    with terminal.progress("training steps", shown=progress or False) as advance:
+        told = advance if progress else None
+        inputs = to_rows(rows) if are_rows else checks.arrays("X", rows)
+        trained = fit(key, model, inputs, jnp.asarray(y), how.for_rows(rows), told)
     return trained.net if is_wrapped else trained
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jlrp._backend.blocks import fold_entries, map_rows, sum_over_columns
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._core import checks
+from jlrp._core.overlap import RowHashes
 from jlrp._core.pytrees import pytree, static
 from jlrp._core.rows import SparseRows
 from jlrp._core.types import Points
@@ -160,7 +161,8 @@ class Traits(NamedTuple):
     is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
     is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on
     uses_key: bool = True
-    fitted_to: str | None = None  # the fingerprint of a baseline's rows
+    fitted_to: RowHashes | None = None  # a baseline's rows
+    rank: int | None = None  # beyond this k, a fitted dense map has only rows of zeros
     proof: str | None = None  # the name under which `bounds` may have a row for it
     is_ours: bool = False  # it is built in, or is one of the baselines
     variant_of: "tuple[Family, Options] | None" = None  # another family, with some options fixed

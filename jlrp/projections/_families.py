@@ -91,6 +91,12 @@ def resolve_family(
     return base, dict(fixed, **options)
 
 
+def least_k(family: str | Family, options: Mapping[str, Any] | None = None) -> int:
+    """The smallest k to which a map can be drawn: a column's non-zeros need a row each."""
+    base, chosen = resolve_family(family, options or {})
+    return int(chosen.get("nonzeros", 1)) if base._traits.build else 1
+
+
 def _built_in_options(family: Family, d: int, k: int, options: Mapping[str, Any]) -> dict[str, Any]:
     chosen = family._traits.defaults(d, k)
     for name, value in options.items():

@@ -161,10 +161,6 @@ def _measure_blocks(
     return computed
 
 
-def _lacks_curves(out: Path, study: Study) -> bool:
-    return not (out / folder.CURVES).exists() or study.lacks_curves(folder.read_curves(out))
-
-
 def _start_study(out: Path, config: Config, inputs: Any, agenda: _Agenda, hosts: Hosts) -> Any:
     """The inputs that the study measures with. The first process also saves any new curves."""
     study = config.study
@@ -173,10 +169,10 @@ def _start_study(out: Path, config: Config, inputs: Any, agenda: _Agenda, hosts:
     inputs = study.start(inputs, out, hosts, agenda.stored)
     known = {(series.family, series.k) for series in agenda.stored}
     has_new_ks = any((gap.family, k) not in known for gap in agenda.gaps for k in gap.ks)
-    if hosts.index == 0 and (has_new_ks or _lacks_curves(out, study)):
-        curves = study.curves(inputs)
-        if curves is not None:
-            folder.add_curves(out, curves)
+    if hosts.index == 0:
+        if has_new_ks or not (out / folder.CURVES).exists():
+            folder.add_curves(out, study.curves(inputs))
+        folder.add_curves(out, study.further_curves(inputs, folder.read_curves(out)))
     return inputs
 
 

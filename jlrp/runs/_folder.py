@@ -118,8 +118,10 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     files.write_text(path, as_csv(table, "%.9g"))
 
 
-def add_curves(folder: Path, curves: pd.DataFrame) -> None:
+def add_curves(folder: Path, curves: pd.DataFrame | None) -> None:
     """Those that are already there stay as they are."""
+    if curves is None:
+        return
     if (folder / CURVES).exists():
         curves = pd.concat([read_curves(folder).fillna({"family": ""}), curves])
         curves = curves.drop_duplicates(CURVE_COLUMNS[:3]).sort_values("k", kind="stable")

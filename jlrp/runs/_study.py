@@ -180,9 +180,9 @@ class Study:
         """All that does not depend on the draws."""
         return None
 
-    def lacks_curves(self, curves: pd.DataFrame) -> bool:
-        """Whether these settings ask for more than the stored curves, though no k is new."""
-        return False
+    def further_curves(self, inputs: Any, stored: pd.DataFrame) -> pd.DataFrame | None:
+        """What these settings ask for beyond the stored curves, whether or not any k is new."""
+        return None
 
     def summarise(self, run: Run) -> pd.DataFrame:
         """summary.csv: the mean and quantiles of the finite values, and a count of the others."""

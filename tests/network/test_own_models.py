@@ -109,3 +109,29 @@ def test_nested_names():
     np.testing.assert_allclose(net(X), model(X), atol=1e-5)
     with pytest.raises(ValueError, match="'layers.0.layers.0', 'layers.1'"):
         network.DeepNet.from_model(model, first="fc1")
+
+
+def test_remat_a_tuple_and_a_second_name_are_taken():
+    model = Model(lambda m, x: nnx.remat(lambda m, x: m.out(nnx.relu(m.pair[0](x))))(m, x))
+    model.pair = nnx.data((model.fc1, model.fc2))
+    model.eval()
+    by_hand = network.DeepNet(model.fc1, nnx.relu, model.out)
+    for name in "fc1", "pair.0":
+        net = network.DeepNet.from_model(model, first=name)
+        np.testing.assert_allclose(net(X), model(X), atol=1e-5)
+        assert network.min_dim(net, X[:9], 0.5) == network.min_dim(by_hand, X[:9], 0.5)
+
+
+def test_a_later_layer_is_sent_to_shrink():
+    rngs = nnx.Rngs(0)
+    dense = nnx.Linear(8, 2, rngs=rngs)
+    for before in nnx.Conv(1, 8, (3, 3), rngs=rngs), nnx.Linear(5, 8, rngs=rngs), jnp.tanh:
+        with pytest.raises(ValueError, match="with layer="):
+            network.DeepNet.from_model(nnx.Sequential(before, dense), first="layers.1")
+
+
+def test_a_deep_net_that_an_earlier_release_pickled_still_runs():
+    model = Model(residual)
+    net = network.DeepNet.from_model(model, first="fc1")
+    net.rest[0].model.fc1 = nnx.data(None)
+    np.testing.assert_allclose(net(X), model(X), atol=1e-5)

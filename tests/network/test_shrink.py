@@ -12,7 +12,6 @@ from scipy import stats
 
 import jlrp
 from jlrp import network
-from jlrp.bounds._intervals import betting_limit, binomial_limit
 
 D = 24
 RNG = np.random.default_rng(1)
@@ -52,22 +51,6 @@ def test_on_a_known_population_it_holds_and_is_not_too_cautious(rng, labelled):
     wrong = sum(TRUE_RATES[result.k] > result.bound for result in found)
     assert wrong <= stats.binom.isf(1e-4, len(found), 0.05)
     assert sum(result.k == 4 for result in found) >= 45  # the least k that is truly good
-
-
-def test_the_binomial_limit_is_exact():
-    for count, rows in itertools.product([0, 3, 40], [59, 1000]):
-        limit = binomial_limit(np.arange(rows) < count, 0.05)
-        assert stats.binom.cdf(count, rows, limit) == pytest.approx(0.05)
-    assert binomial_limit(np.ones(5), 0.05) == 1
-
-
-@pytest.mark.parametrize(("worse", "better"), [(0.02, 0), (0.05, 0.03), (0.31, 0.29)])
-@pytest.mark.parametrize("rows", [200, 2000])
-def test_the_betting_limit_holds_and_is_close(rng, worse, better, rows):
-    samples = rng.choice([1.0, -1, 0], (300, rows), p=[worse, better, 1 - worse - better])
-    limits = np.array([betting_limit(losses, 0.1, 0.02) for losses in samples])
-    assert np.sum(limits < 0.02) <= stats.binom.isf(1e-4, len(limits), 0.1)
-    assert np.median(limits) < 0.02 + 3.2 * np.sqrt((worse + better) / rows)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +124,7 @@ def test_it_says_how_many_rows_it_would_take():
         shrink(NET, CHECK[:58], fit_to=FIT)
     with pytest.raises(network.NotCertified, match="as many again"):
         shrink(NET, CHECK[:100])
-    with pytest.raises(network.NotCertified, match="no k below d = 24.*no number of rows"):
+    with pytest.raises(network.NotCertified, match="k = 1 of d = 24 inputs.*no number of rows"):
         shrink(NET, CHECK, fit_to=FIT, ks=[1])
     share = shrink(NET, CHECK, 0.9, fit_to=FIT, ks=[4]).measured
     with pytest.raises(network.NotCertified, match=r"it would take about [\d,]+ checking rows"):

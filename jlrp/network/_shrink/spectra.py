@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
+from flax import nnx
 from jax import Array
 from scipy.optimize import brentq
 
@@ -15,7 +17,8 @@ from jlrp._core.types import HostMatrix, Points
 from jlrp.baselines import fitted_family
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import check_refittable, outputs_of
-from jlrp.network._decisions import changed
+from jlrp.network._decisions import Rule
+from jlrp.network._shrink.sites import Call, site_of
 from jlrp.projections._base import Family, Projection, Traits
 from jlrp.projections._custom import from_matrix
 from jlrp.projections._keys import host_generator
@@ -31,21 +34,27 @@ def _eigen(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[kept], vectors[:, kept]
 
 
-def low_rank(net: Network, X: Points) -> Family:
-    """A baseline whose map to k gives the best first layer of rank k on these rows.
+@off_mesh
+def low_rank(
+    net: nnx.Module, X: Any, *, layer: str | None = None, call: Call | None = None
+) -> Family:
+    """A baseline whose map to k gives the best layer of rank k on these inputs.
 
-    The map is UᵀW, where W is the first layer and U holds the k leading principal directions of
-    what the units see. No other map to k lets least squares reproduce that more closely on X.
+    The map is UᵀW, where W is the layer and U holds the k leading principal directions of its
+    outputs. No other map to k lets least squares reproduce those more closely on X.
 
     Args:
-        net: A `SigmoidNet` or `DeepNet` with d inputs.
-        X: The rows to fit to, of shape (n, d), dense or sparse.
+        net: Any NNX module, with `layer`. Without it, a `SigmoidNet` or `DeepNet`, whose first
+            layer is meant.
+        X: The inputs of the model to fit to, as for `shrink`.
+        layer: The path of an `nnx.Linear` in the model, such as "blocks.2.up".
+        call: A function `call(model, X)` that runs the model. By default it is `model(X)`.
 
     Returns:
         A `Family` named "low_rank", which uses no key. Beyond the layer's rank its rows are zeros.
 
     Raises:
-        ValueError: If the network has no linear first layer, or X does not fit it.
+        ValueError: If the model has no such layer, or X does not fit it.
 
     Examples:
         >>> import jax, jlrp
@@ -55,9 +64,9 @@ def low_rank(net: Network, X: Points) -> Family:
         >>> bool(abs(small([0.1, -0.2]) - net([0.1, -0.2])) < 1e-5)
         True
     """
-    check_refittable(net)
-    rows = on_host(checks.points(X, net.d))
-    w = np.asarray(net._first, float)
+    site = site_of(net, layer, call)
+    rows = site.fitting_rows(site.examples(X, "X"))
+    w = np.asarray(site.weights, float)
     products = rows @ w.T
     directions = _eigen(products.T @ products)[1].T @ w
 
@@ -65,7 +74,9 @@ def low_rank(net: Network, X: Points) -> Family:
         kept = directions[:k].astype(np.float32)
         return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
 
-    return fitted_family("low_rank", rows, make, Traits(nest=lambda d, k: "all"))
+    return fitted_family(
+        "low_rank", rows, make, Traits(nest=lambda d, k: "all", rank=len(directions))
+    )
 
 
 def _principal_axes(X: HostMatrix) -> tuple[np.ndarray, Callable[[HostMatrix], np.ndarray]]:
@@ -137,7 +148,7 @@ def predicted_refit(
     checks.key(key)
     check_refittable(net)
     grid = checks.grid(ks)
-    eps = None if eps is None else checks.number("eps", eps, 0)
+    rule = Rule.checked(eps, None)
     rows = on_host(checks.points(X, net.d)).astype(float)
     fitting = rows if fit_to is None else on_host(checks.points(fit_to, net.d, name="fit_to"))
     values, in_axes = _principal_axes(fitting.astype(float))
@@ -161,7 +172,7 @@ def predicted_refit(
         return head(mean + np.tile(lost[:, None], repeats) * noise)
 
     found = [
-        (math.sqrt(np.mean((after - before) ** 2, dtype=float)), changed(before, after, eps).mean())
+        (math.sqrt(np.mean((after - before) ** 2, dtype=float)), rule.changed(before, after).mean())
         for after in map(outputs, grid)
     ]
     return dict(zip(("rms", "changed"), np.transpose(found), strict=True))

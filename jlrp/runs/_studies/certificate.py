@@ -13,18 +13,18 @@ from matplotlib.axes import Axes
 from jlrp import network, storage
 from jlrp._core.checks import is_sparse
 from jlrp._core.terminal import say
-from jlrp._engine.plan import Plan
 from jlrp.data._tasks import Task
 from jlrp.figures._canvas import line, mark_d
 from jlrp.figures._panels import K_LABEL
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
-from jlrp.network._compression import outputs_of
-from jlrp.network._decisions import changed
-from jlrp.network._shrink.refits import largest_exact, refits
-from jlrp.network._shrink.search import guarantee, what_changes
+from jlrp.network._decisions import Rule
+from jlrp.network._shrink.judge import Judge
+from jlrp.network._shrink.refits import Refits, largest_exact
+from jlrp.network._shrink.search import guarantee
+from jlrp.network._shrink.sites import FirstLayer
 from jlrp.projections._base import Family
-from jlrp.projections._families import resolve_family
+from jlrp.projections._families import least_k, resolve_family
 from jlrp.runs._studies.shared import Curve
 
 _POINTS = 16  # of a curve
@@ -36,6 +36,11 @@ class Certified(NamedTuple):
     family: str
     k: int
     measured: float  # the share of predictions that changed; not a number if no k passed
+
+
+def _plain_name(family: Family) -> str:
+    """Without its options, as in the results."""
+    return resolve_family(family, {})[0].name
 
 
 class Certificate(NamedTuple):
@@ -52,15 +57,41 @@ class Certificate(NamedTuple):
     def path(self, out: Path) -> Path:
         return out / f"shrunk-{self.rate}.jlrp"
 
-    def found(self, curves: pd.DataFrame) -> Certified | None:
+    def _saved(self, out: Path) -> tuple[str, int] | None:
+        """The family and the k of the network in the folder."""
+        if not self.path(out).exists():
+            return None
+        S = storage.load(self.path(out)).S
+        return S.family, S.k
+
+    def found(self, curves: pd.DataFrame, out: Path) -> Certified | None:
         """None if this rate has not been worked out yet."""
         rows = curves[curves["curve"] == self.name].itertuples()
-        return next((Certified(row.family, int(row.k), row.value) for row in rows), None)
+        found = [Certified(row.family, int(row.k), row.value) for row in rows]
+        # An earlier release certified each new family too, and kept only the last one's network.
+        return min(found, key=lambda one: one[:2] != self._saved(out), default=None)
+
+    def lacking(
+        self, key: Array, net: Network, task: Task, family: Family, curves: pd.DataFrame, out: Path
+    ) -> list[Curve]:
+        """A rate is certified once. The best of several families would need delta divided."""
+        found = self.found(curves, out)
+        if found is None:
+            return [
+                self.work_out(key, net, task, family, out),
+                *self.changes(key, net, task, family),
+            ]
+        if found.family != _plain_name(family):
+            say(
+                f"the rate {self.rate} was already tested behind {found.family}, and is not tested "
+                "again. To choose among families, give each a folder, and divide --delta among them"
+            )
+        return []
 
     def work_out(self, key: Array, net: Network, task: Task, family: Family, out: Path) -> Curve:
         """Certify a network and save it. The held-out points trained nothing, so they can check."""
         checking = task.test[0]
-        name = resolve_family(family, {})[0].name  # without its options, as in the results
+        name = _plain_name(family)
         try:
             found = network.shrink(
                 key,
@@ -83,17 +114,16 @@ class Certificate(NamedTuple):
         """The share of changes at each k, as measured behind that map and as predicted."""
         fitting = task.train[0]
         checking = task.test[0]
-        least = Plan.checked([net.d], 1, family, {}).options.get("nonzeros", 2)
+        least = max(2, least_k(family))
         most = min(net.d - 1, largest_exact(fitting.shape[0]))
         if most <= least:
             return
         ks = np.unique(np.geomspace(least, most, _POINTS).round().astype(int))[::-1].tolist()
-        head = outputs_of(net)
-        w = np.asarray(net._first)
-        before = head(checking @ w.T)
-        fits = refits(key, Plan.checked(ks, 1, family, {}), w, fitting, checking)
-        for k, refit in zip(ks, fits, strict=True):
-            yield "", k, "changed", changed(before, head(refit.products), self.eps).mean()
+        site = FirstLayer(net, None)
+        judge = Judge(site, site.examples(checking, "X"), Rule(self.eps), None, "X")
+        for refit in Refits(key, family, np.asarray(site.weights), fitting).each(ks):
+            share = judge.losses(site.behind(refit.S, refit.weights)).mean()
+            yield _plain_name(family), refit.k, "changed", share
         if net.d <= largest_exact(fitting.shape[0]):  # or the prediction would have too few rows
             found = network.predicted_refit(key, net, checking, ks=ks, eps=self.eps, fit_to=fitting)
             shares = found["changed"]
@@ -103,7 +133,9 @@ class Certificate(NamedTuple):
         family, k, measured = found
         ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel="share of predictions changed")
         ax.set_title(f"least squares behind one {LOOKS[family].label} map")
-        if len(rows := curves[curves["curve"] == "changed"]):
+        changes = curves[curves["curve"] == "changed"]
+        own = changes[changes["family"] == family]  # an earlier release named no family
+        if len(rows := own if len(own) else changes[changes["family"].isna()]):
             line(ax, rows["k"], rows["value"], "least_squares", linestyle="")
         if len(rows := curves[curves["curve"] == "changed_predicted"]):
             line(ax, rows["k"], rows["value"], "predicted")
@@ -116,14 +148,13 @@ class Certificate(NamedTuple):
     def in_words(self, found: Certified, out: Path, d: int, hidden: int, rows: int) -> str:
         family, k, measured = found
         if math.isnan(measured):
-            return (
-                f"No k below d = {d:,} can be certified for a rate of {self.rate} on {rows:,} rows."
-            )
+            return f"No network was certified for a rate of {self.rate} on {rows:,} rows."
+        is_saved = self._saved(out) == (family, k)
         return (
             f"A first layer of {k * hidden:,} weights, in place of {d * hidden:,}, was refitted "
             f"behind a {family} map.\n"
             f"It was checked on {rows:,} rows that trained nothing, and changed {measured:.1%} of "
             "their predictions.\n"
-            f"It is saved as {self.path(out)}\n"
-            + guarantee(k, d, what_changes(self.eps), self.rate, self.delta)
+            + f"It is saved as {self.path(out)}\n" * is_saved
+            + guarantee(k, d, f"the share of new points {Rule(self.eps)}", self.rate, self.delta)
         )

@@ -25,6 +25,7 @@ from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
 from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import STRICT
+from jlrp.data._built_in import REVIEWS
 from jlrp.data._dataset import Dataset
 from jlrp.data._tasks import Task, split
 from jlrp.figures._canvas import figure
@@ -111,7 +112,7 @@ class NetworkStudy(ErrorStudy):
     """Refit in only this many trials; by default in all."""
     rate: float | None = None
     """Also certify a small network that changes at most this share of the predictions.
-    It is refitted behind the first family, and is saved in the run's folder.
+    It is refitted behind the first family, once for each rate, and is saved in the run's folder.
     For regression, a prediction changes if it moves by more than --eps."""
 
     @property
@@ -285,15 +286,19 @@ class NetworkStudy(ErrorStudy):
                 for k, score in zip(ks, np.asarray(scores), strict=True)
             )
 
-    def _certified(self, inputs: _Trained) -> Iterator[Curve]:
-        if self.certificate:
-            family = with_options(self.families[0], **self.options(self.families[0]))
-            key = jax.random.fold_in(self.key, 0)  # the first trial's
-            yield self.certificate.work_out(key, inputs.net, inputs.task, family, inputs.out)
-            yield from self.certificate.changes(key, inputs.net, inputs.task, family)
-
-    def lacks_curves(self, curves: pd.DataFrame) -> bool:
-        return self.certificate is not None and self.certificate.found(curves) is None
+    def further_curves(self, inputs: _Trained, stored: pd.DataFrame) -> pd.DataFrame | None:
+        if self.certificate is None:
+            return None
+        if inputs.data.name == REVIEWS:
+            say(
+                "nothing is certified, since the reviews' vocabulary was fitted to the held-out "
+                "rows too; in Python, call shrink on jlrp.data.reviews(held_out=...)"
+            )
+            return None
+        family = with_options(self.families[0], **self.options(self.families[0]))
+        key = jax.random.fold_in(self.key, 0)  # the first trial's
+        found = self.certificate.lacking(key, inputs.net, inputs.task, family, stored, inputs.out)
+        return curve_table(found) if found else None
 
     def curves(self, inputs: _Trained) -> pd.DataFrame:
         say("working out the bounds and baselines")
@@ -313,7 +318,6 @@ class NetworkStudy(ErrorStudy):
                 ),
                 ("", net.d, "full", float(network.score(net(X), y))),
                 *self._pca(inputs, [k for k in ks if k <= net.d]),
-                *self._certified(inputs),
             ]
         )
 
@@ -347,7 +351,7 @@ class NetworkStudy(ErrorStudy):
         )
         units = f"{' + '.join(map(str, self.hidden))} {self.activation} units"
         title = run.title(_TASK_TITLES[str(self.task)], units, f"{self.points:,} held-out points")
-        certified = self.certificate and self.certificate.found(run.curves)
+        certified = self.certificate and self.certificate.found(run.curves, stem.parent)
         count = 2 + compares + bool(certified)
         shape = (2, 2) if count == 4 else (count, 1)
         with figure(stem, *shape, title=title, style=style) as axes:
@@ -395,6 +399,6 @@ class NetworkStudy(ErrorStudy):
             show("The measured k is interpolated on this grid, and is rough with few trials.")
 
     def conclusion(self, run: Run, out: Path) -> str | None:
-        if self.certificate and (certified := self.certificate.found(run.curves)):
+        if self.certificate and (certified := self.certificate.found(run.curves, out)):
             return self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
         return None

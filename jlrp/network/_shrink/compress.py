@@ -1,0 +1,137 @@
+"""Putting a given map in front of a layer."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from flax import nnx
+
+from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
+from jlrp._core.rows import dtypes, to_rows
+from jlrp.network._base import check_unprojected
+from jlrp.network._compression import projected, refit, refitted_weights
+from jlrp.network._shrink.refits import penalised_weights
+from jlrp.network._shrink.sites import Call, NamedLayer, check_needs_no_name, site_of
+from jlrp.projections._apply import project
+from jlrp.projections._base import Projection, check_projection
+
+
+def _check_width(S: Projection, d: int) -> None:
+    if S.d != d:
+        raise ValueError(f"S must have d = {d}, like the layer, got {S.d}")
+
+
+def _warn_of_few_rows(S: Projection, rows: int) -> None:
+    if min(S.k, S.d) > max(1, rows // 2):
+        warnings.warn(
+            f"least squares overfits with only {rows:,} rows for k = {S.k:,}; give more rows, or "
+            "penalised=True",
+            stacklevel=3,
+        )
+
+
+def compress(
+    net: nnx.Module,
+    S: Projection,
+    *,
+    fit_to: Any = None,
+    layer: str | None = None,
+    call: Call | None = None,
+    penalised: bool = False,
+) -> Any:
+    """Put a projection in front of one layer, in a copy of a model.
+
+    Each weight vector wᵢ of the layer is replaced by Swᵢ, which is the paper's equation (2) and is
+    what `min_dim` covers. The new weights are in at least float32. Radial centres that are far
+    from 0 are projected about their mean, which becomes the result's `origin`.
+
+    Without `fit_to`, the result also serves as the structure into which Orbax restores a model
+    that was shrunk.
+
+    Args:
+        net: Any NNX module, with `layer`. Without it, a `SigmoidNet`, `DeepNet` or `RadialNet`,
+            whose first layer is meant.
+        S: A projection from the layer's d inputs to k.
+        fit_to: Inputs of the model, as for `shrink`. If they are given, the new weights instead
+            reproduce the layer's outputs on them by least squares. That keeps far more accuracy.
+            `min_dim` does not cover such weights, but `shrink` can certify them.
+        layer: The path of an `nnx.Linear` in the model, such as "blocks.2.up".
+        call: A function `call(model, X)` that runs the model. By default it is `model(X)`.
+        penalised: Whether to fit as `shrink` does, with a penalty once k is over 2,048 or over
+            half the number of rows. Plain least squares overfits there, and warns. Defaults to
+            False.
+
+    Returns:
+        With `layer`, a copy of the model in which that layer is a `ProjectedLinear`. Otherwise a
+        `ProjectedNet`. Either takes the original inputs.
+
+    Raises:
+        ValueError: If there is no such layer, S does not have its d, or a `RadialNet` is given
+            `fit_to`.
+
+    Examples:
+        >>> import jax, jlrp
+        >>> from flax import nnx
+        >>> rngs = nnx.Rngs(0)
+        >>> model = nnx.Sequential(nnx.Linear(4, 20, rngs=rngs), nnx.Linear(20, 3, rngs=rngs))
+        >>> X = jax.random.normal(jax.random.key(1), (50, 4))
+        >>> S = jlrp.draw(jax.random.key(0), "gaussian", d=20, k=5)
+        >>> small = jlrp.network.compress(model, S, layer="layers.1", fit_to=X)
+        >>> small.layers[1].linear.kernel.shape, bool(abs(small(X) - model(X)).max() < 1e-4)
+        ((5, 3), True)
+    """
+    if layer is None:
+        check_needs_no_name(net)
+        check_unprojected(net)
+    check_projection(S)
+    if penalised and fit_to is None:
+        raise ValueError("penalised=True is a way to fit, so it needs fit_to")
+    if layer is None and not penalised:  # this works under jit and vmap too
+        own: Any = net
+        _check_width(S, own.d)
+        if fit_to is None:
+            return projected(own, S)
+        rows = checks.points(fit_to, own.d, name="fit_to")
+        small = refit(own, S, to_rows(rows))
+        _warn_of_few_rows(S, rows.shape[0])
+        return small
+
+    site = site_of(net, layer, call)
+    _check_width(S, site.d)
+    w = site.weights.astype(dtypes("the kernel", site.weights.dtype)[1])
+    if fit_to is None:
+        return site.behind(S, project(S, w))
+    rows = site.fitting_rows(site.examples(fit_to, "fit_to"))
+    if penalised:
+        return site.behind(S, penalised_weights(S, np.asarray(w, np.float32), rows))
+    _warn_of_few_rows(S, rows.shape[0])
+    return site.behind(S, refitted_weights(S, w, to_rows(rows)))
+
+
+@off_mesh
+def layer_inputs(model: nnx.Module, X: Any, *, layer: str, call: Call | None = None) -> np.ndarray:
+    """The rows that one layer of a model sees, to which a baseline such as PCA can be fitted.
+
+    Args:
+        model: Any NNX module. It is left as it is.
+        X: Inputs of the model, as for `shrink`. They go through it in batches.
+        layer: The path of an `nnx.Linear` in the model, such as "blocks.2.up".
+        call: A function `call(model, X)` that runs the model. By default it is `model(X)`.
+
+    Returns:
+        A NumPy array of shape (rows, d), in at least float32. It has a row for each example, or
+        for each token if the layer's input has more axes, and for each time the layer is called.
+
+    Raises:
+        ValueError: If there is no such layer, or the model never calls it.
+        MemoryError: If the rows would not fit.
+
+    Examples:
+        >>> rngs = nnx.Rngs(0)
+        >>> model = nnx.Sequential(nnx.Embed(9, 4, rngs=rngs), nnx.Linear(4, 2, rngs=rngs))
+        >>> layer_inputs(model, np.zeros((5, 3), int), layer="layers.1").shape
+        (15, 4)
+    """
+    site = NamedLayer(model, layer, call)
+    return site.all_inputs(site.examples(X, "X"))

@@ -1,0 +1,85 @@
+"""Whatever a model takes, a batch at a time: an array, a dict of arrays, or sparse rows."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.overlap import RowHashes
+from jlrp._core.rows import dense
+
+_HASHED = 2**22  # numbers at a time
+
+
+def _arrays(X: Any, name: str) -> PyTree:
+    """An array keeps its kind and dtype, since a model may treat another differently."""
+    if isinstance(X, Mapping):
+        return {key: _arrays(part, f"{name}[{key!r}]") for key, part in X.items()}
+    if is_sparse(X):
+        return checks.points(X, name=name)
+    array = X if isinstance(X, np.ndarray | jax.Array) else np.asarray(X)
+    checks.real(name, array.dtype)
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Examples:
+    """Some of the examples of a user's input. None is copied until it is loaded."""
+
+    tree: PyTree
+    picks: np.ndarray
+    keeps_sparse: bool  # only jlrp's own networks take sparse rows
+
+    @classmethod
+    def of(cls, X: Any, name: str, keeps_sparse: bool = False) -> Self:
+        tree = _arrays(X, name)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
+        if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+            raise ValueError(
+                f"{name} must be an array, or a dict of arrays, with the same examples along "
+                f"each first axis; got the shapes {shapes}"
+            )
+        return cls(tree, np.arange(shapes[0][0]), keeps_sparse)
+
+    def __len__(self) -> int:
+        return len(self.picks)
+
+    def __getitem__(self, some: slice | np.ndarray) -> Self:
+        return dataclasses.replace(self, picks=self.picks[some])
+
+    @property
+    def numbers(self) -> int:
+        """In one example."""
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.tree))
+
+    def load(self) -> PyTree:
+        def picked(leaf: Any) -> Any:
+            rows = leaf[self.picks]
+            return dense(rows) if is_sparse(rows) and not self.keeps_sparse else rows
+
+        if isinstance(self.tree, dict):  # in the user's order of keys, which JAX would sort
+            parts = self.tree.items()
+            return {key: dataclasses.replace(self, tree=part).load() for key, part in parts}
+        return picked(self.tree)
+
+    def batches(self, most: int) -> Iterator[Self]:
+        """Of even sizes, so that a model often needs to compile only once."""
+        size = math.ceil(len(self) / math.ceil(len(self) / most))
+        return (self[first : first + size] for first in range(0, len(self), size))
+
+    def hashes(self) -> RowHashes:
+        if is_sparse(self.tree):
+            return RowHashes.of(self.tree[self.picks])
+
+        def as_rows(batch: Examples) -> np.ndarray:
+            leaves = jax.tree.leaves(batch.load())
+            return np.hstack([dense(x).reshape(len(batch), -1).astype(np.float32) for x in leaves])
+
+        batches = self.batches(max(1, _HASHED // self.numbers))
+        return RowHashes.joined([RowHashes.of(as_rows(batch)) for batch in batches])
