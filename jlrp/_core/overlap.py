@@ -45,7 +45,7 @@ class RowHashes:
     @classmethod
     def of(cls, X: HostMatrix) -> Self:
         n, d = X.shape
-        factors = np.random.RandomState(0).randint(0, 2**64, d, np.uint64) | np.uint64(1)
+        factors = np.random.PCG64(0).random_raw(d) | np.uint64(1)
         size = n if is_sparse(X) else max(1, _CHUNK // d)
         return cls(
             np.concatenate([_hashes(X[at : at + size], factors) for at in range(0, n, size)])

@@ -20,7 +20,7 @@ def _dotted(path: Path) -> str:
 
 def listed_layers(model: nnx.Module) -> str:
     """For a message: the names of its linear layers, with the largest if there are many."""
-    linears = [pair for pair in nnx.iter_modules(model) if isinstance(pair[1], nnx.Linear)]
+    linears = [(path, m) for path, m in nnx.iter_modules(model) if isinstance(m, nnx.Linear)]
     largest = sorted(linears, key=lambda pair: -pair[1].kernel.size)[:_MOST_LISTED]
     names = sorted(repr(_dotted(path)) for path, _ in largest)
     return ", ".join([*names, *["..."] * (len(linears) > len(largest))]) or "none"
@@ -81,7 +81,8 @@ def replaced(model: Model, path: Path, layer: Any) -> Model:
         for name, value in vars(module).items():
             parts, layout = jax.tree.flatten(value, is_leaf=is_module)
             if any(part is old for part in parts):
-                vars(module)[name] = layout.unflatten(layer if p is old else p for p in parts)
+                swapped = [layer if part is old else part for part in parts]
+                vars(module)[name] = jax.tree.unflatten(layout, swapped)
     return fresh
 
 

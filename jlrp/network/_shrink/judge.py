@@ -35,7 +35,8 @@ class Tally(NamedTuple):
         return (self.worse - self.better) / self.rows
 
     def scaled(self, rows: int) -> "Tally":
-        return Tally(*(round(count * rows / self.rows) for count in self[:2]), rows)
+        ratio = rows / self.rows
+        return Tally(round(ratio * self.worse), round(ratio * self.better), rows)
 
 
 class Goal(NamedTuple):
