@@ -11,7 +11,7 @@ from jlrp._core.types import HostMatrix
 _CHUNK = 2**20  # numbers at a time
 _LEVELS = 31.4159  # of a coarse entry; an odd scale keeps round numbers away from its steps
 _CHANCE = 1e-6  # of blaming independent samples
-_HARMLESS = 0.02  # of the rows
+_HARMLESS = 0.01  # of the distinct rows, beyond those that chance would share
 
 
 def _words(values: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ class RowHashes:
     @classmethod
     def of(cls, X: HostMatrix) -> Self:
         n, d = X.shape
-        factors = np.random.PCG64(0).random_raw(d) | np.uint64(1)
+        factors = np.asarray(np.random.PCG64(0).random_raw(d) | np.uint64(1))
         size = n if is_sparse(X) else max(1, _CHUNK // d)
         return cls(
             np.concatenate([_hashes(X[at : at + size], factors) for at in range(0, n, size)])
@@ -57,8 +57,9 @@ class RowHashes:
 
     def shared_with(self, other: Self) -> int:
         """How many of these rows the other has too, or 0 if that may be chance or is harmless."""
-        if np.array_equal(np.sort(self.values[:, 0]), np.sort(other.values[:, 0])):
-            return len(self.values)
+        own, others = np.sort(self.values[:, 0]), np.sort(other.values[:, 0])
+        if np.array_equal(own, others) and 2 * len(np.unique(own)) > len(own):
+            return len(own)  # however few they are
         return max(map(_shared, self.values.T, other.values.T))
 
 
@@ -74,5 +75,5 @@ def _shared(own: np.ndarray, other: np.ndarray) -> int:
     chances = 1 - share**repeats - (1 - share) ** repeats
     # A binomial count with the same mean has the heavier tail (Hoeffding, 1956).
     is_unlikely = bdtrc(is_shared.sum() - 1, len(chances), chances.mean()) < _CHANCE
-    rows = int(in_own[is_shared].sum())
-    return rows if is_unlikely and rows > _HARMLESS * len(own) else 0
+    is_harmful = is_shared.sum() - chances.sum() > _HARMLESS * np.count_nonzero(in_own)
+    return int(in_own[is_shared].sum()) if is_unlikely and is_harmful else 0

@@ -37,7 +37,7 @@ class Rule(NamedTuple):
         return self == Rule() and _is_single(outputs) and outputs.dtype.kind not in "biu"
 
     def decide(self, outputs: np.ndarray) -> np.ndarray:
-        """All that matters of each example's outputs, as a row. It is NaN if one is not finite."""
+        """All that matters of each example's outputs, as a row. It is NaN if they say nothing."""
         values = outputs.astype(float)
         if self.threshold is not None:
             found = values > self.threshold
@@ -47,7 +47,9 @@ class Rule(NamedTuple):
             found = values
         else:
             found = np.argmax(values, axis=-1)
-        is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1, keepdims=True)
+        # A logit of −∞ only masks its class.
+        telling = values if self.eps or _is_single(outputs) else values.max(axis=-1)
+        is_finite = np.isfinite(telling).reshape(len(values), -1).all(axis=1, keepdims=True)
         return np.where(is_finite, found.reshape(len(values), -1), np.nan)
 
     def differ(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -65,8 +67,13 @@ class Rule(NamedTuple):
         is_one_each = y.shape in ((n,), (n, 1))
         by_argmax = self.threshold is None and count > 1
         fits = y.shape == (n, count) or (is_one_each and (by_argmax or count == 1))
-        if outputs.ndim > 2 or not fits:
-            shape = (n, *outputs.shape[1:])
+        shape = (n, *outputs.shape[1:])
+        if outputs.ndim > 2:
+            raise ValueError(
+                f"y is for one prediction of each example, but the outputs have the shape {shape}; "
+                "pick one token with call=, or leave y out"
+            )
+        if not fits:
             raise ValueError(f"y of shape {y.shape} cannot label outputs of shape {shape}")
         labels = y.reshape(n, -1)
         if y.dtype.kind in "biuf":

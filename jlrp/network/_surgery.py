@@ -39,7 +39,8 @@ def find_linear(model: nnx.Module, name: str, argument: str) -> tuple[Path, nnx.
     if not isinstance(model, nnx.Module):
         raise ValueError(f"the model must be an nnx.Module, got {type(model).__name__}")
     steps = name.split(".") if isinstance(name, str) else [""]
-    layer = functools.reduce(_child, steps, model) if name != "" else model
+    by_name = {_dotted(path): module for path, module in nnx.iter_modules(model)}
+    layer = by_name.get(str(name)) or functools.reduce(_child, steps, model)
     paths = [path for path, module in nnx.iter_modules(model) if module is layer]
     if not paths or not isinstance(layer, nnx.Linear):
         found = "" if layer is None else f", which is a {type(layer).__name__}"

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
+import pandas as pd
 import pytest
 import scipy.sparse
 from flax import nnx
@@ -214,6 +215,20 @@ def test_a_layer_in_a_tuple_with_two_names_is_replaced_under_both(layer, form):
     assert small.alias is small.pair[1]
     assert small.alias.S.k == 4
     np.testing.assert_allclose(small(ROWS), model(ROWS), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("X", "rows_of"),
+    [
+        ((ROWS, None, ROWS[:, 0]), lambda X: X[0]),
+        ({"x": ROWS, "mask": None, "text": np.full(600, "a")}, lambda X: X["x"]),
+        (pd.DataFrame(ROWS).assign(text="a"), lambda X: X[[0, 1, 2, 3]].to_numpy()),
+    ],
+)
+def test_inputs_reach_the_model_in_their_own_form(X, rows_of):
+    model = Odd(lambda m, h: m.alias(h))
+    found = shrink(model, X, layer="alias", call=lambda m, X: m(rows_of(X)), ks=[4])
+    np.testing.assert_allclose(found.net(ROWS), model(ROWS), atol=1e-3)
 
 
 @pytest.mark.parametrize(

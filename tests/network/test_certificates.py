@@ -71,6 +71,16 @@ def test_a_model_that_looks_beyond_its_row_is_refused(forward):
     assert found.measured == changes(*at_rest)
 
 
+def test_a_model_whose_state_moves_its_outputs_is_refused():
+    def forward(m, x):
+        h = m.fc1(x) - m.norm.mean[...]
+        m.norm.mean[...] = jnp.ones(8)
+        return m.fc2(h)
+
+    with pytest.raises(ValueError, match="from one call to the next"):
+        shrink(Model(forward))
+
+
 # What is returned must be what was tested, and what it is tested against must be the user's.
 
 
@@ -217,6 +227,12 @@ def test_sets_of_labels_and_integer_predictions():
     assert picked.measured == changes(model, picked.net) > 0
 
 
+def test_masked_logits_have_a_class():
+    model = Model(lambda m, x: m.fc2(m.fc1(x)).at[:, 0].set(-jnp.inf))
+    found = shrink(model)
+    assert found.measured == changes(model, found.net)
+
+
 def test_one_output_takes_two_labels_and_not_three():
     with pytest.raises(ValueError, match="either 0 and 1, or −1 and 1"):
         shrink(Model(outputs=1), y=np.arange(len(CHECK)) % 3 - 1)
@@ -254,6 +270,21 @@ def test_a_baseline_of_a_later_layer_is_caught_through_that_layers_inputs():
             shrink(model, X, layer="fc2", family=family, fit_to=None, ks=None)
 
 
+def test_a_key_that_the_model_never_reads_hides_no_overlap():
+    with pytest.raises(ValueError, match="fit_to must be other rows"):
+        shrink(
+            Model(lambda m, batch: m.fc2(m.fc1(batch["x"]))),
+            {"x": CHECK},
+            fit_to={"x": X, "label": np.arange(900)},
+        )
+
+
+def test_a_few_repeated_sequences_are_no_fault():
+    tokens = np.pad(RNG.normal(size=(400, 30, D)), ((0, 0), (0, 9), (0, 0)))
+    model = Model(lambda m, x: m.fc2(jnp.tanh(m.fc1(x)).sum(axis=1)))
+    assert shrink(model, tokens[:200], 0.9, fit_to=tokens[198:]).rows == 200
+
+
 def test_natural_repeats_are_no_fault(rng):
     assert shrink(NET, fit_to=X[:504]).rows == 400
     for kinds in 5, 300, 900:
@@ -286,7 +317,7 @@ def test_the_checking_rows_have_no_part_in_the_list_of_ks():
     )
     assert hard == easy[: len(hard)]
     assert len(hard) < len(easy)
-    assert easy[:3] == [199, 99, 49]  # far above the rank of 12, one k stands for an octave
+    assert easy[:3] == [199, 98, 50]  # far above the rank of 12, one k stands for an octave
 
 
 def test_a_sorted_file_is_split_at_random():

@@ -4,8 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 
 from jlrp._core.overlap import RowHashes
+from jlrp._core.types import HostMatrix
 from jlrp.network._shrink.examples import Examples
 from jlrp.network._shrink.sites import Site
 from jlrp.projections._base import Family
@@ -22,7 +24,7 @@ _ADVICE = (
 
 def _differ(a: np.ndarray, b: np.ndarray, share: float, spread: float, eps: float | None) -> bool:
     spacing = float(jnp.finfo(a.dtype).eps) if a.dtype.kind not in "biu" else 0.0
-    first, second = (x.astype(float).ravel() for x in (a, b))
+    first, second = (np.nan_to_num(x.astype(float), neginf=-1e300).ravel() for x in (a, b))
     allowed = np.minimum(share * spread + 4 * spacing * np.abs(first), eps or np.inf)
     return len(first) != len(second) or bool(np.any(np.abs(first - second) > allowed))
 
@@ -31,10 +33,9 @@ def check_row_by_row(
     site: Site, model: Any, batch: Examples, eps: float | None, whose: str
 ) -> None:
     """An example's outputs must depend on that example alone."""
+    model = nnx.clone(model)  # its state may move from call to call
     usual = site.outputs(model, batch)
-    if not np.isfinite(usual.astype(float)).all():
-        return  # which is reported elsewhere
-    spread = float(np.sqrt(usual.astype(float).var(axis=0).mean()))
+    spread = float(np.sqrt(np.ma.masked_invalid(usual.astype(float)).var(axis=0).mean()))
     if _differ(usual, site.outputs(model, batch), _SAME_SHAPE, spread, eps):
         raise ValueError(f"{whose} outputs differ from one call to the next, {_ADVICE}")
     picks = np.unique(np.linspace(0, len(batch) - 1, _ALONE).astype(int))
@@ -56,12 +57,17 @@ def check_not_fitted_to(checking: Examples, fit_to: Examples) -> None:
         )
 
 
-def check_baseline(site: Site, checking: Examples, family: str | Family) -> None:
-    if isinstance(family, str) or (fitted_to := family._traits.fitted_to) is None:
-        return
-    seen = RowHashes.joined([RowHashes.of(rows) for rows in site.inputs(checking)])
-    if shared := seen.shared_with(fitted_to):
+def check_unseen(site: Site, checking: Examples, rows: HostMatrix, family: str | Family) -> None:
+    """By the layer's inputs, which are the same whatever else two inputs of the model hold."""
+    seen = RowHashes.joined([RowHashes.of(part) for part in site.inputs(checking)])
+    fitted_to = None if isinstance(family, str) else family._traits.fitted_to
+    if fitted_to and (shared := seen.shared_with(fitted_to)):
         raise ValueError(
-            f"{family.name} was fitted to X, or to {shared:,} of the {len(seen.values):,} rows "
+            f"the baseline was fitted to X, or to {shared:,} of the {len(seen.values):,} rows "
             "that check it; fit it to the training rows alone"
+        )
+    if shared := seen.shared_with(RowHashes.of(rows)):
+        raise ValueError(
+            f"fit_to must be other rows than X, but it gives the layer {shared:,} of the "
+            f"{len(seen.values):,} rows that X gives it"
         )

@@ -52,10 +52,12 @@ class Distiller:
         self._targets = self._outputs(site.model)
         X = fitting.load()
         self._how = how.for_rows(X)
-        self._X = to_rows(X) if is_sparse(X) else jax.device_put(X)
+        self._X = (
+            to_rows(X) if is_sparse(X) else checks.arrays("fit_to", jax.tree.map(np.asarray, X))
+        )
 
     def _outputs(self, model: nnx.Module) -> np.ndarray:
-        parts = [self._site.outputs(model, batch) for batch in self._batches]
+        parts = [self._site.outputs(nnx.clone(model), batch) for batch in self._batches]
         return np.concatenate(parts).astype(np.float32)
 
     def __call__(self, small: nnx.Module) -> nnx.Module:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jlrp._core import checks
@@ -18,14 +19,26 @@ _HASHED = 2**22  # numbers at a time
 
 
 def _arrays(X: Any, name: str) -> PyTree:
-    """An array keeps its kind and dtype, since a model may treat another differently."""
+    """An array or a DataFrame stays as it is, since a model may treat another kind differently."""
     if isinstance(X, Mapping):
         return {key: _arrays(part, f"{name}[{key!r}]") for key, part in X.items()}
+    if isinstance(X, tuple) and all(part is None or hasattr(part, "shape") for part in X):
+        parts = [_arrays(part, f"{name}[{at}]") for at, part in enumerate(X)]
+        return jax.tree.unflatten(jax.tree.structure(X, lambda part: part is not X), parts)
     if is_sparse(X):
         return checks.points(X, name=name)
-    array = X if isinstance(X, np.ndarray | jax.Array) else np.asarray(X)
-    checks.real(name, array.dtype)
-    return array
+    is_kept = X is None or isinstance(X, np.ndarray | jax.Array | pd.DataFrame | pd.Series)
+    return X if is_kept else np.asarray(X)
+
+
+def _numbers(leaf: Any) -> np.ndarray:
+    """A row for each example, without any text."""
+    if isinstance(leaf, pd.DataFrame):
+        leaf = leaf.select_dtypes(["number", "bool"]).astype(float)
+    array = dense(leaf)
+    if array.dtype.kind not in "biufV":
+        return np.zeros((len(array), 1), np.float32)
+    return array.reshape(len(array), -1).astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +55,8 @@ class Examples:
         shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
         if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
             raise ValueError(
-                f"{name} must be an array, or a dict of arrays, with the same examples along "
-                f"each first axis; got the shapes {shapes}"
+                f"{name} must be an array, or a dict or tuple of them, with the same examples "
+                f"along each first axis; got the shapes {shapes}"
             )
         return cls(tree, np.arange(shapes[0][0]), keeps_sparse)
 
@@ -60,13 +73,13 @@ class Examples:
 
     def load(self) -> PyTree:
         def picked(leaf: Any) -> Any:
-            rows = leaf[self.picks]
+            rows = getattr(leaf, "iloc", leaf)[self.picks]
             return dense(rows) if is_sparse(rows) and not self.keeps_sparse else rows
 
         if isinstance(self.tree, dict):  # in the user's order of keys, which JAX would sort
             parts = self.tree.items()
             return {key: dataclasses.replace(self, tree=part).load() for key, part in parts}
-        return picked(self.tree)
+        return jax.tree.map(picked, self.tree)
 
     def batches(self, most: int) -> Iterator[Self]:
         """Of even sizes, so that a model often needs to compile only once."""
@@ -78,8 +91,7 @@ class Examples:
             return RowHashes.of(self.tree[self.picks])
 
         def as_rows(batch: Examples) -> np.ndarray:
-            leaves = jax.tree.leaves(batch.load())
-            return np.hstack([dense(x).reshape(len(batch), -1).astype(np.float32) for x in leaves])
+            return np.hstack([_numbers(leaf) for leaf in jax.tree.leaves(batch.load())])
 
         batches = self.batches(max(1, _HASHED // self.numbers))
         return RowHashes.joined([RowHashes.of(as_rows(batch)) for batch in batches])

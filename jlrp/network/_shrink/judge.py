@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from flax import nnx
 from jax.typing import ArrayLike
 
 from jlrp.bounds._intervals import binomial_limit
@@ -99,7 +100,8 @@ class Judge:
         self.truth = None if labels is None else rule.right_decisions(labels, outputs)
 
     def _outputs(self, model: Any) -> Iterator[np.ndarray]:
-        return (self.site.outputs(model, batch) for batch in self.batches)
+        # A clone keeps any state that a call moves out of the network itself.
+        return (self.site.outputs(nnx.clone(model), batch) for batch in self.batches)
 
     def losses(self, model: Any) -> np.ndarray:
         """For each checking row: 1 if it changes or becomes wrong, and −1 if it becomes right."""

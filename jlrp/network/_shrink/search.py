@@ -179,7 +179,7 @@ def shrink(
             needs that. Without `layer`, a `SigmoidNet` or `DeepNet`, whose first layer is meant,
             and which is used in evaluation mode.
         X: The checking rows, in the form that the model takes: an array with one example along its
-            first axis, a dict of such arrays, or a sparse matrix.
+            first axis, a dict or tuple of such arrays, a DataFrame or a sparse matrix.
         rate: The largest share of predictions that may change. With `y`, it is the largest loss of
             accuracy. Defaults to 0.05.
         delta: The probability that the guarantee fails. Defaults to 0.05.
@@ -187,16 +187,18 @@ def shrink(
         call: A function `call(model, X)` that gives the outputs, as one array with a row for each
             example. It can pass `train=False`, or pick the logits. By default it is `model(X)`.
         family: The name of a family, or any `Family`, such as a baseline. Defaults to "gaussian".
-        fit: "least_squares" refits that layer alone. "distil" goes on from there, and trains the
-            whole small network to give the original's outputs. Defaults to "least_squares".
+        fit: "least_squares" refits that layer's kernel alone. "distil" goes on from there, and
+            trains the whole small network to give the original's outputs. Defaults to
+            "least_squares".
         fit_to: Examples to fit to, such as the training set. By default a random half of X is taken
             for that, and the other half checks.
         eps: If it is given, a prediction changes when some output moves by more than this. By
             default it changes when its class does: the largest output, or the sign of a single one.
-            If an example has many classes, as one for each token, a change in any of them counts.
+            Integer outputs are taken to be classes already. If an example has a class for each
+            token, a change in any of them counts.
         threshold: If it is given, a prediction changes when some output crosses this, as a
             probability may cross 0.5.
-        y: The classes of the examples of X, to bound the loss of accuracy instead.
+        y: The classes of the examples of X, one for each, to bound the loss of accuracy instead.
         ks: The ks to try, each below d. By default they fall from d − 1 in steps of 9% to 26%,
             or by half while the fitting rows show no danger, without any whose map would take over
             512 MB. A fitted baseline starts at its rank, and with `layer` at no k above 256 that
@@ -243,9 +245,9 @@ def shrink(
     assumptions.check_row_by_row(site, site.model, judge.batches[0], rule.eps, "the model's")
     site.check_original(checking)
     judge.check_meaningful(goal.rate)
-    assumptions.check_baseline(site, checking, family)
 
     rows = site.fitting_rows(fitting)
+    assumptions.check_unseen(site, checking, rows, family)
     refits = Refits(key, family, np.asarray(site.weights, np.float32), rows)
     if chosen is None:
         every = checked_ks([*ladder(site, family, rows.shape[0], fit)], family, site.d)

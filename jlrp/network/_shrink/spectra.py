@@ -41,7 +41,8 @@ def low_rank(
     """A baseline whose map to k gives the best layer of rank k on these inputs.
 
     The map is UᵀW, where W is the layer and U holds the k leading principal directions of its
-    outputs. No other map to k lets least squares reproduce those more closely on X.
+    outputs. No other map to k lets least squares reproduce those more closely on X, while
+    the bias stays as it is.
 
     Args:
         net: Any NNX module, with `layer`. Without it, a `SigmoidNet` or `DeepNet`, whose first
