@@ -75,7 +75,7 @@ def _gathered(x: Array) -> Array:
         return jax.random.wrap_key_data(
             _gathered(jax.random.key_data(x)), impl=jax.random.key_impl(x)
         )
-    one = jax.sharding.SingleDeviceSharding(local_devices()[0])
+    one = jax.sharding.make_single_device_sharding(local_devices()[0])
     return jax.make_array_from_single_device_arrays(x.shape, one, [jax.device_put(x, one)])
 
 

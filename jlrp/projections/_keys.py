@@ -4,13 +4,14 @@ On a CPU JAX writes each use of its hash as a loop, which takes longer to compil
 take to run. These keys use `_bits.words`, which is the same hash with no loop.
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jax.typing import ArrayLike
 
 from jlrp._backend.devices import hashes_in_a_loop
@@ -36,21 +37,29 @@ def _random_bits(seed: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (first ^ second).astype(f"uint{width}")
 
 
-_UNROLLED = define_prng_impl(
-    key_shape=(2,),
-    seed=threefry_prng_impl.seed,
-    split=_split,
-    random_bits=_random_bits,
-    fold_in=_fold_in,
-    name="jlrp_threefry",
-    tag="jlrp",
-)
+@functools.cache
+def _unrolled() -> Any:
+    """Our generator, or JAX's own if it cannot be defined: `jax.extend` may change at any time."""
+    try:
+        from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+        return define_prng_impl(
+            key_shape=(2,),
+            seed=threefry_prng_impl.seed,
+            split=_split,
+            random_bits=_random_bits,
+            fold_in=_fold_in,
+            name="jlrp_threefry",
+            tag="jlrp",
+        )
+    except (ImportError, AttributeError, TypeError):
+        return "threefry2x32"
 
 
 def quick_to_compile(key: Array) -> Array:
     """A key with the same draws, for use inside one of our programs."""
     if hashes_in_a_loop() and is_threefry(key) and jax.config.values["jax_threefry_partitionable"]:
-        return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+        return jax.random.wrap_key_data(jax.random.key_data(key), impl=_unrolled())
     return key
 
 
