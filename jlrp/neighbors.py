@@ -19,6 +19,7 @@ from scipy.sparse import sparray
 
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import inner_products
+from jlrp._backend.memory import aligned_empty
 from jlrp._backend.meshes import varying_like
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
@@ -192,7 +193,7 @@ class Index:
 
 
 def _floats(name: str, X: Any) -> Any:
-    """Checked points in JAX's precision, unless that would blur them."""
+    """Checked points in JAX's precision, unless that would blur them. Never a view of X."""
     dtype = dtypes(name, X.dtype)[0]
     if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
         with np.errstate(over="ignore"):
@@ -203,13 +204,17 @@ def _floats(name: str, X: Any) -> Any:
         if name == "X" and abs(X[sample] - rounded[sample]).max() > 1e-3 * spread > 0:
             raise ValueError(f"{dtype} cannot tell these points apart; centre and scale them first")
         X = rounded
+    if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
+        own = aligned_empty(X.shape, dtype)
+        own[...] = X
+        return jax.device_put(own)
     return X.astype(dtype) if is_sparse(X) else jnp.asarray(X, dtype)
 
 
 def build(
     key: Array, X: Points, *, k: int, family: str | Family = "gaussian", **options: Any
 ) -> Index:
-    """Project the rows of X to k dimensions, and keep X for the exact ranking.
+    """Project the rows of X to k dimensions, and keep a copy of X for the exact ranking.
 
     Sparse rows stay sparse. They are ranked on the host, so their search cannot be traced.
 

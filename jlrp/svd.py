@@ -1,6 +1,7 @@
 """The randomized singular value decomposition of Halko, Martinsson and Tropp."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from jlrp._backend.memory import require_memory, to_device
 from jlrp._backend.meshes import at_once, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import dtypes, sparse_matmul, to_rows
+from jlrp._core.rows import SparseRows, dtypes, sparse_matmul, to_rows
 from jlrp._core.types import HostMatrix, Matrix
 from jlrp.projections._apply import to_matrix
 from jlrp.projections._families import draw
@@ -41,21 +42,73 @@ def _scipy_product(A: Matrix, Q: Array) -> Array:
     return jnp.asarray(A @ np.asarray(Q))
 
 
-def _products(A: Any, dtype: DTypeLike, traced: bool) -> tuple[Product, Product]:
-    """Q ↦ AQ and Q ↦ AᵀQ."""
+def _needs_float64(dtype: np.dtype) -> bool:
+    """Whether float32 would lose digits of such numbers."""
+    return dtype.itemsize >= {"f": 8, "i": 4, "u": 4}.get(dtype.kind, np.inf)
+
+
+def _shifted_on_host(A: Any) -> Any:
+    """A with its columns moved to 0, before float32 loses their digits to an offset.
+
+    Only the full columns of a sparse matrix move. Any other has a zero, so its spread is within
+    √n of its mean. A column that is not finite stays, so that the entry at fault can be named.
+    """
+    if isinstance(A, np.ndarray) and _needs_float64(A.dtype):
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = A.mean(axis=0, dtype=np.float64)
+        return A - np.where(np.isfinite(mean), mean, 0)
+    if not scipy.sparse.issparse(A):
+        return A
+    n, d = A.shape
+    if np.bincount(A.indices, minlength=d).max() < n:
+        return A
+    A = A.astype(A.dtype if A.dtype.kind == "f" else np.float64)  # a copy
+    A.sum_duplicates()
+    mean = np.bincount(A.indices, A.data.astype(np.float64), d) / n
+    moves = (np.bincount(A.indices, minlength=d) == n) & np.isfinite(mean)
+    A.data -= np.where(moves, mean, 0).astype(A.dtype)[A.indices]
+    return A
+
+
+@jax.jit
+def _shifted_on_device(rows: SparseRows) -> SparseRows:
+    """The same for JAX's sparse rows, in which a place may have several entries."""
+    i, j = rows.row_numbers(), rows.columns
+    order = jnp.lexsort((i, j))
+    differs = (i[order] != jnp.roll(i[order], 1)) | (j[order] != jnp.roll(j[order], 1))
+    is_first = jnp.zeros_like(differs).at[order].set(differs.at[:1].set(True))
+    counts = jnp.zeros(rows.shape[1], jnp.int32).at[j].add(is_first.astype(jnp.int32))
+    top = jnp.zeros(rows.shape[1], rows.dtype).at[j].add(jnp.where(i == 0, rows.values, 0))
+    shifts = jnp.where(is_first & (counts[j] == rows.n), jax.lax.stop_gradient(top)[j], 0)
+    return dataclasses.replace(rows, values=rows.values - shifts)
+
+
+def _products(A: Any, dtype: DTypeLike, traced: bool, center: bool) -> tuple[Product, Product]:
+    """Q ↦ AQ and Q ↦ AᵀQ. If they are to be centred, a column of A may be moved first."""
     if not is_sparse(A):
         A = A.astype(dtype)
         return partial(matmul, A), partial(_transposed_times, A)
     if scipy.sparse.issparse(A) and prefers_scipy() and not traced:
         A = A.astype(dtype, copy=False)
         return partial(_scipy_product, A), partial(_scipy_product, A.T)
-    rows = to_rows(A, "A")
+    rows: Any = to_rows(A, "A")
+    if center and not scipy.sparse.issparse(A):
+        rows = _shifted_on_device(rows.astype(dtype))
     return partial(sparse_matmul, rows), partial(sparse_matmul, rows, transposed=True)
 
 
 @jax.jit
 def _centred(Y: Array) -> Array:
     return Y - Y.mean(axis=0, keepdims=True)
+
+
+@partial(jax.jit, static_argnums=1)
+def _centred_exactly(A: Array, dtype: DTypeLike) -> Array:
+    """A less its mean row. The second pass removes the rounding of a large mean."""
+    if jnp.issubdtype(A.dtype, jnp.integer) and A.dtype.itemsize == 4:
+        low = jnp.fmod(A, 256)  # float32 holds the other 24 bits
+        return _centred(_centred((A - low).astype(dtype)) + low.astype(dtype))
+    return _centred(_centred(A.astype(dtype)))
 
 
 def _centring(forward: Product, backward: Product) -> tuple[Product, Product]:
@@ -128,8 +181,8 @@ def _decompose(
     result, working = dtypes("A", A.dtype)
     sketch = to_matrix(draw(key, "gaussian", d=A.shape[1], k=width), dtype=working).T
     if center and isinstance(A, Array):
-        A = _centred(A.astype(working))
-    forward, backward = _products(A, working, checks.is_traced(sketch))
+        A = _centred_exactly(A, working)
+    forward, backward = _products(A, working, checks.is_traced(sketch), center)
     if center and is_sparse(A):
         forward, backward = _centring(forward, backward)
     Y = forward(sketch)
@@ -175,9 +228,9 @@ def randomized_svd(
         >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
         [3.0, 2.0]
     """
-    if center and isinstance(A, np.ndarray) and A.dtype == np.float64 and A.size:
-        A = A - A.mean(axis=0)  # before float32 loses the digits
-    A = A if is_sparse(A) else to_device(A)
+    if not is_sparse(A) and not isinstance(A, np.ndarray):
+        is_jax = isinstance(A, Array) or hasattr(A, "__jax_array__") or checks.is_traced(A)
+        A = jnp.asarray(A) if is_jax else np.asarray(A)  # JAX would round lists and frames at once
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
     checks.real("A", A.dtype)
@@ -199,14 +252,16 @@ def randomized_svd(
         return U, s, Vt
 
     if scipy.sparse.issparse(A):
-        # Wide sparse data is mostly empty columns, which would only make the factors tall.
         checks.check_indices("A", A)
         A = scipy.sparse.csr_array(A)
+    A = _shifted_on_host(A) if center else A
+    if scipy.sparse.issparse(A):
+        # Wide sparse data is mostly empty columns, which would only make the factors tall.
         used = np.flatnonzero(np.bincount(A.indices, minlength=A.shape[1]))
         if width <= len(used) < A.shape[1] / 2 and np.isfinite(A.data).all():
             U, s, Vt = decompose(A[:, used])
             return U, s, jnp.zeros((rank, A.shape[1]), Vt.dtype).at[:, used].set(Vt)
-    return decompose(A)
+    return decompose(A if is_sparse(A) else to_device(A))
 
 
 def principal_rank(shape: tuple[int, ...], count: int) -> int:
@@ -225,7 +280,7 @@ def principal_axes(X: HostMatrix, count: int) -> np.ndarray:
     """The leading principal axes of the rows, as `count` rows. Those beyond X's rank are zeros."""
     rank = principal_rank(X.shape, count)
     require_memory(24 * rank * sum(X.shape), f"{rank:,} principal axes of {X.shape[1]:,} numbers")
-    is_wide = X.dtype == np.float64
+    is_wide = _needs_float64(X.dtype)
     with at_once(), in_float64() if is_wide else contextlib.nullcontext():
         rows = X if is_wide else X.astype(np.float32, copy=False)
         iterations = 1 if rank == min(X.shape) else 4
