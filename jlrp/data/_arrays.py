@@ -2,15 +2,16 @@
 
 import contextlib
 import math
+import shlex
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse
 
 from jlrp._backend.memory import require_memory
 from jlrp.data._dataset import ReadOptions, check_samples
-from jlrp.data._labels import Labels
+from jlrp.data._labels import Labels, check_subjects
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream, block_rows
 
@@ -26,6 +27,17 @@ class Lazy(NamedTuple):
     names: Callable[[], np.ndarray] | None = None  # of its rows
     columns: Callable[[], np.ndarray] | None = None  # the names of its columns
     layout: str | None = None  # the name of a layout that keeps its samples in columns
+    rows_are: str | None = None  # "cells" or "genes", if the file says
+    flaw: str | None = None  # why it cannot be read
+
+    @classmethod
+    def unreadable(cls, flaw: str, ndim: int = 0) -> "Lazy":
+        """It is refused only if it is asked for, so that the file's other arrays can be read."""
+
+        def refuse(rows: slice) -> NoReturn:
+            raise ValueError(flaw)
+
+        return cls((0,) * ndim, refuse, flaw=flaw)
 
     def whole(self, name: str, source: Source) -> Any:
         self.check_size(source)
@@ -57,15 +69,18 @@ def checked_sparse(name: str, build: Callable[[], Any]) -> scipy.sparse.csr_arra
 def pick(arrays: Mapping[str, Lazy], name: str, key: str | None, option: str) -> str:
     """The array that an option names, or the only candidate."""
     if key is None and len(arrays) == 1:
-        return next(iter(arrays))
-    if key not in arrays and f"obs/{key}" in arrays:  # where AnnData describes its rows
-        return f"obs/{key}"
-    if key is None or (key := key.removeprefix("/")) not in arrays:
-        held = ", ".join(f"{key!r} {array.shape}" for key, array in list(arrays.items())[:40])
+        key = next(iter(arrays))
+    elif key not in arrays and f"obs/{key}" in arrays:  # where AnnData describes its rows
+        key = f"obs/{key}"
+    elif key is None or (key := key.removeprefix("/")) not in arrays:
+        shapes = {key: "(unreadable)" if a.flaw else a.shape for key, a in arrays.items()}
+        held = ", ".join(f"{key!r} {shape}" for key, shape in list(shapes.items())[:40])
         lead = f"{name} has no array {key!r}." if key else f"which array of {name} is meant?"
         raise ValueError(
             f"{lead} Choose with {option} from: {held}" if held else f"{name} holds no array"
         )
+    if flaw := arrays[key].flaw:
+        raise ValueError(flaw)
     return key
 
 
@@ -88,7 +103,8 @@ def read_labels(source: Source, opener: Opener, key: str | None) -> Labels:
             raise ValueError(f"{source.name} is one array, so --labels does not apply")
         array = arrays[pick(arrays, source.name, key, "--labels")]
         values = as_labels(array.whole(source.name, source))
-        return Labels(source.name, values, names=array.names() if array.names else None)
+        names = array.names() if array.names else None
+        return Labels(source.name, values, names=names, rows_are=array.rows_are)
 
 
 def read_arrays(
@@ -102,12 +118,15 @@ def read_arrays(
         labels = as_labels(arrays.pop(label).whole(name, source)) if label else None
         matrices = {key: array for key, array in arrays.items() if len(array.shape) > 1}
         # MATLAB has no vectors, only matrices of one column or row.
-        matrices = {key: a for key, a in matrices.items() if a.size > max(a.shape)} or matrices
+        proper = {key: a for key, a in matrices.items() if a.flaw or a.size > max(a.shape)}
         key = options.array or (usual if usual in arrays else None)
-        key = pick(arrays if key else matrices or arrays, name, key, "--array")
+        key = pick(arrays if key else proper or matrices or arrays, name, key, "--array")
         X = arrays[key]
         check_samples(name, X.shape, np.dtype(float))
         X.check_size(source)
+        if label:
+            advice = f"give --transpose --label-file {shlex.quote(str(source.path))}"
+            check_subjects(name, found[label].rows_are, X.rows_are, advice)
         if options.row_names == "yes" and not X.names:
             raise ValueError(
                 f"{name} does not name the rows of {key!r}, so --row-names yes does not apply"
@@ -136,4 +155,6 @@ def read_arrays(
     if X.layout and not options.transpose:
         notes.append(f"{X.layout} keeps genes in rows, so for cells as samples give --transpose")
     label_name = (label or "label").removeprefix("obs/")
-    return Stream(name, read, tuple(notes), n, features, label_name, whole=whole)
+    return Stream(
+        name, read, tuple(notes), n, features, label_name, whole=whole, rows_are=X.rows_are
+    )

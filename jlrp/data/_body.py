@@ -8,14 +8,14 @@ import contextlib
 import dataclasses
 import io
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from jlrp._backend.threads import prefetch_map
 from jlrp.data import _text
-from jlrp.data._advice import refusal
+from jlrp.data._advice import looks_like_totals, refusal
 from jlrp.data._dataset import ReadOptions
 from jlrp.data._layout import Layout
 from jlrp.data._stream import Block
@@ -72,6 +72,7 @@ class Body:
     delimiter: str
     options: ReadOptions
     decimal: str | None  # until a cell shows it
+    rows_after: Callable[[int], Iterator[Row]]  # a line, to the end of the table
 
     def _lists(self, cells: list[str]) -> np.ndarray | None:
         if not all(map(_text.is_list, cells)):
@@ -171,17 +172,19 @@ class Body:
 
     def _parse_by_row(self, chunk: Chunk) -> Block | None:
         layout = self.layout
-        rows = _text.rows(self.name, chunk, self.delimiter)
+        title = ""
         X: list[np.ndarray] = []
         labels = []
         names = []
-        for row in rows:
+        for row in _text.rows(self.name, chunk, self.delimiter):
             self._check_quotes(row)
             if isinstance(found := self._row(row, len(X[0]) if X else None), int):
-                later = list(itertools.islice(rows, 11))
+                later = list(itertools.islice(self.rows_after(row.number), 11))
+                totals = bool(X) and looks_like_totals(title, X[-1], np.sum(X, axis=0), len(X))
                 decimal = self.decimal or "point"
-                raise refusal(self.name, row, found, later, layout, self.options, decimal)
+                raise refusal(self.name, row, found, later, totals, layout, self.options, decimal)
             X.append(found)
+            title = row.cells[0]
             if layout.leading:
                 names.append(tidy(row.cells[0]))
             if layout.label is not None:
@@ -195,7 +198,7 @@ class Body:
         if layout.listed is not None:
             return None
         columns = layout.features + ([] if layout.label is None else [layout.label])
-        return _text.find_decimal(self.name, rows, columns, self.delimiter)
+        return _text.find_decimal(self.name, rows, columns, self.delimiter, layout.label)
 
     def blocks(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Block]]:
         """Those with rows. Threads read ahead with the decimal mark as it is then known."""
@@ -212,13 +215,10 @@ class Body:
                 yield chunk, block
 
     def _with_decimal_settled(self, chunk: Chunk, block: Block | None) -> Block | None:
-        # Only files with semicolons commonly put points between thousands.
-        doubtful = self.decimal is None and self.delimiter == ";" and "." in chunk.text
-        block = None if doubtful else block
-        if block is None and self.decimal is None:
+        if self.decimal is None and (block is None or _text.may_group_by_points(chunk.text)):
             self.decimal = self._find_decimal(chunk)
-            if doubtful or self.decimal == "comma":
-                block = self._parse_with_pandas(chunk, self.decimal or "point")
+            if self.decimal == "comma":
+                block = self._parse_with_pandas(chunk, self.decimal)
         block = block or self._parse_by_row(chunk)
         if self.decimal is None and block and "." in chunk.text and np.any(block.samples % 1):
             self.decimal = "point"

@@ -75,7 +75,8 @@ class Dataset:
         notes: How the file was read, in words.
         row_names: The name of each row, if the file has them.
         label_name: The name of the labels' column.
-        release: A function that lets go of the pages of a memory-mapped file.
+        release: A function that lets go of the pages of a memory-mapped file. It raises
+            `ValueError` if the file has been written to since it was loaded.
     """
 
     name: str
@@ -84,7 +85,7 @@ class Dataset:
     notes: tuple[str, ...] = ()  # how the file was read, and what was set aside
     row_names: np.ndarray | None = None
     label_name: str = "label"
-    release: Callable[[], None] = lambda: None  # hands mapped pages back to the system
+    release: Callable[[], None] = lambda: None
 
     def __post_init__(self) -> None:
         check_samples(self.name, self.samples.shape, self.samples.dtype)
@@ -111,6 +112,7 @@ class Dataset:
         return float_for(self.samples.dtype)
 
     def _rows(self, first: int, count: int) -> Any:
+        self.release()  # first too, since reading past the end of a shortened file would crash
         rows = self.samples[first : first + count]
         rows = rows.astype(self.dtype).reshape(rows.shape[0], self.d)
         self.release()

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -17,6 +18,9 @@ from jlrp.data._stream import Stream
 
 Node = Any  # an h5py Dataset or Group
 _DEEPEST = 8
+_COMPLAINTS = KeyError, TypeError, IndexError
+_LOOM_ROWS = {"genes": r"matrix$|layers/|row_attrs/", "cells": r"col_attrs/"}
+_ANNDATA_ROWS = {"cells": r"(raw[/.])?X$|(layers|obs[mp]?)/", "genes": r"(raw[/.])?var[mp]?/"}
 _SPARSE = {"data", "indices", "indptr"}, {"data", "ir", "jc"}  # SciPy's names, and MATLAB's
 _COLUMN = {"categories", "codes"}, {"values", "mask"}
 
@@ -101,6 +105,8 @@ class _Walk:
         else:
             given = attrs.get("shape", attrs.get("h5sparse_shape"))
             given = self.whole(parts["shape"]) if "shape" in parts else given
+            if np.shape(given) != (2,):
+                raise ValueError(f"{name} does not give the shape of the sparse {group.name}")
             shape = int(given[0]), int(given[1])
         starts = functools.cache(lambda: self.whole(parts["indptr"]))
 
@@ -168,15 +174,27 @@ class _Walk:
         else:
             yield path, self.dense(node)
 
+    def matrix(self, path: str, group: Node, parts: dict[str, Node]) -> Iterator[tuple[str, Lazy]]:
+        yield path, self.with_10x_names(self.sparse(group, parts), parts)
+
+    def unless_flawed(
+        self, path: str, ndim: int, found: Iterator[tuple[str, Lazy]]
+    ) -> list[tuple[str, Lazy]]:
+        try:
+            with self.source.reading(*_COMPLAINTS):
+                return list(found)
+        except ValueError as error:
+            return [(path, Lazy.unreadable(str(error), ndim))]
+
     def arrays(self, group: Node, depth: int) -> Iterator[tuple[str, Lazy]]:
         for key, node in self.children(group).items():
             path = f"{group.name}/{key}".lstrip("/")
             if isinstance(node, self.h5py.Dataset):
-                yield from self.dataset(path, node)
+                yield from self.unless_flawed(path, 0, self.dataset(path, node))
             elif isinstance(node, self.h5py.Group) and not key.startswith(("#", "__categories")):
                 parts = self.children(node)
                 if any(own <= parts.keys() for own in _SPARSE):
-                    yield path, self.with_10x_names(self.sparse(node, parts), parts)
+                    yield from self.unless_flawed(path, 2, self.matrix(path, node, parts))
                 elif any(own <= parts.keys() for own in _COLUMN):
                     yield path, self.column(node, parts)
                 elif depth < _DEEPEST and hash(node) not in self.seen:  # groups can form cycles
@@ -202,12 +220,23 @@ class _Walk:
             names=self.names(None if genes is None else self.dense(genes)),
             columns=self.names(self.dense(parts["barcodes"])),
             layout="10x Genomics' layout",
+            rows_are="genes",
         )
+
+
+def _with_subjects(arrays: dict[str, Lazy], paths: dict[str, str]) -> dict[str, Lazy]:
+    return arrays | {
+        key: array._replace(rows_are=subject)
+        for subject, pattern in paths.items()
+        for key, array in arrays.items()
+        if re.match(pattern, key)
+    }
 
 
 def _with_loom_names(walk: _Walk, arrays: dict[str, Lazy]) -> dict[str, Lazy]:
     if not any(key.startswith("col_attrs/") for key in arrays):
         return arrays
+    arrays = _with_subjects(arrays, _LOOM_ROWS)
     names = walk.names(arrays.get("row_attrs/Gene"))
     columns = walk.names(arrays.get("col_attrs/CellID"))
     return arrays | {
@@ -241,14 +270,14 @@ def _with_anndata_names(walk: _Walk, file: Node, arrays: dict[str, Lazy]) -> dic
             array = array._replace(columns=walk.names(genes))
         if part in ("X", "layers", "obs", "obsm", "raw") and array.shape[:1] == cells.shape:
             named[key] = array._replace(names=walk.names(cells))
-    return named
+    return _with_subjects(named, _ANNDATA_ROWS)
 
 
 @contextlib.contextmanager
 def hdf5_arrays(source: Source, *wanted: str | None) -> Iterator[dict[str, Lazy]]:
     source.require_plain("an HDF5 file")
     walk = _Walk(source, extras.require("h5py", "formats", f"reading {source.name}"))
-    with source.reading(KeyError, TypeError, IndexError), walk.h5py.File(source.path, "r") as file:
+    with source.reading(*_COMPLAINTS), walk.h5py.File(source.path, "r") as file:
         arrays = dict(walk.arrays(file, 0))
         for path in walk.elsewhere:
             asked = any(

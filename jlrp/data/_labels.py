@@ -66,6 +66,15 @@ class Labels(NamedTuple):
     names: np.ndarray | None = None  # of its rows
     title: str = "label"
     note: str = ""
+    rows_are: str | None = None  # "cells" or "genes", if the file says
+
+
+def check_subjects(file: str, labels_are: str | None, rows_are: str | None, advice: str) -> None:
+    """Refuse the labels of cells for genes, and the reverse. In a square matrix they would fit."""
+    if labels_are and rows_are and labels_are != rows_are:
+        raise ValueError(
+            f"these labels of {file} describe {labels_are}, but the rows are {rows_are}; {advice}"
+        )
 
 
 def _is_count(names: np.ndarray) -> bool:

@@ -76,7 +76,7 @@ def _is_an_axis(top: Row, body: list[Row], columns: list[int]) -> bool:
             number(cell, "comma" if "," in cell and "." not in cell else "point") for cell in cells
         ]
 
-    if len(columns) < 3 or len(body) < 2:
+    if len(columns) < 3 or not body:
         return False
     table = np.array([values(row) for row in (top, *body)], float)
     steps = np.diff(table, axis=1)
@@ -96,11 +96,16 @@ def _check_axes(name: str, rows: list[Row], columns: list[int]) -> None:
     for count in (3, 2):
         axes = rows[:count]
         rest = rows[count : count + 20]
-        if len(rest) > 2 and all(_is_an_axis(row, rest, columns) for row in axes):
+        if all(_is_an_axis(row, rest, columns) for row in axes):
+            ways = (
+                f"if the data starts in row {below.number}, give --skip-rows {row.number} "
+                "--header no"
+                for row, below in reversed(list(itertools.pairwise([*axes, rest[0]])))
+            )
             raise ValueError(
                 f"{name}, rows {axes[0].number} to {axes[-1].number}: these run in order, unlike "
-                f"the rows below; give --skip-rows {axes[-1].number} if they are axes, or "
-                "--header no if they are data"
+                f"the rows below, so they may be axes; {'; '.join(ways)}; if the data starts in "
+                f"row {axes[0].number}, give --header no"
             )
 
 

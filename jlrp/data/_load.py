@@ -12,7 +12,7 @@ from jlrp.data._built_in import mnist, reviews, synthetic
 from jlrp.data._dataset import Dataset, ReadOptions
 from jlrp.data._formats import SVMLIGHT, TABLE, Format, format_of, head_text
 from jlrp.data._label_table import read_label_table
-from jlrp.data._labels import Labels, as_type, paired
+from jlrp.data._labels import Labels, as_type, check_subjects, paired
 from jlrp.data._shards import concatenated, shard_paths
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
@@ -37,6 +37,27 @@ def _check_options(name: str, kind: str, takes: tuple[str, ...], options: ReadOp
             raise ValueError(f"{name} is {kind}, so {flag} does not apply{advice}")
 
 
+def _watched(stream: Stream, sources: list[Source]) -> Stream:
+    """The same rows, refused if a file has changed, so that two versions of it never mix."""
+
+    def check() -> None:
+        for source in sources:
+            source.check_unchanged()
+
+    def read() -> Iterator[Block]:
+        check()
+        for block in stream.read():
+            yield block
+            check()
+
+    def whole() -> Block:
+        block = stream.together()
+        check()
+        return block
+
+    return dataclasses.replace(stream, read=read, whole=whole)
+
+
 def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
     _check_options(source.name, kind.name, kind.takes, options)
     foreign = unsupported_text(source, head_text(source, options)) if kind is TABLE else None
@@ -47,7 +68,8 @@ def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
     except ValueError as error:
         raise foreign or error from None
     packing = [f"packed by {source.packing}"] if source.packing else []
-    return dataclasses.replace(stream, notes=(*packing, kind.name, *stream.notes))
+    stream = dataclasses.replace(stream, notes=(*packing, kind.name, *stream.notes))
+    return _watched(stream, [source])
 
 
 def _opened(path: Path, options: ReadOptions) -> Stream:
@@ -66,7 +88,7 @@ def _opened(path: Path, options: ReadOptions) -> Stream:
     span = f"{len(paths)} shards, from {paths[0].name} to {paths[-1].name}"
     if kinds[0] is SVMLIGHT:
         _check_options(name, SVMLIGHT.name, SVMLIGHT.takes, options)
-        return read_svmlight(name, sources, options).noting("svmlight", span)
+        return _watched(read_svmlight(name, sources, options), sources).noting("svmlight", span)
     return concatenated(name, [_read(source, kinds[0], options) for source in sources]).noting(span)
 
 
@@ -76,7 +98,11 @@ def _transposed(stream: Stream) -> Stream:
         raise ValueError(f"--transpose needs a matrix, but {stream.name} has shape {X.shape}")
     names = None if stream.columns is None else np.array(stream.columns, object)
     block = Block(X.T.tocsr() if is_sparse(X) else X.T, None, names)
-    return Stream.of(stream.name, block, *stream.notes, "transposed")
+    return dataclasses.replace(
+        Stream.of(stream.name, block, *stream.notes, "transposed"),
+        release=stream.release,
+        rows_are={"cells": "genes", "genes": "cells"}.get(stream.rows_are or ""),
+    )
 
 
 def _label_file(path: Path, n: int, names: np.ndarray | None, options: ReadOptions) -> Labels:
@@ -98,6 +124,8 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
         n = sum(count for count, _ in found)
         names = np.concatenate(parts) if len(parts) == len(found) > 0 else None
     labels = _label_file(path, n, names, options)
+    advice = "leave out --transpose" if options.transpose else "give --transpose"
+    check_subjects(labels.file, labels.rows_are, stream.rows_are, advice)
     order, way = paired(labels, n, names, options.pair_by)
     own = labels.values[order]
 

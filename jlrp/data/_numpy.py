@@ -18,8 +18,8 @@ from jlrp._backend.memory import require_memory
 from jlrp._core import files
 from jlrp.data._arrays import Lazy, checked_sparse, read_arrays
 from jlrp.data._dataset import ReadOptions
-from jlrp.data._source import Source
-from jlrp.data._stream import Block, Stream, block_rows
+from jlrp.data._source import Source, Stamp
+from jlrp.data._stream import BLOCK_BYTES, Block, Stream, block_rows
 
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 VECS_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
@@ -65,18 +65,32 @@ def npy_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
         yield {"": _in_order(source.name, file, shape, dtype, fortran)}
 
 
+def _release(source: Source, pages: mmap.mmap) -> None:
+    """A map outlives a file that is deleted or replaced, but not one that is written to."""
+    with contextlib.suppress(FileNotFoundError):
+        if Stamp.of(source.path).inode == source.stamp.inode:
+            source.check_unchanged()
+    if hasattr(mmap, "MADV_DONTNEED"):
+        pages.madvise(mmap.MADV_DONTNEED)
+
+
 def read_npy(source: Source, options: ReadOptions) -> Stream:
     if source.packing:
         return read_arrays(source, lambda: npy_arrays(source), ReadOptions())
     with npy_arrays(source) as arrays:
         if not arrays[""].size:
             raise ValueError(f"{source.name} holds an empty array")
-    array = np.load(source.path, mmap_mode="r", allow_pickle=False)
-    stream = Stream.of(source.name, Block(_numeric(np.asarray(array))), "memory-mapped")
+    # A map follows its file, so only what is too large for one block is mapped.
+    is_mapped = source.size > BLOCK_BYTES
+    array = np.load(source.path, mmap_mode="r" if is_mapped else None, allow_pickle=False)
+    stream = Stream.of(source.name, Block(_numeric(np.asarray(array))))
     stream = stream.noting("taken to be bfloat16") if array.dtype.kind == "V" else stream
-    if not hasattr(mmap, "MADV_DONTNEED"):
+    if not is_mapped:
         return stream
-    return dataclasses.replace(stream, release=lambda: array.base.madvise(mmap.MADV_DONTNEED))
+    release = functools.partial(
+        _release, dataclasses.replace(source, path=source.path.absolute()), array.base
+    )
+    return dataclasses.replace(stream.noting("memory-mapped"), release=release)
 
 
 @contextlib.contextmanager

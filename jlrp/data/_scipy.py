@@ -61,15 +61,22 @@ def _matlab_value(name: str, X: Any) -> Any:
     return np.char.rstrip(X) if X.dtype.kind == "U" else X
 
 
+def _field(name: str, path: str, value: Any) -> Lazy:
+    try:
+        X = _matlab_value(name, value)
+    except _COMPLAINTS as error:
+        return Lazy.unreadable(f"{path!r} in {name} is not an array of numbers or text: {error}")
+    return Lazy(X.shape, X.__getitem__, X.nnz if is_sparse(X) else None)
+
+
 def _fields(name: str, path: str, struct: np.ndarray) -> Iterator[tuple[str, Lazy]]:
-    """The arrays inside a single struct, named as they are in a file of MATLAB 7.3."""
+    """The arrays inside a single struct or object, named as they are in a file of MATLAB 7.3."""
     for field in (struct.dtype.names or ()) if struct.size == 1 else ():
         value = struct[field].item()
         if getattr(value, "dtype", np.dtype(float)).names:
             yield from _fields(name, f"{path}/{field}", value)
         elif hasattr(value, "dtype"):
-            X = _matlab_value(name, value)
-            yield f"{path}/{field}", Lazy(X.shape, X.__getitem__, X.nnz if is_sparse(X) else None)
+            yield f"{path}/{field}", _field(name, f"{path}/{field}", value)
 
 
 @contextlib.contextmanager
@@ -99,11 +106,15 @@ def matlab_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
         held = scipy.io.whosmat(source.path, appendmat=False)
     arrays: dict[str, Lazy] = {}
     for key, shape, kind in held:
-        if kind == "struct" and math.prod(shape) == 1:
+        if kind in ("struct", "object") and math.prod(shape) == 1:
             arrays.update(_fields(source.name, key, load(key)))
         elif kind not in ("struct", "object", "function", "opaque"):
             arrays[key] = lazy(key, tuple(map(int, shape)), kind)
-    yield arrays
+    advice = "save its numbers as a matrix of their own"
+    yield arrays or {
+        key: Lazy.unreadable(f"{key!r} in {source.name} is a MATLAB {kind} array; {advice}")
+        for key, _, kind in held
+    }
 
 
 def read_matlab(source: Source, options: ReadOptions) -> Stream:

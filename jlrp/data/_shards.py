@@ -78,5 +78,11 @@ def concatenated(name: str, shards: Sequence[Stream]) -> Stream:
     counts = [shard.n for shard in shards]
     n = None if None in counts else sum(filter(None, counts))
     return dataclasses.replace(
-        shards[0], name=name, read=read, n=n, columns=named.columns, whole=None
+        shards[0],
+        name=name,
+        read=read,
+        n=n,
+        columns=named.columns,
+        whole=None,
+        release=lambda: None,
     )

@@ -10,7 +10,7 @@ import lzma
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, NamedTuple, Self
 
 from jlrp._backend.memory import format_bytes, host_memory
 from jlrp._core import files
@@ -33,6 +33,19 @@ def members(path: Path) -> list[str]:
     return [
         name for name in names if not Path(name).name.startswith(".") and "__MACOSX" not in name
     ]
+
+
+class Stamp(NamedTuple):
+    """What changes when a file is written to, or replaced."""
+
+    inode: int
+    size: int
+    modified: int
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        found = path.stat()
+        return cls(found.st_ino, found.st_size, found.st_mtime_ns)
 
 
 class _Bounded(io.RawIOBase):
@@ -58,31 +71,38 @@ class _Bounded(io.RawIOBase):
 @dataclasses.dataclass(frozen=True)
 class Source:
     path: Path
+    stamp: Stamp  # from before anything was read
     packing: str | None = None
     member: str | None = None  # of a zip archive
 
     @classmethod
     def of(cls, path: Path) -> Self:
         """A zip archive counts as compression only if it holds one file, and that is no array."""
+        stamp = Stamp.of(path)
         with open(path, "rb") as file:
             head = file.read(10)
         packing = next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), None)
         if packing == "bzip2" and head[4:] != b"1AY&SY":  # text may begin with BZh
             packing = None
         if packing != "zip":
-            return cls(path, packing)
-        with cls(path).reading():
+            return cls(path, stamp, packing)
+        with cls(path, stamp).reading():
             inside = members(path)
         lone = len(inside) == 1 and not inside[0].endswith(".npy")
-        return cls(path, "zip", inside[0]) if lone else cls(path)
+        return cls(path, stamp, "zip", inside[0]) if lone else cls(path, stamp)
 
     @property
     def name(self) -> str:
         return self.path.name
 
-    @functools.cached_property
+    @property
     def size(self) -> int:
-        return self.path.stat().st_size
+        return self.stamp.size
+
+    def check_unchanged(self) -> None:
+        """A file is read in several passes, and what one found must hold for the next."""
+        if Stamp.of(self.path) != self.stamp:
+            raise ValueError(f"{self.name} has changed since it was opened; read it again")
 
     @property
     def suffix(self) -> str:

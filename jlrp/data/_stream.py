@@ -71,7 +71,8 @@ class Stream:
     # From labels as the file has them to those of a Dataset, if they differ.
     typed: Callable[[np.ndarray], np.ndarray] = lambda labels: labels
     whole: Callable[[], Block] | None = None  # if that is cheaper than joining the blocks
-    release: Callable[[], None] = lambda: None  # hands mapped pages back to the system
+    release: Callable[[], None] = lambda: None  # as for a Dataset
+    rows_are: str | None = None  # "cells" or "genes", if the file says
 
     @classmethod
     def of(cls, name: str, block: Block, *notes: str) -> Self:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jlrp._core import checks
 from jlrp.data import _text
+from jlrp.data._advice import looks_like_totals
 from jlrp.data._body import Body
 from jlrp.data._columns import UNEVEN, check_index, feature_remarks
 from jlrp.data._dataset import ReadOptions
@@ -17,9 +18,8 @@ from jlrp.data._labels import typed
 from jlrp.data._layout import Layout, find_layout
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
-from jlrp.data._text import Chunk, Row, tidy
+from jlrp.data._text import Chunk, Row
 
-_TOTAL = re.compile(r"(grand )?totals?|sum|summe|mean|average", re.I)
 _HEAD = 2**21  # characters from which the layout is judged, unless they hold under three lines
 
 
@@ -97,8 +97,7 @@ def _without_footer(chunks: Iterator[Chunk], count: int, delimiter: str) -> Iter
 
 def _check_totals(name: str, last: Row, values: np.ndarray, sums: np.ndarray, n: int) -> None:
     """Refuse a last row that may be a summary of the others."""
-    adds_up = n > 3 and len(values) > 1 and values.all() and np.allclose(sums - values, values)
-    if adds_up or _TOTAL.fullmatch(tidy(last.cells[0]).rstrip(":")):
+    if looks_like_totals(last.cells[0], values, sums, n):
         raise ValueError(
             f"{name}, row {last.number}, column 1: this row looks like totals; give "
             "--skip-footer 1 to leave it out, or --skip-footer 0 to keep it"
@@ -148,17 +147,21 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
     if not layout.features:
         undo = "; if its first column is data, give --row-names no" if layout.leading else ""
         raise ValueError(f"{name} has no column of numbers{undo}")
-    body = Body(name, layout, delimiter, options, options.decimal)
 
-    def chunks() -> Iterator[Chunk]:
-        return _without_footer(lines.chunks(layout.above), footer, delimiter)
+    def chunks(after: int) -> Iterator[Chunk]:
+        return _without_footer(lines.chunks(after), footer, delimiter)
+
+    def rows_after(line: int) -> Iterator[Row]:
+        return (row for chunk in chunks(line) for row in _text.rows(name, chunk, delimiter))
+
+    body = Body(name, layout, delimiter, options, options.decimal, rows_after)
 
     def read() -> Iterator[Block]:
         n = 0
         sums = np.zeros(())
         last = None
         d = None
-        for chunk, block in body.blocks(chunks()):
+        for chunk, block in body.blocks(chunks(layout.above)):
             X = block.samples
             if X.shape[1] != (d := d or X.shape[1]):
                 raise ValueError(f"{name}, row {chunk.line}: {UNEVEN}")
@@ -176,8 +179,7 @@ def read_table(source: Source, options: ReadOptions, comment: str | None = None)
             _check_totals(name, Row(tail.line, [title]), last[1], sums, n)
 
     def place(index: int) -> str:
-        rows = (row for chunk in chunks() for row in _text.rows(name, chunk, delimiter))
-        row = next(itertools.islice(rows, index, None))
+        row = next(itertools.islice(rows_after(layout.above), index, None))
         return f"{name}, row {row.number}, column {(layout.label or 0) + 1}"
 
     with contextlib.suppress(ValueError):  # for the note; a doubt is raised when the rows are read

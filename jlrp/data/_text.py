@@ -25,6 +25,7 @@ _MARKS = {
 _CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 SAMPLE = 200  # rows from which the layout is judged
+_FIXED_POINT = 1000  # cells like 1.234, with no whole number among them, that show a fixed format
 _LONGEST = 2**26  # characters in a line
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.]|#[a-z/0]+[!?]?", re.I)
@@ -32,6 +33,8 @@ _LIST = re.compile(r"[\[({][-+\d\s.,eE]*\d[\s.,]*[\])}]")
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, '’\u00a0\u202f])\d{3}(\1\d{3})*(\.\d*)?")
+_THREE_DECIMALS = re.compile(r"\.\d{3}(?!\d)")
+_WHOLE = re.compile(r"\s*[-+−]?\d{1,3}\s*")
 _QUOTE_IN_WORD = re.compile(r'(?m)^[^\n \t"]*".*')
 _QUOTED_CELL = re.compile(r'"[^"]*+(?:""[^"]*+)*+"')
 _SWAP = str.maketrans(".,", ",.")
@@ -225,19 +228,40 @@ def is_number(cell: str) -> bool:
     return number(cell, "point") is not None or number(cell, "comma") is not None
 
 
-def find_decimal(name: str, body: Iterable[Row], columns: list[int], delimiter: str) -> str | None:
-    """The mark of the first cell that can be read one way only, if there is one."""
-    doubt = None
+def may_group_by_points(text: str) -> bool:
+    return bool(_THREE_DECIMALS.search(text))
+
+
+def find_decimal(
+    name: str, body: Iterable[Row], columns: list[int], delimiter: str, label: int | None = None
+) -> str | None:
+    """The mark of the first cell that can be read one way only, if there is one.
+
+    Otherwise 1,234 is in doubt. So is 1.234 between semicolons or among whole numbers, which a
+    format of three decimals would not write. Between commas, they must be in its own column.
+    """
+    doubts: dict[int, str] = {}
+    wholes = set()
+    is_doubtful = delimiter == ";"
+    count = 0
     for row in body:
         for at in columns:
-            if at < len(row.cells) and ("." in (cell := row.cells[at]) or "," in cell):
+            cell = row.cells[at] if at < len(row.cells) else ""
+            if "." in cell or "," in cell:
                 point = number(cell, "point")
                 comma = number(cell, "comma")
                 if (point is None) != (comma is None):
                     return "point" if comma is None else "comma"
-                # Only files with semicolons commonly put points between thousands.
-                if point != comma and ("," in cell or delimiter == ";") and not doubt:
-                    doubt = f"row {row.number}, column {at + 1}: {cell!r} is {point:g} or {comma:g}"
-    if doubt:
-        raise ValueError(f"{name}, {doubt}; say which with --decimal point or --decimal comma")
+                if point != comma:
+                    place = f"row {row.number}, column {at + 1}"
+                    doubts.setdefault(at, f"{place}: {cell!r} is {point:g} or {comma:g}")
+                    is_doubtful = is_doubtful or "," in cell
+                    count += 1
+            elif at != label and at not in wholes and _WHOLE.fullmatch(cell):
+                wholes.add(at)
+        if count > _FIXED_POINT and not is_doubtful and not wholes:
+            return None
+    for at, doubt in doubts.items():
+        if is_doubtful or at in wholes or (wholes and delimiter != ","):
+            raise ValueError(f"{name}, {doubt}; say which with --decimal point or --decimal comma")
     return None

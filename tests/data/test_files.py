@@ -37,7 +37,8 @@ def zipped(content):
     ("array", "dtype"),
     [(IMAGES, "f4"), (np.asfortranarray(IMAGES, ">f8"), "f8"), (FLAT.astype("f2"), "f2")],
 )
-def test_npy_is_mapped_and_flattened(tmp_path, array, dtype):
+def test_npy_is_mapped_and_flattened(tmp_path, monkeypatch, array, dtype):
+    monkeypatch.setattr("jlrp.data._numpy.BLOCK_BYTES", 0)
     with open(path := tmp_path / "X.NPY", "wb") as file:
         np.save(file, array)
     dataset = data.load(path)
