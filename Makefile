@@ -5,13 +5,13 @@ BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
 	bingham_mannila least_squares shrink shrink_convolutional shrink_reviews refit_prediction gradients
-BENCHMARKS := sweeps projections trees cold applications files memory
+BENCHMARKS := sweeps projections trees cold repeats applications files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 SOURCES := $(shell find jlrp -name '*.py')
 export QUICK
 
-.PHONY: demo test test-slow test-paths test-optimised install-check lint figures
+.PHONY: demo test test-slow test-optimised test-newest install-check lint figures
 .PHONY: notebooks docs serve-docs bench accelerators clean
 .DELETE_ON_ERROR:
 
@@ -21,20 +21,21 @@ demo: $(VENV)/.data  ## the MNIST sweep and its figure
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-slow: $(VENV)/.dev  ## several processes, four devices, the sanitizers and real data
+test-slow: $(VENV)/.dev  ## all the others: more builds, processes and devices, and real data
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-# The heart of the contract, for the builds that would take too long to run all of it.
-CORE := equals_its_matrix or golden_values or transformations or sparse_input or trees_adjoint
-PROCESSES := killed or processes_agree or process_dies
-
-test-paths: $(VENV)/.dev  ## of those: the maps without kernels, sanitizers, several processes
-	$(BIN)/pytest -q -m slow -k "$(CORE) or other_builds or $(PROCESSES)" \
-		tests/projections tests/cli tests/test_own_runs.py
-
-test-optimised: $(VENV)/.dev  ## the maps and the promises, compiled as users compile them
-	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" -k "$(CORE) or test_promises" \
+test-optimised: $(VENV)/.dev  ## the maps and the promises again, compiled as users compile them
+	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" \
 		tests/projections/test_contract.py tests/test_promises.py
+
+# The newest Python at hand gets the newest JAX and Flax, which an older one may not.
+NEWEST ?= .venv-newest
+test-newest:  ## `make test` on the newest of all that will install
+	test -x $(NEWEST)/bin/python || "$$($(PYTHON) .ci/newest_python.py)" -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager \
+		--editable ".[data,formats,sklearn,dev]"
+	$(NEWEST)/bin/python -m pip list 2> /dev/null | grep -E '^(jax|flax) '
+	$(NEWEST)/bin/pytest -q -n 2 --dist worksteal -m "not slow"
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install
@@ -96,7 +97,7 @@ comma := ,
 $(VENV)/.data: EXTRAS = data
 $(VENV)/.sklearn: EXTRAS = data,sklearn
 $(VENV)/.docs: EXTRAS = data,docs
-$(VENV)/.dev: EXTRAS = data,formats,sklearn,docs,dev
+$(VENV)/.dev: EXTRAS = data,formats,sklearn,dev
 $(VENV)/.bench: EXTRAS = data,formats,sklearn,bench
 $(addprefix $(VENV)/.,data sklearn docs dev bench): pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"

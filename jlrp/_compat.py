@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import json
 import sys
 import urllib.parse
 from collections.abc import Collection, Iterator
@@ -35,7 +36,7 @@ def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
 
 
 def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
-    """config.json of version 1 or 2, with the entries that those left out."""
+    """config.json with the entries that earlier releases left out."""
     settings = found.get("settings")
     data = found.get("data")
     if not isinstance(settings, dict):
@@ -47,7 +48,11 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
         "fit_trials": None,
         "rate": None,
     }
-    settings = {**unset, "grid": {}, "custom": [], "measured_once": [], **settings}
+    settings = {**unset, "grid": {}, "custom": [], "measured_once": [], "fitted": {}, **settings}
+    if isinstance(given := settings.get("given"), dict):
+        # A `Family` was once described by its private parts. Such a setting now matches any.
+        old = [name for name, value in given.items() if '"_traits": [' in json.dumps(value)]
+        settings["given"] = given | dict.fromkeys(old, {"unused": True})
     if isinstance(settings.get("hidden"), int):
         settings["hidden"] = [settings["hidden"]]
     if not isinstance(data, dict):

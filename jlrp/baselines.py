@@ -1,5 +1,6 @@
 """Maps to compare a random projection with. Each is a `Family`, and nothing is proved for it."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -12,11 +13,12 @@ from jax import Array
 from jlrp._backend.meshes import at_once
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.checksums import checksum
 from jlrp._core.overlap import RowHashes
 from jlrp._core.rows import on_host
 from jlrp._core.types import HostMatrix, Points
 from jlrp.projections import _bits
-from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits
+from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits, always, family_with
 from jlrp.projections._custom import SparseMatrix, from_matrix
 from jlrp.svd import principal_axes, principal_rank
 
@@ -28,21 +30,37 @@ def _check_k(name: str, d: int, k: int) -> None:
         raise ValueError(f"{name} has at most d = {d} directions to keep, so k cannot be {k}")
 
 
-def fitted_family(
-    name: str, X: HostMatrix, make: Callable[[int], Projection], traits: Traits
-) -> Family:
-    """A baseline that was fitted to these rows. It uses no key, and is not rescaled."""
-    d = X.shape[1]
+@dataclasses.dataclass(frozen=True)
+class FittedDraw:
+    """The `draw` of a baseline that was fitted to some rows."""
 
-    def draw(key: Array, given_d: int, k: int) -> Projection:
-        if given_d != d:
-            raise ValueError(f"{name} was fitted to rows of {d} numbers, so d cannot be {given_d}")
-        _check_k(name, d, k)
+    kind: str
+    d: int
+    digest: str  # of all that it was fitted to
+    make: Callable[[int], Projection] = dataclasses.field(compare=False)
+
+    def __call__(self, key: Array, d: int, k: int) -> Projection:
+        if d != self.d:
+            raise ValueError(
+                f"{self.kind} was fitted to rows of {self.d} numbers, so d cannot be {d}"
+            )
+        _check_k(self.kind, d, k)
         with at_once():
-            return make(k)
+            return self.make(k)
 
+
+def fitted_family(
+    name: str, X: HostMatrix, make: Callable[[int], Projection], traits: Traits, *more: np.ndarray
+) -> Family:
+    """A baseline that was fitted to these rows, and to any `more` arrays. It uses no key."""
+    draw = FittedDraw(name, X.shape[1], checksum(np.array(X.shape), X, *more), make)
     own = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=RowHashes.of(X))
-    return Family(name, draw)._having(own)
+    return family_with(name, draw, own)
+
+
+def leading_rows(rows: np.ndarray, k: int) -> Projection:
+    """The map of the first k rows, with rows of zeros if there are too few."""
+    return from_matrix(np.pad(rows[:k], ((0, max(0, k - len(rows))), (0, 0))))
 
 
 def _selection_cost(spec: MapSpec) -> Cost:
@@ -60,9 +78,34 @@ def _selection(picks: Array, gain: float, d: int) -> Projection:
 
 
 @functools.partial(jax.jit, static_argnames=("d", "k"))
+def _random_selection(key: Array, d: int, k: int) -> Projection:
+    return _selection(_bits.random_order(_bits.seed_of(key), d, k), math.sqrt(d / k), d)
+
+
 def _draw_coordinates(key: Array, d: int, k: int) -> Projection:
     _check_k("coordinates", d, k)
-    return _selection(_bits.random_order(_bits.seed_of(key), d, k), math.sqrt(d / k), d)
+    return _random_selection(key, d, k)
+
+
+def _first_of(order: np.ndarray, k: int) -> Projection:
+    return _selection(order[:k], 1.0, len(order))
+
+
+class _PrincipalMaps:
+    """The axes are worked out when a k first needs them, from our own copy of the rows."""
+
+    def __init__(self, rows: HostMatrix) -> None:
+        self._rows = rows.copy()
+        self._axes: dict[int, np.ndarray] = {}
+
+    def rank(self, d: int, k: int) -> int:
+        return principal_rank(self._rows.shape, k)
+
+    def __call__(self, k: int) -> Projection:
+        rank = principal_rank(self._rows.shape, k)
+        if rank not in self._axes:
+            self._axes[rank] = principal_axes(self._rows, rank)
+        return leading_rows(self._axes[rank], k)
 
 
 def coordinates() -> Family:
@@ -77,8 +120,8 @@ def coordinates() -> Family:
         >>> (S @ jnp.ones(8)).tolist()
         [2.0, 2.0]
     """
-    family = Family("coordinates", _draw_coordinates, nested=True)
-    return family._having(family._traits._replace(cost=_selection_cost, is_ours=True))
+    traits = Traits(cost=_selection_cost, nest=always, is_ours=True)
+    return family_with("coordinates", _draw_coordinates, traits, nested=True)
 
 
 def largest(X: Points) -> Family:
@@ -100,15 +143,14 @@ def largest(X: Points) -> Family:
         [20.0, 30.0]
     """
     rows = on_host(checks.points(X))
-    d = rows.shape[1]
     squares = (
         rows.astype(float).power(2).sum(axis=0)
         if is_sparse(rows)
         else np.einsum("ij,ij->j", rows, rows, dtype=float, casting="unsafe")
     )
     order = np.argsort(-squares, kind="stable").astype(np.int32)
-    traits = Traits(cost=_selection_cost, nest=lambda d, k: "all")
-    return fitted_family("largest", rows, lambda k: _selection(order[:k], 1.0, d), traits)
+    traits = Traits(cost=_selection_cost, nest=always)
+    return fitted_family("largest", rows, functools.partial(_first_of, order), traits)
 
 
 def pca(X: Points) -> Family:
@@ -134,13 +176,5 @@ def pca(X: Points) -> Family:
         [[1.0, 0.0]]
     """
     rows = on_host(checks.points(X, least=2))
-    axes = functools.cache(functools.partial(principal_axes, rows))
-
-    def rank(d: int, k: int) -> int:
-        return principal_rank(rows.shape, k)
-
-    def make(k: int) -> Projection:
-        kept = axes(rank(rows.shape[1], k))[:k]
-        return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
-
-    return fitted_family("pca", rows, make, Traits(nest=rank, rank=min(rows.shape)))
+    maps = _PrincipalMaps(rows)
+    return fitted_family("pca", rows, maps, Traits(nest=maps.rank, rank=min(rows.shape)))

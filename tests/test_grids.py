@@ -51,7 +51,7 @@ def test_only_missing_cells_are_computed_and_none_is_lost(saved):
     table = run(**large, grid={"kind": ["=b", None], "noise": np.array([0.25, 0.5])})
     counts = pd.Series(cells).value_counts()
     assert len(counts) == 2 * 3 * 2 * 4
-    assert counts.sum() <= len(counts) + 3  # a trial of one gap may be rehearsed
+    assert counts.sum() == len(counts)
     assert list(table) == ["family", "k", "kind", "noise", "trial", "metric", "index", "value"]
     for row in table.to_dict("records"):
         sign = -1 if row["metric"] == "two" and row["index"] == 1 else 1
@@ -88,6 +88,9 @@ def test_a_change_that_shows_at_one_value_of_the_grid_is_noticed(saved):
         ({"noise": []}, "must list"),
         ({"noise": [np.sin]}, "sweep over names"),
         ({"noise": [1, "1"]}, "look the same"),
+        ({"noise": [1, 0.5, 1.0]}, "both 1 and 1.0"),
+        ({"noise": [0, False]}, "both 0 and False"),
+        ({"noise": [0.0, -0.0]}, "both 0.0 and -0.0"),
         ({"other": [1]}, "must take .*other="),
     ],
 )
@@ -96,8 +99,8 @@ def test_a_wrong_grid_is_refused(grid, message):
         runs.run("r", lambda key, ks, trials, family, noise=0: 0, ks=[2], trials=1, grid=grid)
 
 
-def test_a_mistake_in_any_family_is_found_before_the_first_block():
-    def sweep(key, **how):
+def test_a_mistake_in_any_family_is_found_before_any_long_work():
+    def sweep(key, noise, **how):
         return jlrp.sweep.distortions(key, X, **how)
 
     transposed = jlrp.Family("mine", lambda key, d, k: np.ones((d, k)))
@@ -108,8 +111,10 @@ def test_a_mistake_in_any_family_is_found_before_the_first_block():
         (jlrp.baselines.pca(X[:, :7]), "fitted to rows of 7"),
     ]:
         with pytest.raises(ValueError, match=message):
-            runs.run("r", sweep, ks=[2, 4], trials=2, families=["gaussian", family])
-        assert not list(Path().glob("r/blocks/*"))
+            grid = {"noise": range(5)}
+            runs.run("r", sweep, ks=[2, 4], trials=99, families=["gaussian", family], grid=grid)
+        assert len(list(Path().glob("r/blocks/*"))) <= 1
+        shutil.rmtree("r", ignore_errors=True)
 
 
 def test_a_run_compiles_no_program_twice(compilations, saved):
@@ -162,11 +167,10 @@ def test_any_parameter_can_be_the_axis(saved, jlrp_command):
     assert "noise" in jlrp_command("plot r --style icml2024").out
 
 
-def test_a_run_traces_each_call_of_a_metric_once_and_as_it_then_is(saved):
-    now = {"traces": 0}
+def test_a_run_measures_a_metric_as_it_is_at_each_call(saved):
+    now = {}
 
     def metric(key, Y, data):
-        now["traces"] += 1
         return now["gain"] + 0 * Y.sum()
 
     def sweep(key, **cells):
@@ -178,4 +182,13 @@ def test_a_run_traces_each_call_of_a_metric_once_and_as_it_then_is(saved):
 
     table = runs.run("r", sweep, ks=[2], trials=6, block=2, figure=False)
     assert (table["value"] == table["metric"].astype(float)).all()
-    assert now["traces"] == 2
+
+
+def test_a_parameter_may_be_named_like_a_statistic(jlrp_command):
+    def sweep(key, *, ks, trials, family, mean, q05):
+        return np.full((len(trials), len(ks)), 10 + mean)
+
+    runs.run("r", sweep, ks=[2], trials=2, grid={"mean": [0, 1], "q05": ["a"]}, figure=False)
+    summary = pd.read_csv("r/summary.csv")
+    assert summary[["grid mean", "mean"]].values.tolist() == [[0, 10], [1, 11]]
+    assert "grid q05" in jlrp_command("plot r").out

@@ -139,7 +139,7 @@ def test_a_changed_sweep_is_refused():
 
     runs.run("r", constant(3e-9), ks=[2], trials=2)
     for trials in (2, 4):
-        with pytest.raises(ValueError, match="has changed.*3.e-09.*4.e-09"):
+        with pytest.raises(ValueError, match="has changed.*3e-09.*4e-09"):
             runs.run("r", constant(4e-9), ks=[2], trials=trials)
     assert len(runs.run("r", constant(3.00001e-9), ks=[2], trials=3)) == 3
     assert runs.run("r", constant(5.0), ks=[2], trials=4, check=False)["value"][3] == 5

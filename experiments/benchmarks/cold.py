@@ -67,6 +67,59 @@ def sketch_loop() -> Work:
     return work
 
 
+def nearest_kept(Y: np.ndarray, true: np.ndarray) -> float:
+    scores = np.sum(Y * Y, axis=1) - 2 * Y @ Y.T
+    np.fill_diagonal(scores, np.inf)
+    return float(np.mean(np.argmin(scores, axis=1) == true))
+
+
+def circulant_loop() -> Work:
+    def cell(X: np.ndarray, k: int, trial: int) -> float:
+        rng = np.random.default_rng(trial)
+        signs = rng.choice(np.float32([-1, 1]), X.shape[1])
+        kernel = rng.standard_normal(X.shape[1], np.float32)
+        Y = np.fft.irfft(np.fft.rfft(X * signs) * np.fft.rfft(kernel))[:, :k] / k**0.5
+        return nearest_kept(Y, np.arange(len(X)))
+
+    def work(_: str) -> object:
+        X = points()
+        return [cell(X, k, t) for k in DISTANCE_KS for t in range(2 * TRIALS)]
+
+    return work
+
+
+def draw_circulant(key: Any, d: int, k: int) -> Any:
+    """The map of the fourth tutorial."""
+    import jax
+    import jax.numpy as jnp
+
+    import jlrp
+
+    def apply(params: Any, rows: Any) -> Any:
+        signs, kernel = params
+        spectrum = jnp.fft.rfft(rows * signs) * jnp.fft.rfft(kernel)
+        return jnp.fft.irfft(spectrum, d)[:, :k] / k**0.5
+
+    first, second = jax.random.split(key)
+    params = jax.random.rademacher(first, (d,), float), jax.random.normal(second, (d,))
+    return jlrp.from_function(apply, params, d=d, k=k)
+
+
+def circulant_run(nested: bool) -> Work:
+    from jlrp import Family, runs, sweep
+
+    def measure(key: Any, **cells: Any) -> Any:
+        return sweep.over_images(
+            key, lambda _, Y, true: nearest_kept(Y, true), X, np.arange(len(X)), jit=False, **cells
+        )
+
+    X = points()
+    families = [Family("circulant", draw_circulant, nested)]
+    return lambda out: runs.run(
+        out, measure, ks=DISTANCE_KS, trials=2 * TRIALS, families=families, figure=False
+    )
+
+
 def our_run(problem: str, jit: bool, figure: bool) -> Work:
     import jax.numpy as jnp
     from scipy.spatial.distance import pdist
@@ -94,6 +147,8 @@ def our_run(problem: str, jit: bool, figure: bool) -> Work:
 
 
 def case(problem: str, way: str) -> Work:
+    if problem == "own map":
+        return circulant_loop() if way == "the loop" else circulant_run("not nested" not in way)
     if way == "the loop":
         return distance_loop() if problem == "distances" else sketch_loop()
     return our_run(problem, "jit=False" not in way, "no figure" not in way)
@@ -109,8 +164,8 @@ def new_process(*args: str) -> tuple[float, str]:
         return time.perf_counter() - start, done.stdout
 
 
-def compare(problem: str) -> None:
-    ways = "the loop", "runs.run", "runs.run, no figure", "runs.run, no figure, jit=False"
+def compare(problem: str, *ours: str) -> None:
+    ways = "the loop", *ours
     times: dict[str, list[tuple[float, float]]] = {way: [] for way in ways}
     for _ in range(ROUNDS):
         for way in ways:
@@ -138,7 +193,9 @@ if __name__ == "__main__" and len(sys.argv) > 1:
     chosen(sys.argv[3])
     print(time.perf_counter() - began)
 elif __name__ == "__main__":
-    compare("distances")
-    compare("least squares")
+    PLAIN = "runs.run, no figure, jit=False"
+    for name in "distances", "least squares":
+        compare(name, "runs.run", "runs.run, no figure", PLAIN)
+    compare("own map", PLAIN, f"{PLAIN}, not nested")
     for line in DEMO, f"{DEMO} --rate 0.05":
         print(f"\n{new_process('-m', 'jlrp', *line.split(), '--out')[0]:.1f} s  jlrp {line}")

@@ -5,6 +5,7 @@ forms that are made of matrix products, and a CPU gets LAPACK.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -157,6 +158,23 @@ def least_squares(A: Array, targets: Array) -> Array:
     if profile().is_host:
         return jnp.linalg.lstsq(A, targets, rcond=noise)[0]
     return _by_newton_schulz(A, targets, noise)
+
+
+def nested_least_squares(A: Array, targets: Array, scale: Array) -> Callable[[Array], Array]:
+    """k ↦ the W of least ‖AW − targets‖ that uses only the first k columns, from one QR on a CPU.
+
+    A ridge at the rounding of numbers of this scale stands in for leaving such directions out.
+    """
+    width = A.shape[1]
+    ridge = jnp.maximum(64 * jnp.finfo(A.dtype).eps * scale, jnp.finfo(A.dtype).tiny ** 0.5)
+    below = ridge * jnp.eye(width, width + targets.shape[1], dtype=A.dtype)
+    R = jnp.linalg.qr(jnp.vstack([jnp.hstack([A, targets]), below]), mode="r")[:width]
+
+    def solve(k: Array) -> Array:
+        leading = jnp.where(jnp.arange(width)[:, None] < k, R[:, width:], 0)
+        return jax.scipy.linalg.solve_triangular(R[:, :width], leading)
+
+    return solve
 
 
 @jax.jit

@@ -74,6 +74,7 @@ def show_table(
 Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known
 Shown = bool | Advance  # whether to show progress, or a user's own function to tell it to
 _open: list[Progress] = []
+_logs: list[set[str]] = []  # the causes of waiting that each open log has named
 
 
 @contextlib.contextmanager
@@ -121,4 +122,21 @@ def progress(unit: str, shown: Shown = True) -> Iterator[Advance]:
         with _bar(console, unit) as advance:
             yield advance
     else:
-        yield log
+        _logs.append(set())
+        try:
+            yield log
+        finally:
+            _logs.pop()
+
+
+@contextlib.contextmanager
+def waiting(cause: str) -> Iterator[None]:
+    """Say why the progress that is shown stands still. A log gets each cause once."""
+    if _open:
+        with _bar(_open[0].console, cause):
+            yield
+        return
+    if _logs and cause not in _logs[0]:
+        _logs[0].add(cause)
+        say(cause)
+    yield

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,14 +13,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jlrp._backend.meshes import at_once
 from jlrp._core import checks
 from jlrp._core.pytrees import Static, pytree, static
 from jlrp._engine.plan import Plan
 from jlrp.projections import _bits
+from jlrp.projections._apply import project
 from jlrp.projections._base import MapSpec, Projection
+from jlrp.projections._custom import for_shared_programs
 from jlrp.projections._families import draw_from_spec
+from jlrp.projections._functions import BLOCK
 
 _MOST_NONZEROS = 2**16 - 1  # with a traced k, the square of this must fit 32 bits
+_KEYS = 20  # that must give one map, before a family is said to ignore its key
 _STEP_OVERHEAD = 48  # a step costs about as much as this many more rows
 
 
@@ -152,30 +158,36 @@ def is_traceable(spec: MapSpec) -> bool:
 
 def check_family(plan: Plan, d: int) -> None:
     """Try out a user's family, where a mistake would otherwise give wrong numbers in silence."""
-    probe = np.random.default_rng(0).standard_normal((2, d), np.float32)
-
-    def image(k: int) -> np.ndarray:
-        with jax.ensure_compile_time_eval():
-            found = draw_from_spec(jax.random.key(0), plan.spec(d, k))._project(
-                jnp.asarray(probe), "highest"
-            )
-        return np.zeros((2, k)) if checks.is_traced(found) else np.asarray(found, float)
-
-    def agree(a: np.ndarray, b: np.ndarray) -> bool:
-        return bool(np.linalg.norm(a - b) <= 1e-3 * np.linalg.norm(a))
-
     least = plan.ks[0]
     most = plan.ks[-1]
-    largest = image(most)
-    if not plan.traits.uses_key:  # one of our own baselines
-        return
+    probe = np.random.default_rng(0).standard_normal((BLOCK, d), np.float32)
+
+    def image(k: int, seed: int = 0) -> np.ndarray:
+        with at_once():
+            S = draw_from_spec(jax.random.key(seed), plan.spec(d, k))
+            found = project(for_shared_programs(S), probe)
+        return np.full((BLOCK, k), np.nan) if checks.is_traced(found) else np.asarray(found, float)
+
+    def differ(a: np.ndarray, b: np.ndarray) -> bool:
+        return bool(np.linalg.norm(a - b) > 1e-3 * np.linalg.norm(a))
+
     name = plan.family.name
-    if not agree(largest, image(most)):
+    largest = image(most)
+    if np.isnan(largest).any():  # it closes over the caller's tracers
+        return
+    if differ(largest, image(most)):
         raise ValueError(
             f"{name} drew two maps from one key; it must take all its randomness from that"
         )
-    if plan.family.nested and not agree(image(least), largest[:, :least] * math.sqrt(most / least)):
+    leading = largest[:, :least] * math.sqrt(most / least)
+    if plan.family.nested and least < most and differ(image(least), leading):
         raise ValueError(
             f"{name} is not nested: its map to k = {least} is not the leading rows of that to "
             f"k = {most}, times √({most}/{least}); give it nested=False"
+        )
+    others = (image(most, seed) for seed in range(1, _KEYS))
+    if plan.trials.stop > 1 and all(np.array_equal(largest, other) for other in others):
+        warnings.warn(
+            f"{name} ignores its key, so all its trials have one map; measure it with trials=1",
+            stacklevel=5,
         )

@@ -1,7 +1,6 @@
 """What a sweep measures, and the one function that measures it."""
 
 import collections
-import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +19,9 @@ from jlrp._engine.maps import LawGrid, Maps, check_family, is_traceable, map_gro
 from jlrp._engine.plan import MAX_K, Plan
 from jlrp._engine.programs import Task, batched_for
 from jlrp._engine.trials import Job, concatenate, start_trials
+from jlrp.projections._custom import for_shared_programs
 from jlrp.projections._families import draw_from_spec
+from jlrp.projections._host import folded_in
 
 _COMPILED_AHEAD = 3
 
@@ -42,7 +43,7 @@ class Measurement(NamedTuple):
     zero_at_isometry: tuple[str, ...] = ()  # results that are only rounding there
     working_bytes: int | None = None  # of a trial's own arrays, if those are less than the data
     has_user_code: bool = False
-    is_compiled: bool = True  # or else the kernel is plain Python, and gets one trial at a time
+    is_compiled: bool = True  # or else the kernel is plain Python, and gets a trial at a time
 
 
 def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
@@ -61,10 +62,8 @@ def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
         last_matrix = d if plan.sampling == "matrix" else 0
     by_maps = plan.at(k for k in ks if k <= last_matrix)
     by_law = plan.at(k for k in ks if k > last_matrix)
-    if plan.traits.build is None:
+    if not plan.traits.is_ours:
         check_family(by_maps, d)
-    if _is_rehearsal.get():
-        raise _Rehearsed
 
     tasks = _tasks(key, measurement, by_maps, by_law)
     parts = _run_tasks(key, tasks, measurement, plan)
@@ -86,14 +85,14 @@ def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) ->
     if by_maps.ks:
         kernel = measurement.from_maps()
         has_user_code = measurement.has_user_code or by_maps.traits.has_user_code
-        at_each_k = _at_each_k if measurement.is_compiled else _at_each_k_in_python
         for maps in map_groups(by_maps, measurement.d, measurement.nests, measurement.padding):
             spec = maps.spec
             what = f"{spec.family.name} at k = {spec.k:,}"
             require_memory(12 * measurement.rows * spec.k, what, device=True)
             if not spec.traits.uses_key:
                 maps = maps.holding(draw_from_spec(key, spec))
-            yield Task(Partial(at_each_k, kernel) if maps.pads else kernel, maps, has_user_code)
+            takes_turns = maps.pads and measurement.is_compiled
+            yield Task(Partial(_at_each_k, kernel) if takes_turns else kernel, maps, has_user_code)
     if by_law.ks:
         assert measurement.from_law is not None
         yield Task(measurement.from_law(), LawGrid.of(by_law.ks), measurement.has_user_code)
@@ -103,11 +102,6 @@ def _at_each_k(kernel: Partial, keys: Array, maps: Maps) -> PyTree:
     """Maps that are padded to one shape take turns in one program."""
     found = lax.map(lambda k: kernel(keys, maps.padded(k)), np.array(maps.ks, np.int32))
     return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), found)
-
-
-def _at_each_k_in_python(kernel: Partial, keys: Array, maps: Maps) -> PyTree:
-    each = (dataclasses.replace(maps.padded(np.int32(k)), ks=(k,)) for k in maps.ks)
-    return concatenate([kernel(keys, one) for one in each], 1)
 
 
 # How to run it
@@ -148,7 +142,7 @@ def _trial_bytes(task: Task, measurement: Measurement) -> int:
 
 def _in_python(key: Array, task: Task, plan: Plan) -> PyTree:
     """For a metric that JAX cannot trace."""
-    trials = [task.kernel([jax.random.fold_in(key, t)], task.grid) for t in plan.trials]
+    trials = [task.kernel([own], task.grid) for own in folded_in(key, plan.trials)]
     return concatenate(trials, 0)
 
 
@@ -162,31 +156,9 @@ def _with_maps_drawn_outside(
     trials = []
     with batched_for(1):
         for t in plan.trials:
-            S = draw_from_spec(jax.random.fold_in(key, t), maps.spec)
+            S = for_shared_programs(draw_from_spec(jax.random.fold_in(key, t), maps.spec))
             own_task = dataclasses.replace(task, grid=maps.holding(S))
             own_plan = dataclasses.replace(plan, trials=range(t, t + 1))
             job = start_trials(key, own_task, own_plan, trial_bytes)
             trials.append(job())
     return concatenate(trials, 0)
-
-
-# Checking a sweep's arguments without measuring
-
-
-class _Rehearsed(BaseException):
-    """It ends a rehearsal, and passes through a user's `except Exception`."""
-
-
-_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
-
-
-def rehearse(sweep: Callable[[], object]) -> bool:
-    """Call a sweep only as far as its arguments are checked. False if it ran to its end instead."""
-    token = _is_rehearsal.set(True)
-    try:
-        sweep()
-    except _Rehearsed:
-        return True
-    finally:
-        _is_rehearsal.reset(token)
-    return False

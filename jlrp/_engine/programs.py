@@ -5,10 +5,9 @@ import contextlib
 import contextvars
 import functools
 import hashlib
-import itertools
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
@@ -20,12 +19,14 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jlrp._backend.devices import default_device
+from jlrp._core import terminal
+from jlrp._core.jaxprs import constants, digest_of
 from jlrp._core.pytrees import pytree, static
 from jlrp._engine.maps import LawGrid, Maps
 from jlrp.projections._keys import trial_keys
 
-_MOST_IN_A_SERIES = 32  # programs; a metric that is made anew in each call never matches
 _MOST_BY_TEXT = 64
+_PATIENCE = 0.3  # seconds of compiling that need no remark
 
 
 @pytree
@@ -68,6 +69,9 @@ class Program(NamedTuple):
     @property
     def bytes(self) -> int:
         """Its scratch and results on one device, as the compiler counts them."""
+        if wait([self.compiled], _PATIENCE).not_done:
+            with terminal.waiting("compiling"):
+                wait([self.compiled])
         found = self.compiled.result().memory_analysis()
         return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
 
@@ -90,44 +94,33 @@ def _in_background(compile: Callable[[], Compiled]) -> Future[Compiled]:
         pool.shutdown(wait=False)
 
 
-# A series of calls
-
-
-class _Series(NamedTuple):
-    """Calls of one sweep that differ only in their trials, as the blocks of a run do."""
-
-    trials: int = 0  # in a whole block. A shorter one is batched alike, and so compiles nothing
-    programs: dict[Hashable, Future[Compiled]] | None = None  # a user's code is traced only once
-    calls: Iterator[int] = itertools.repeat(0)  # the same metric may read other values in each
-
-
-_series: contextvars.ContextVar[_Series | None] = contextvars.ContextVar("series", default=None)
+_planned = contextvars.ContextVar("planned", default=0)
 
 
 @contextlib.contextmanager
-def batched_for(trials: int, programs: dict[Hashable, Any] | None = None) -> Iterator[None]:
-    """Batch fewer trials as if they were so many, and keep what is traced in `programs`."""
-    token = _series.set(_Series(trials, programs, itertools.count()))
+def batched_for(trials: int) -> Iterator[None]:
+    """Batch fewer trials as if they were so many, so that a run's short block compiles nothing."""
+    token = _planned.set(trials)
     try:
         yield
     finally:
-        _series.reset(token)
+        _planned.reset(token)
 
 
-def current_series() -> _Series:
-    return _series.get() or _Series()
+def planned_trials() -> int:
+    return _planned.get()
 
 
 # A user's code
 
-_by_text: collections.OrderedDict[object, Compiled] = collections.OrderedDict()
+_by_text: collections.OrderedDict[object, tuple[Compiled, list[Any]]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
 def _with_user_code(mesh: Mesh | None, task: Task, key: Array, trials: np.ndarray) -> Program:
     """JAX knows a function by its identity, and would miss a change in what it reads.
 
-    So the task is traced again as a new function, unless this series has traced it already.
+    So the task is traced again as a new function.
     """
     arrays, layout = jax.tree.flatten((task, key))
 
@@ -135,31 +128,28 @@ def _with_user_code(mesh: Mesh | None, task: Task, key: Array, trials: np.ndarra
         own_task, own_key = jax.tree.unflatten(layout, given[:-1])
         return on_trials(mesh, own_task, own_key, given[-1])
 
-    series = current_series()
-    kept = {} if series.programs is None else series.programs
-    identity = next(series.calls), mesh, layout, len(trials), tuple(map(jax.typeof, arrays))
-    if identity in kept:
-        return Program(kept[identity], arrays)
-    lowered = jax.jit(retraced, keep_unused=True).lower(*arrays, trials)
-    compiled = _compile_unless_seen(lowered, arrays)
-    if len(kept) < _MOST_IN_A_SERIES:
-        kept[identity] = compiled
-    return Program(compiled, arrays)
+    traced = jax.jit(retraced, keep_unused=True).trace(*arrays, trials)
+    return Program(_compile_unless_seen(traced, arrays), arrays)
 
 
-def _compile_unless_seen(lowered: jax.stages.Lowered, arrays: Sequence[Any]) -> Future[Compiled]:
-    """An earlier program is used only if it has the very same text."""
+def _compile_unless_seen(traced: jax.stages.Traced, arrays: Sequence[Any]) -> Future[Compiled]:
+    """An earlier program is used only if it has the very same text and constants."""
+    lowered = traced.lower()
     text = lowered.as_text()
-    # The text has the constants, unless JAX is told to hoist them. It never has a callback's code.
-    if "callback" in text or jax.config.values.get("jax_use_simplified_jaxpr_constants"):
+    if "callback" in text:  # whose code is no part of the text
         return _in_background(lowered.compile)
+    # JAX may leave large constants out of the text, and pass them to the program itself.
+    held = list(constants(traced.jaxpr))
     places = tuple(getattr(array, "sharding", None) for array in arrays)
-    identity = hashlib.sha256(text.encode()).digest(), lowered.out_tree, places, default_device()
+    content = hashlib.sha256(text.encode()).digest(), digest_of(held)
+    identity = content, lowered.out_tree, places, default_device()
 
     def compile() -> Compiled:
-        program = _by_text.get(identity) or lowered.compile()
+        program, own = _by_text.get(identity, (None, held))
+        if program is None or digest_of(own) != content[1]:  # NumPy may have changed its arrays
+            program, own = lowered.compile(), held
         with _lock:
-            _by_text[identity] = program
+            _by_text[identity] = program, own
             _by_text.move_to_end(identity)
             if len(_by_text) > _MOST_BY_TEXT:
                 _by_text.popitem(last=False)

@@ -16,7 +16,7 @@ from jlrp._backend.meshes import is_tracing
 from jlrp._backend.threads import thread_count, thread_map
 from jlrp._core import checks
 from jlrp._engine.plan import Plan
-from jlrp._engine.programs import Task, compile_program, current_series, jitted_on_trials, on_trials
+from jlrp._engine.programs import Task, compile_program, jitted_on_trials, on_trials, planned_trials
 
 Job = Callable[[], PyTree]  # it runs a task, and gives the cells
 
@@ -28,8 +28,8 @@ def start_trials(key: Array, task: Task, plan: Plan, trial_bytes: int) -> Job:
     """
     memory = plan.memory or batch_budget()
     most = memory // max(trial_bytes, 1)
-    if checks.is_traced(key, task) or is_tracing():
-        return functools.partial(_under_jit, key, task, plan.trials, most)
+    if checks.is_traced(key, task) or is_tracing() or _is_debugging():
+        return functools.partial(_directly, key, task, plan.trials, most)
     return _Batches(key, task, plan.trials, memory, most).run
 
 
@@ -43,7 +43,7 @@ class _Batches:
     def __init__(self, key: Array, task: Task, trials: range, memory: int, most: int) -> None:
         self.trials = trials
         self.memory = memory
-        self.planned = max(len(trials), current_series().trials)
+        self.planned = max(len(trials), planned_trials())
         with devices.precision_for(task):
             used = devices.local_devices()[: self.planned]
             self.devices = len(used)
@@ -87,10 +87,16 @@ class _Batches:
         return _without_padding(parts, self.trials)
 
 
-def _under_jit(key: Array, task: Task, trials: range, most: int) -> PyTree:
-    """The batches become part of the caller's own program."""
+def _is_debugging() -> bool:
+    """JAX's switches belong to one thread, and do not reach a program compiled ahead of time."""
+    switches = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+    return any(jax.config.values[name] for name in switches)
+
+
+def _directly(key: Array, task: Task, trials: range, most: int) -> PyTree:
+    """In the caller's own thread. Under jit, the batches become part of the caller's program."""
     run = on_trials if task.has_user_code else jitted_on_trials
-    batches = _numbered(trials, _even_batch(len(trials), 1, most))
+    batches = _numbered(trials, 1 if _is_debugging() else _even_batch(len(trials), 1, most))
     with devices.precision_for(task):
         return _without_padding([run(None, task, key, batch) for batch in batches], trials)
 

@@ -12,7 +12,7 @@ from jlrp.bounds._exact import exact_dimension
 from jlrp.bounds._numerics import ROUNDING, complement, first_integer, least_integer, least_positive
 from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
 from jlrp.projections._base import MAX_SIZE, Family
-from jlrp.projections._families import resolve_family, specify, traits_of
+from jlrp.projections._families import least_k, resolve_family, specify, traits_of
 from jlrp.projections._hadamard import padded
 
 METHODS = ("best", "chernoff", "cubic", "dasgupta_gupta", "subgaussian", "chebyshev")
@@ -86,7 +86,7 @@ class Law(NamedTuple):
     def least_k(self, eps: float, budget: float) -> int:
         """For a bound that is worked out for a real map. It is evaluated at the k that it gives."""
         most = self.isometric_k() or MAX_SIZE
-        start = min(int(self.options.get("nonzeros", 1)), most)
+        start = min(least_k(self.family, self.options), most)
         k = first_integer(lambda k: self.log_failure(k, eps) <= budget, start, most, 8)
         if k is None:
             more = "".join(f"raise {name}, or " for name in traits_of(self.family).defaults(1, 1))

@@ -12,7 +12,7 @@ from jlrp.bounds._dimensions import Law
 from jlrp.bounds._numerics import ROUNDING, first_integer
 from jlrp.bounds._proofs import PROOFS, collision_chance
 from jlrp.projections._base import MAX_SIZE, Family
-from jlrp.projections._families import specify, traits_of
+from jlrp.projections._families import least_k, specify, traits_of
 
 _RADIUS = 1 / 16  # of the net; no other does more than 1% better
 _SLACK = 1 - 1e-9  # of delta, for the rounding of a formula
@@ -48,7 +48,7 @@ def _orthogonal(k: int, r: int, eps: float) -> float:
 
 def _collisions(law: Law, k: int) -> float:
     """The p for which E‖UᵀSᵀSU − I‖² ≤ p(r² + r), for a map that hashes columns to rows."""
-    bands = int(dict(specify(law.family, 1, k, law.options).options).get("nonzeros", 1))
+    bands = int(specify(law.family, 1, k, law.options).cost.nonzero)
     rows, taller = divmod(k, bands)
     chances = (bands - taller) * collision_chance(rows) + taller * collision_chance(rows + 1)
     return float(chances / bands**2)
@@ -61,7 +61,7 @@ def _bounds(law: Law, r: int, eps: float) -> Iterator[Failure]:
         yield lambda k: _gaussian(k, r, eps)
     if traits.is_haar:
         yield lambda k: _orthogonal(k, r, eps)
-    if traits.shorten:
+    if traits.hashes_columns:
         yield lambda k: _collisions(law, k) * (r * r + r) / eps**2
     elif PROOFS[law.family].strict:
         yield lambda k: (r * r + r) / (k * eps**2)
@@ -110,13 +110,13 @@ def subspace_dim(
     eps = checks.number("eps", eps, 2 * ROUNDING, 1)
     budget = _SLACK * checks.number("delta", delta, 0, 1)
     best = law.isometric_k()
-    least = max(r, int(law.options.get("nonzeros", 1)))
+    least = max(r, least_k(law.family, law.options))
 
-    def least_k(failure: Callable[[int], float], most: int) -> int | None:
+    def first_k(failure: Callable[[int], float], most: int) -> int | None:
         return first_integer(lambda k: failure(k) <= budget, min(least, most), most, 8)
 
     for failure in _bounds(law, r, eps):
-        best = least_k(failure, best or MAX_SIZE) or best
+        best = first_k(failure, best or MAX_SIZE) or best
     if best is None:
         raise ValueError(f"no k up to {MAX_SIZE:,} is proved for {law.family} on {r:,} dimensions")
     return best

@@ -1,10 +1,12 @@
 """Settings of the whole process, which a command may change and the library may not."""
 
+import contextlib
 import os
 import signal
 import sys
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +15,19 @@ import platformdirs
 from jlrp import data
 from jlrp._core.terminal import say
 
+_CACHE_BYTES = 2**28
+
+
+def _prune(folder: Path) -> None:
+    """Keep the newest programs. JAX's own limit would list the folder again for each one."""
+    with contextlib.suppress(OSError):  # another command may be doing the same
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            total += status.st_size
+            if total > _CACHE_BYTES:
+                path.unlink()
+
 
 def cache_compilations() -> None:
     """Keep compiled programs between starts. JAX's own environment variables take precedence."""
@@ -20,6 +35,7 @@ def cache_compilations() -> None:
         folder = platformdirs.user_cache_path("jlrp")
         if not os.access(next(p for p in (folder, *folder.parents) if p.exists()), os.W_OK):
             return
+        _prune(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -190,7 +190,8 @@ class DeepNet(Network):
     def _has_user_code(self) -> bool:
         def is_ours(layer: Layer) -> bool:
             if type(layer) is nnx.Linear:
-                return layer.dot_general is jax.lax.dot_general
+                is_plain = layer.promote_dtype is nnx.nn.dtypes.promote_dtype
+                return is_plain and layer.dot_general is jax.lax.dot_general
             return recognise(layer) in BUILT_IN.values()
 
         return not all(map(is_ours, self._layers))

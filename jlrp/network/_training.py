@@ -233,7 +233,8 @@ def fit(
     if size < how.steps:  # or the first part would compile apart
         state = state._replace(moments=how.transformation(rates[0]).init(params))
     descend = _compiled_descend
-    if getattr(net, "_has_user_code", True):  # a new function, which JAX has to trace anew
+    # An optimiser's schedule is a user's code too. JAX has to trace a new function anew.
+    if getattr(net, "_has_user_code", True) or how.optimizer is not None:
         descend = jax.jit(lambda *given: _descend(*given), static_argnums=(0, 1))
     for first in range(0, how.steps, size):
         state = descend(graph, how, rates, state, (X, y), keys[first : first + size])

@@ -16,7 +16,7 @@ from jlrp._backend.blocks import fold_entries, map_rows, sum_over_columns
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._core import checks
 from jlrp._core.overlap import RowHashes
-from jlrp._core.pytrees import pytree, static
+from jlrp._core.pytrees import Static, pytree, static
 from jlrp._core.rows import SparseRows
 from jlrp._core.types import Points
 
@@ -144,20 +144,36 @@ def dense_cost(spec: "MapSpec") -> Cost:
     return Cost(spec.k * spec.d, spec.k, spec.k * spec.d)
 
 
+def no_options(d: int, k: int) -> dict[str, Any]:
+    return {}
+
+
+def never(d: int, k: int) -> None:
+    return None
+
+
+def always(d: int, k: int) -> bool:
+    return True
+
+
 class Traits(NamedTuple):
-    """What the rest of jlrp may know about a family. Nothing is ever decided by its name."""
+    """What the rest of jlrp may know about a family. Nothing is ever decided by its name.
+
+    Its functions have names, so that a family can be pickled.
+    """
 
     # From the spec, the seed, the scale and `stored`. A user's family has only its `draw`.
     build: Callable[["MapSpec", Array, Array, bool], Projection] | None = None
     cost: Callable[["MapSpec"], Cost] = dense_cost
-    defaults: Callable[[int, int], dict[str, Any]] = lambda d, k: {}  # of its options
+    defaults: Callable[[int, int], dict[str, Any]] = no_options
     regenerates: bool = False  # it offers stored=False
     # Of two ks with one label, the smaller has the leading rows of the larger. None is no label.
-    nest: Callable[[int, int], Hashable] = lambda d, k: None
+    nest: Callable[[int, int], Hashable] = never
     rescales: bool = True  # those leading rows are multiplied by √(larger/smaller)
     # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
     shorten: Callable[["MapSpec", Array, Array], Projection] | None = None
-    is_isometry: Callable[[int, int], bool] = lambda d, k: False
+    hashes_columns: bool = False  # each column has a random sign in each of some bands of rows
+    is_isometry: Callable[[int, int], bool | None] = never
     is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
     is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on
     uses_key: bool = True
@@ -166,6 +182,7 @@ class Traits(NamedTuple):
     proof: str | None = None  # the name under which `bounds` may have a row for it
     is_ours: bool = False  # it is built in, or is one of the baselines
     variant_of: "tuple[Family, Options] | None" = None  # another family, with some options fixed
+    about: Callable[..., Any] | None = None  # the `draw` of which all this is true
 
     @property
     def has_user_code(self) -> bool:
@@ -177,7 +194,8 @@ class Traits(NamedTuple):
 class Family:
     """A named way to draw maps. It is accepted wherever the name of a built-in family is.
 
-    Nothing is proved for a family of your own, whatever you name it, so the bounds refuse it.
+    Nothing is proved for a family of your own, whatever you name it, so the bounds refuse it. Two
+    families are equal if their arguments are. A family can be pickled if its function can.
 
     Args:
         name: The name under which it appears in tables and figures.
@@ -201,7 +219,7 @@ class Family:
     name: str
     draw: Callable[..., Any]
     nested: bool = False
-    _traits: Traits = dataclasses.field(init=False, repr=False)
+    _traits: Traits = dataclasses.field(default=Traits(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.name("family", self.name)
@@ -209,15 +227,42 @@ class Family:
             raise ValueError(
                 f"draw must be a function of (key, d, k), got {type(self.draw).__name__}"
             )
-        traits = Traits(nest=lambda d, k: "all") if self.nested else Traits()
-        object.__setattr__(self, "_traits", traits)
+        if self._traits.about is not self.draw:  # `dataclasses.replace` may have changed it
+            object.__setattr__(self, "_traits", Traits(nest=always if self.nested else never))
 
     def __repr__(self) -> str:
         return f"Family({self.name!r})"
 
-    def _having(self, traits: Traits) -> Self:
-        object.__setattr__(self, "_traits", traits)
-        return self
+    def _identity(self) -> tuple[object, ...]:
+        return self.name, Static(self.draw), self.nested, self._traits.is_ours
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def named(self, name: str) -> Self:
+        """The same family under another name, as when a run compares two fits of one baseline.
+
+        Args:
+            name: The new name, for tables and figures.
+
+        Returns:
+            A `Family` that draws the same maps, and of which the same is proved.
+
+        Examples:
+            >>> import jlrp
+            >>> jlrp.baselines.pca([[1.0, 2.0], [3.0, 5.0]]).named("pca of the training set")
+            Family('pca of the training set')
+        """
+        return dataclasses.replace(self, name=name)
+
+
+def family_with(
+    name: str, draw: Callable[..., Any], traits: Traits, nested: bool = False
+) -> Family:
+    return Family(name, draw, nested, _traits=traits._replace(about=draw))
 
 
 @dataclasses.dataclass(frozen=True)

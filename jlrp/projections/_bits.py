@@ -21,7 +21,7 @@ Words = tuple[Array, Array]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_DOMAIN = np.uint32(0x6A6C7270)  # keeps our counters apart from those of `split` and `fold_in`
+DOMAIN = np.uint32(0x6A6C7270)  # keeps our counters apart from those of `split` and `fold_in`
 
 
 @pytree
@@ -46,17 +46,11 @@ class LongIndex:
         return LongIndex(self.high[where], self.low[where])
 
 
-@jax.jit  # so that its hundred steps are traced once for each shape
-def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
-    """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
-    second = seed[1]
-    if isinstance(j, LongIndex):  # its high word changes the key, so that one of 0 changes nothing
-        second = second ^ j.high
-        j = j.low
-    keys = (seed[0], second, seed[0] ^ second ^ _PARITY)
-    a = jnp.asarray(i).astype(jnp.uint32) + keys[0]
-    b = jnp.asarray(j).astype(jnp.uint32) + keys[1]
-    a, b = jnp.broadcast_arrays(a, b)
+def threefry(first_key: Any, second_key: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """The twenty rounds, for uint32 arrays of JAX or of NumPy."""
+    keys = (first_key, second_key, first_key ^ second_key ^ _PARITY)
+    a = a + keys[0]
+    b = b + keys[1]
     for group in range(1, 6):
         for shift in _ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -66,6 +60,17 @@ def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
     return a, b
 
 
+@jax.jit  # so that its hundred steps are traced once for each shape
+def words(seed: Array, i: ArrayLike, j: ArrayLike | LongIndex) -> Words:
+    """Threefry-2x32 at counter (i, j). JAX's own is a loop on CPUs, which XLA cannot fuse."""
+    second = seed[1]
+    if isinstance(j, LongIndex):  # its high word changes the key, so that one of 0 changes nothing
+        second = second ^ j.high
+        j = j.low
+    a, b = (jnp.asarray(counter).astype(jnp.uint32) for counter in (i, j))
+    return threefry(seed[0], second, a, b)
+
+
 def seeds(w: Words) -> Array:
     """Words as seeds, on a last axis. A hash that is fused into the next is slow to compile."""
     return jax.lax.optimization_barrier(jnp.stack(w, axis=-1))
@@ -73,7 +78,7 @@ def seeds(w: Words) -> Array:
 
 def stream(seed: Array, label: ArrayLike) -> Array:
     """A seed independent of `seed` and of every other label."""
-    return seeds(words(seed, _DOMAIN, label))
+    return seeds(words(seed, DOMAIN, label))
 
 
 def seed_of(key: Array) -> Array:

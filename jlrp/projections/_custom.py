@@ -1,7 +1,6 @@
 """A user's own matrix or linear function as a projection."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,17 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jlrp._backend.memory import to_device
+from jlrp._backend.meshes import is_tracing
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import Static, pytree, static
 from jlrp._core.rows import SparseRows, map_dense, sparse_matmul, to_rows
 from jlrp._core.types import Points
+from jlrp.projections._apply import project
 from jlrp.projections._base import MAX_SIZE, MapSpec, Projection
 from jlrp.projections._dense import Dense
+from jlrp.projections._functions import BLOCK, Function, Recorded, Replay
+from jlrp.projections._hadamard import padded
 from jlrp.projections._sparse import Sparse
 
 
@@ -40,8 +43,7 @@ def _row_major(x: Array) -> Array:
 
 @pytree
 class LinearFunction(Projection):
-    # The function, and a digest of what it computed when the map was made. JAX's caches go by both.
-    code: Static[tuple[Callable[[PyTree, Array], Array], str]] = static()
+    code: Static[tuple[Function, str]] = static()  # earlier releases pickled a digest beside it
     params: PyTree
 
     @property
@@ -68,8 +70,21 @@ class LinearFunction(Projection):
         return map_dense(lambda block: self._project(block, "highest"), rows).reshape(-1, self.k)
 
 
+def _function(name: str, d: int, k: int, f: Function, params: PyTree) -> LinearFunction:
+    return LinearFunction(name, d, k, (), Static((f, "")), params)
+
+
 def _times_sparse(A: SparseRows, rows: Array) -> Array:
     return sparse_matmul(A, rows.T).T
+
+
+def _check_fits_float32(A: Any) -> None:
+    if A.dtype == np.float64 and not checks.is_traced(A):
+        largest = np.abs(np.asarray(A.data if is_sparse(A) else A)).max(initial=0)
+        if largest > np.finfo(np.float32).max:
+            raise ValueError(
+                f"A holds {largest:.3g}, which is too large for float32; scale it down"
+            )
 
 
 def from_matrix(A: Points) -> Projection:
@@ -84,7 +99,7 @@ def from_matrix(A: Points) -> Projection:
         The projection x ↦ Ax. Its `family` is "matrix".
 
     Raises:
-        ValueError: If A is not a matrix of finite real numbers.
+        ValueError: If A is not a matrix of real numbers that are finite in float32.
 
     Examples:
         >>> S = from_matrix([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]])
@@ -96,10 +111,13 @@ def from_matrix(A: Points) -> Projection:
         raise ValueError(f"A must be a matrix of shape (k, d), got shape {shape}")
     k, d = shape
     matrix = checks.points(A, name="A")
+    _check_fits_float32(matrix)
+    if isinstance(matrix, np.ndarray):  # on the host, which compiles nothing
+        return DenseMatrix("matrix", d, k, (), to_device(np.array(matrix.T, np.float32, order="C")))
     if not is_sparse(matrix):
-        return DenseMatrix("matrix", d, k, (), to_device(matrix).T.astype(jnp.float32))
+        return DenseMatrix("matrix", d, k, (), matrix.T.astype(jnp.float32))
     if checks.is_traced(matrix):  # the length of its longest column is not known
-        return LinearFunction("matrix", d, k, (), Static((_times_sparse, "")), to_rows(matrix))
+        return _function("matrix", d, k, _times_sparse, to_rows(matrix))
     by_columns = matrix.tocsc()
     lengths = np.diff(by_columns.indptr)
     columns = np.repeat(np.arange(d), lengths)
@@ -113,12 +131,23 @@ def from_matrix(A: Points) -> Projection:
     return SparseMatrix("matrix", d, k, (), max(1, int(lengths.max())), *jax.device_put(arrays))
 
 
-def _digest(program: Any) -> str:
-    digest = hashlib.sha256(str(program).encode())
-    for constant in program.consts:
-        is_readable = not checks.is_traced(constant) and jnp.issubdtype(constant.dtype, jnp.number)
-        digest.update(np.asarray(constant).tobytes() if is_readable else str(id(constant)).encode())
-    return digest.hexdigest()
+def for_shared_programs(S: Projection) -> Projection:
+    """The same map, in a form whose programs also serve the other draws of its family."""
+    if isinstance(S, SparseMatrix) and not checks.is_traced(S):  # its entries vary in number
+        padding = 0, padded(len(S.rows)) - len(S.rows)
+        arrays = {name: np.pad(getattr(S, name), padding) for name in ("rows", "columns", "values")}
+        return dataclasses.replace(S, slots=min(padded(S.slots), S.k), **jax.device_put(arrays))
+    f = S.code.value[0] if isinstance(S, LinearFunction) else None
+    if isinstance(S, LinearFunction) and isinstance(f, Recorded):
+        rows: Any = jax.ShapeDtypeStruct((BLOCK, S.d), jnp.float32)
+        if f.fits(S.params, rows) and not jax.config.read("jax_enable_x64"):
+            return _function(S.family, S.d, S.k, Replay(f.recording), (f.constants, S.params))
+    return S
+
+
+def _own_copy(leaf: Any) -> Any:
+    """On a CPU, JAX may share the memory of a NumPy array."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _check_transposable(S: LinearFunction) -> None:
@@ -136,15 +165,18 @@ def _check_transposable(S: LinearFunction) -> None:
 def _check_linear(S: LinearFunction) -> None:
     x, y = np.random.default_rng(0).standard_normal((2, S.d), np.float32)
     zero = np.zeros_like(x)
-    found = S._project(jnp.asarray(np.stack([x, y, x - 40 * y, zero, x / 1000])), "highest")
-    alone = S._project(jnp.asarray(np.stack([y, zero, zero, zero, zero])), "highest")[0]
+    probes = np.stack([x, y, x - 40 * y, zero, x / 1000]), np.stack([y, zero, zero, zero, zero])
+    if is_tracing():
+        return _check_transposable(S)
+    shared = for_shared_programs(S)
+    found, alone = (project(shared, rows) for rows in probes)
     if checks.is_traced(found):
         return _check_transposable(S)
     fx, fy, combined, origin, small = np.asarray(found, float)
     size = np.linalg.norm(fx) + np.linalg.norm(fy)
     gaps = {
         "it does not send 0 to 0": origin,
-        "the image of a row depends on the other rows": fy - np.asarray(alone),
+        "the image of a row depends on the other rows": fy - np.asarray(alone)[0],
         "f(x − 40y) is not f(x) − 40f(y)": (combined - fx) / 40 + fy,
         "f(x/1000) is not f(x)/1000": 1000 * small - fx,
     }
@@ -158,8 +190,8 @@ def from_function(
 ) -> Projection:
     """Your own linear function as a projection, for a map that is faster than its matrix.
 
-    JAX derives the adjoint. Nothing is proved about the map, and it cannot be saved, since code
-    is never stored.
+    The map is the function as it is now, whatever it reads that may change later. JAX derives the
+    adjoint. Nothing is proved about the map, and it cannot be saved, since code is never stored.
 
     Args:
         f: A JAX function `f(params, rows)` that takes rows of shape (n, d) to shape (n, k). It must
@@ -183,17 +215,18 @@ def from_function(
     d = checks.size("d", d, high=MAX_SIZE)
     k = checks.size("k", k, high=MAX_SIZE)
     checks.call(f, "f", "params", "rows")
-    params = checks.arrays("params", params)
-    rows = jax.ShapeDtypeStruct((5, d), jnp.float32)
+    params = checks.arrays("params", jax.tree.map(_own_copy, params))
     with checks.tracing(
         "f is traced by jax.jit, so it must use jax.numpy; or give from_matrix its matrix"
     ):
-        program, result = jax.make_jaxpr(lambda *given: f(*given), return_shape=True)(params, rows)
-    shape = getattr(result, "shape", type(result).__name__)
-    if shape != (5, k):
-        raise ValueError(f"f must take rows of shape {(5, d)} to shape {(5, k)}, got {shape}")
-    checks.real("the result of f", result.dtype)
-    S = LinearFunction("function", d, k, (), Static((f, _digest(program))), params)
+        recorded = Recorded(f, params, d)
+    shape = getattr(recorded.result, "shape", type(recorded.result).__name__)
+    if shape != (BLOCK, k):
+        raise ValueError(
+            f"f must take rows of shape {(BLOCK, d)} to shape {(BLOCK, k)}, got {shape}"
+        )
+    checks.real("the result of f", recorded.result.dtype)
+    S = _function("function", d, k, recorded, params)
     _check_linear(S)
     return S
 
@@ -219,6 +252,6 @@ def draw_custom(key: Array, spec: MapSpec, scale: Array) -> Projection:
         if isinstance(S, DenseMatrix):
             S = dataclasses.replace(S, transpose=scale * S.transpose)
         else:
-            S = LinearFunction(name, S.d, S.k, (), Static((_scaled, "")), (S, jnp.asarray(scale)))
+            S = _function(name, S.d, S.k, _scaled, (S, jnp.asarray(scale)))
     is_own = isinstance(S, DenseMatrix | SparseMatrix | LinearFunction)
     return dataclasses.replace(S, family=name) if is_own else S

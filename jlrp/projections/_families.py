@@ -1,5 +1,6 @@
 """The table of built-in families, and drawing a map from any family."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -16,7 +17,17 @@ from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._core.types import Option
 from jlrp.projections import _bits, _dense, _hadamard, _sparse
-from jlrp.projections._base import MAX_SIZE, MAX_TREE_SIZE, Family, MapSpec, Projection, Traits
+from jlrp.projections._base import (
+    MAX_SIZE,
+    MAX_TREE_SIZE,
+    Family,
+    MapSpec,
+    Options,
+    Projection,
+    Traits,
+    always,
+    family_with,
+)
 from jlrp.projections._custom import draw_custom
 
 _MIN_DENSITY = 1e-6  # below this, 31 random bits no longer give the density to three digits
@@ -28,18 +39,49 @@ def _fjlt_defaults(d: int, k: int) -> dict[str, Any]:
     return {"density": min(1.0, max(max(1.0, math.log(D)) ** 2 / D, _MIN_DENSITY))}
 
 
+def _very_sparse_defaults(d: int, k: int) -> dict[str, Any]:
+    return {"density": max(d**-0.5, _MIN_DENSITY)}
+
+
+def _sparse_jl_defaults(d: int, k: int) -> dict[str, Any]:
+    return {"nonzeros": min(8, k)}
+
+
+def _up_to_d(d: int, k: int) -> bool | None:
+    return k <= d or None
+
+
+def _from_d_on(d: int, k: int) -> bool:
+    return k >= d
+
+
+@dataclasses.dataclass(frozen=True)
+class _BuiltInDraw:
+    name: str
+
+    def __call__(self, key: Array, d: int, k: int, **options: Any) -> Projection:
+        return draw(key, self.name, d=d, k=k, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _VariantDraw:
+    base: Family
+    fixed: Options
+
+    def __call__(self, key: Array, d: int, k: int, **options: Any) -> Any:
+        return self.base.draw(key, d, k, **(dict(self.fixed) | options))
+
+
 def _built_in(name: str, traits: Traits) -> Family:
-    def draw_one(key: Array, d: int, k: int, **options: Any) -> Projection:
-        return draw(key, name, d=d, k=k, **options)
-
-    return Family(name, draw_one, nested=traits.nest(1, 1) is not None)._having(
-        traits._replace(is_ours=True, proof=name)
-    )
+    own = traits._replace(is_ours=True, proof=name)
+    return family_with(name, _BuiltInDraw(name), own, nested=traits.nest(1, 1) is not None)
 
 
-_NESTED = Traits(nest=lambda d, k: "all")
+_NESTED = Traits(nest=always)
 _INDEPENDENT = _NESTED._replace(build=_dense.independent, regenerates=True)
-_HASHED = Traits(_sparse.hashed, _sparse.cost, regenerates=True, shorten=_sparse.shortened)
+_HASHED = Traits(
+    _sparse.hashed, _sparse.cost, regenerates=True, shorten=_sparse.shortened, hashes_columns=True
+)
 _HADAMARD = _NESTED._replace(cost=_hadamard.cost, is_isometry=_hadamard.whole_passes)
 _TRAITS = {
     "gaussian": _INDEPENDENT._replace(is_gaussian=True),
@@ -48,16 +90,16 @@ _TRAITS = {
     "uniform": _INDEPENDENT,
     "orthogonal": Traits(
         _dense.orthogonal,
-        nest=lambda d, k: "up to d" if k <= d else None,
-        is_isometry=lambda d, k: k >= d,
+        nest=_up_to_d,
+        is_isometry=_from_d_on,
         is_haar=True,
     ),
     "very_sparse": _INDEPENDENT._replace(
         build=_sparse.very_sparse,
         cost=_sparse.cost,
-        defaults=lambda d, k: {"density": max(d**-0.5, _MIN_DENSITY)},
+        defaults=_very_sparse_defaults,
     ),
-    "sparse_jl": _HASHED._replace(defaults=lambda d, k: {"nonzeros": min(8, k)}),
+    "sparse_jl": _HASHED._replace(defaults=_sparse_jl_defaults),
     "countsketch": _HASHED,
     "srht": _HADAMARD._replace(build=_hadamard.srht),
     "fjlt": _NESTED._replace(build=_hadamard.fjlt, cost=_hadamard.cost, defaults=_fjlt_defaults),
@@ -88,7 +130,8 @@ def resolve_family(
     base, fixed = family._traits.variant_of or (family, ())
     if twice := [name for name, _ in fixed if name in options]:
         raise ValueError(f"{family.name} already sets the option {twice[0]!r}")
-    return base, dict(fixed, **options)
+    proof = base._traits.proof  # a built-in family draws the same maps under any name
+    return TABLE[proof] if proof else base, dict(fixed, **options)
 
 
 def least_k(family: str | Family, options: Mapping[str, Any] | None = None) -> int:
@@ -238,5 +281,6 @@ def with_options(family: str | Family, **options: Any) -> Family:
     listed = ", ".join(
         f"{name}={np.asarray(value).tolist()!r}" for name, value in sorted(fixed.items())
     )
-    variant = Family(f"{base.name}({listed})", functools.partial(base.draw, **fixed), base.nested)
-    return variant._having(base._traits._replace(variant_of=(base, tuple(fixed.items()))))
+    pairs = tuple(fixed.items())
+    traits = base._traits._replace(variant_of=(base, pairs))
+    return family_with(f"{base.name}({listed})", _VariantDraw(base, pairs), traits, base.nested)

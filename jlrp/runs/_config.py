@@ -62,8 +62,7 @@ class Config(NamedTuple):
 
     @classmethod
     def from_json(cls, found: dict[str, Any]) -> Self:
-        if found["format_version"] < VERSION:
-            found = _compat.upgraded_config(found)
+        found = _compat.upgraded_config(found)
         kind = study_named(_decoded(Literal[*STUDIES], found.get("sweep"), "sweep"))  # type: ignore[misc]
         settings = found.get("settings")
         if isinstance(settings, dict):

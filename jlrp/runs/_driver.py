@@ -1,10 +1,10 @@
 """Measuring the cells that a folder lacks, block by block, and leaving its tables and figure."""
 
-import collections
 import contextlib
+import itertools
 import json
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,7 +68,10 @@ class _Agenda(NamedTuple):
         )
 
     def blocks(self) -> list[Block]:
-        """The gaps cut at multiples of the size. Early trials come first, for every family."""
+        """The gaps cut at multiples of the size. Early trials come first.
+
+        The families take turns, so that a mistake in any of them shows before any long work.
+        """
         found = [
             gap._replace(
                 trials=range(max(first, gap.trials.start), min(first + self.size, gap.trials.stop))
@@ -78,7 +81,9 @@ class _Agenda(NamedTuple):
                 gap.trials.start // self.size * self.size, gap.trials.stop, self.size
             )
         ]
-        return sorted(found, key=lambda block: block.trials.start // self.size)
+        found.sort(key=lambda block: block.trials.start)
+        turns = {block.family: itertools.count() for block in found}
+        return sorted(found, key=lambda block: next(turns[block.family]))
 
 
 def _request(config: Config) -> dict[str, Json]:
@@ -94,7 +99,7 @@ def _request(config: Config) -> dict[str, Json]:
 def _gaps(config: Config, done: Results) -> Iterator[Block]:
     """The missing cells, as ranges of trials that the same ks lack."""
     study = config.study
-    finished = finished_trials(done)
+    finished = study.finished(done)
     for family in study.families:
         wanted = np.arange(study.trials if study.is_random(family) else 1)
         for point in study.grid_points():
@@ -130,7 +135,6 @@ def _measure_blocks(
 ) -> int:
     """Take blocks in turn with the other processes, and count the trials that fell to this one."""
     blocks = agenda.blocks()
-    programs: dict[tuple[str, Point], dict[Hashable, Any]] = collections.defaultdict(dict)
     computed = 0
     saved = 0
     with progress("blocks", shown=hosts.index == 0) as advance:
@@ -149,7 +153,7 @@ def _measure_blocks(
         for turn in hosts.turns(len(blocks)):
             block = blocks[turn]
             size = agenda.size if study.is_random(block.family) else 1
-            with batched_for(size, programs[block.family, block.point]):
+            with batched_for(size):
                 results = _measured(study, inputs, block)
             computed += len(block.trials)
             if hosts.index:
@@ -204,7 +208,7 @@ def execute(
         earlier = folder.earlier_run(out, config)
         agenda = _agenda(config, earlier.results if earlier else {}, hosts, block)
         with batched_for(agenda.size):
-            config.study.verify(inputs, out, earlier, agenda.gaps)
+            config.study.verify(inputs, out, earlier)
         run = folder.begin(out, config, earlier)
         hosts.send(agenda.to_bytes())
         parts = [run.results]

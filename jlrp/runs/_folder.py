@@ -8,7 +8,7 @@ import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import jax
@@ -18,8 +18,17 @@ from jlrp import __version__
 from jlrp._core import files
 from jlrp._core.terminal import say
 from jlrp.runs._config import VERSION, Config, differences
-from jlrp.runs._results import Results, as_csv, from_block, merge, read_csv, to_block, write_csv
-from jlrp.runs._study import CURVE_COLUMNS, Run
+from jlrp.runs._results import (
+    Results,
+    as_csv,
+    beyond,
+    csv_parts,
+    from_block,
+    merge,
+    read_csv,
+    to_block,
+)
+from jlrp.runs._study import CURVE_COLUMNS, Run, Study
 
 CONFIG = "config.json"
 RESULTS = "results.csv"
@@ -90,16 +99,58 @@ def read_curves(folder: Path) -> pd.DataFrame:
         raise ValueError(f"{folder / CURVES} is damaged ({error}); delete it and resume") from None
 
 
-def read_run(folder: Path) -> Run:
-    """All that is finished. results.csv stands in for the blocks if they were not kept."""
-    study, data = _read_config(folder)[0]
-    if _has_blocks(folder) or not (folder / RESULTS).is_file():
-        results = merge(_blocks(folder))
-    else:
-        results = read_csv(folder / RESULTS, study.dtype, study.parameters)
-    if strange := {series.family for series in results} - set(study.families):
+class _Stored(NamedTuple):
+    in_blocks: Results
+    only_in_table: Results  # as when a block is lost
+    is_table_damaged: bool = False
+
+
+def _stored(folder: Path, study: Study) -> _Stored:
+    in_blocks = merge(_blocks(folder))
+    path = folder / RESULTS
+    if not path.is_file() or _is_table_of(path, in_blocks):
+        return _Stored(in_blocks, {})
+    try:
+        return _Stored(in_blocks, beyond(in_blocks, read_csv(path, study.dtype, study.parameters)))
+    except ValueError as error:
+        if not _has_blocks(folder):
+            raise
+        say(f"ignoring {RESULTS}: {error}")
+        return _Stored(in_blocks, {}, is_table_damaged=True)
+
+
+def _is_table_of(path: Path, results: Results) -> bool:
+    """Writing a table is quicker than reading one, and takes less memory."""
+    with open(path, "rb") as file:
+        is_same = all(file.read(len(part)) == part for part in csv_parts(results))
+        return is_same and not file.read(1)
+
+
+def _as_run(folder: Path, config: Config, stored: _Stored) -> Run:
+    results = merge(stored[:2]) if stored.only_in_table else stored.in_blocks
+    if strange := {series.family for series in results} - set(config.study.families):
         raise ValueError(f"{folder} has results for {min(strange)!r}, which {CONFIG} does not list")
-    return Run(study, data, results, read_curves(folder))
+    return Run(*config, results, read_curves(folder))
+
+
+def read_run(folder: Path) -> Run:
+    """All that is finished. results.csv stands in for any blocks that are lost."""
+    config = _read_config(folder)[0]
+    return _as_run(folder, config, _stored(folder, config.study))
+
+
+def _secured_run(folder: Path) -> Run:
+    """The same, once nothing is left that writing results.csv again could lose."""
+    config = _read_config(folder)[0]
+    stored = _stored(folder, config.study)
+    run = _as_run(folder, config, stored)
+    if stored.only_in_table:
+        (folder / BLOCKS).mkdir(exist_ok=True)
+        write_block(folder, stored.only_in_table)
+    if stored.is_table_damaged:
+        digest = hashlib.sha256((folder / RESULTS).read_bytes()).hexdigest()[:8]
+        say(f"it is kept as {(folder / RESULTS).replace(folder / f'results-{digest}.csv')}")
+    return run
 
 
 def write_block(folder: Path, block: Results) -> None:
@@ -107,7 +158,8 @@ def write_block(folder: Path, block: Results) -> None:
     first = next(iter(block))
     family = first.family if re.fullmatch(r"[a-z0-9_]{1,40}", first.family) else "family"
     trials = max((column.trials for column in block.values()), key=len)
-    digest = hashlib.sha256(repr(list(block)).encode()).hexdigest()[:12]
+    cells = [(series, column.trials.tolist()) for series, column in block.items()]
+    digest = hashlib.sha256(repr(cells).encode()).hexdigest()[:12]
     with files.atomic(
         folder / BLOCKS / f"{family}-{trials[0]:07d}-{trials[-1]:07d}-{digest}.npz"
     ) as file:
@@ -130,7 +182,7 @@ def add_curves(folder: Path, curves: pd.DataFrame | None) -> None:
 
 def write_results(folder: Path, run: Run) -> None:
     with files.atomic(folder / RESULTS) as file:
-        write_csv(file, run.results)
+        file.writelines(csv_parts(run.results))
     write_table(folder / SUMMARY, run.study.summarise(run))
 
 
@@ -160,7 +212,7 @@ def earlier_run(folder: Path, config: Config) -> Run | None:
     changed = differences(_read_config(folder)[0].identity(), config.identity())
     if changed and _is_started(folder):
         raise ValueError(f"{folder} holds another run: {changed}. Choose {advice}")
-    return None if changed else read_run(folder)
+    return None if changed else _secured_run(folder)
 
 
 def begin(folder: Path, config: Config, earlier: Run | None) -> Run:
@@ -181,7 +233,4 @@ def begin(folder: Path, config: Config, earlier: Run | None) -> Run:
         place.mkdir(exist_ok=True)
         for stale in place.glob(f".*{files.PARTIAL}"):
             stale.unlink()
-    results = earlier.results if earlier else {}
-    if results and not _has_blocks(folder):  # new blocks would otherwise hide results.csv
-        write_block(folder, results)
-    return Run(*config, results, read_curves(folder))
+    return Run(*config, earlier.results if earlier else {}, read_curves(folder))

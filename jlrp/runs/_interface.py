@@ -23,7 +23,7 @@ def _table(study: Study, results: Results) -> pd.DataFrame:
 
 
 def _asked_for(study: Study, results: Results) -> Results:
-    points = study.grid_points()
+    points = set(study.grid_points())
     found = {}
     for series, (trials, values) in results.items():
         if (
@@ -62,7 +62,8 @@ def run(
         out: The run's folder.
         sweep: A function `sweep(key, ks=..., trials=range(...), family=...)` that gives an array of
             shape (len(trials), len(ks), ...), or a dict of such arrays. A cell must not depend on
-            the other ks or trials. A `functools.partial` of any sweep in `jlrp.sweep` will do.
+            the other ks or trials. A `functools.partial` of a sweep that gives such arrays, like
+            `sweep.distortions` or `sweep.over_images`, will do.
         ks: The target dimensions.
         trials: The number of draws for each family. A baseline that uses no key is measured once.
         families: Names of built-in families, or `Family` objects. Defaults to ("gaussian",).
@@ -71,9 +72,10 @@ def run(
             Plain values are stored as they are, and arrays as checksums.
         block: The trials between two saves. By default it suits the number of trials and devices.
         grid: The values of other parameters, by name: numbers, text, booleans or None. Each
-            combination is passed to `sweep` as keywords.
-        check: Whether to measure a stored trial again first, to notice that the code has changed.
-            Defaults to True.
+            combination is passed to `sweep` as keywords. Values that are equal, as 1, 1.0 and True
+            are, cannot be in one run.
+        check: Whether to measure some stored cells again first, to notice that the code has
+            changed. A change that spares those cells goes unnoticed. Defaults to True.
         figure: Whether to draw the figure, which takes a second or two. Defaults to True.
 
     Returns:

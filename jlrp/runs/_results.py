@@ -5,7 +5,7 @@ import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,27 @@ def merge(parts: Iterable[Results]) -> Results:
         distinct, first = np.unique(trials, return_index=True)
         merged[series] = Column(distinct, values[first])
     return merged
+
+
+def by_family_and_point(results: Results) -> dict[tuple[str, Point], Results]:
+    found: dict[tuple[str, Point], Results] = {}
+    for series, column in results.items():
+        found.setdefault(series[:2], {})[series] = column
+    return found
+
+
+def beyond(results: Results, others: Results) -> Results:
+    """What the others hold and the results lack. Where both have a value, they must agree."""
+    found = {}
+    for series, (trials, values) in others.items():
+        own = results.get(series, Column(trials[:0], values[:0]))
+        is_new = ~np.isin(trials, own.trials)
+        shared = own.values[np.isin(own.trials, trials)]
+        if not np.array_equal(shared, values[~is_new], equal_nan=True):
+            raise ValueError(f"its {series.metric!r} at k = {series.k} is not that of the blocks")
+        if is_new.any():
+            found[series] = Column(trials[is_new], values[is_new])
+    return found
 
 
 def finished_trials(results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
@@ -155,10 +176,10 @@ def as_csv(table: pd.DataFrame, float_format: str | None, header: bool = True) -
     return safe.rename(columns=files.escaped).to_csv(**how)
 
 
-def write_csv(file: IO[bytes], results: Results) -> None:
+def csv_parts(results: Results) -> Iterator[bytes]:
     for at, frame in enumerate(frames(results)):
         digits = "%.9g" if frame["value"].dtype == np.float32 else None
-        file.write(as_csv(frame, digits, header=not at).encode())
+        yield as_csv(frame, digits, header=not at).encode()
 
 
 def grid_text(value: GridValue) -> str:
@@ -166,11 +187,9 @@ def grid_text(value: GridValue) -> str:
     return "" if value is None else files.escaped(str(value))
 
 
-def _grid_value(text: str, values: Sequence[GridValue]) -> GridValue:
-    for value in values:
-        if grid_text(value) == text:
-            return value
-    return float(text)  # 1 and 1.0 are one value, of which config.json has one spelling
+def _grid_value(text: str, values: Mapping[str, GridValue]) -> GridValue:
+    # Earlier releases took 1 and 1.0 for one value, of which config.json has one spelling.
+    return values[text] if text in values else float(text)
 
 
 def _column_of(rows: pd.DataFrame) -> Column:
@@ -187,17 +206,18 @@ def _column_of(rows: pd.DataFrame) -> Column:
 def read_csv(path: Path, dtype: type, grid: Mapping[str, Sequence[GridValue]]) -> Results:
     content = path.read_bytes()
     if not content.endswith(b"\n"):
-        raise ValueError(f"{path} is cut short, and its blocks are gone; remove its last line")
+        raise ValueError(f"{path} is cut short; remove its last line")
     try:
         table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False).rename(
             columns=files.unescaped
         )
         # Python's own parser gives back the very number that was written.
         table["value"] = np.array([float(text or "nan") for text in table["value"]], dtype)
+        spelt = {name: {grid_text(v): v for v in values} for name, values in grid.items()}
         found = {}
         for (family, metric, k, *texts), rows in table.groupby(["family", "metric", "k", *grid]):
             point = tuple(
-                (name, _grid_value(text, grid[name]))
+                (name, _grid_value(text, spelt[name]))
                 for name, text in zip(grid, texts, strict=True)
             )
             found[Series(files.unescaped(family), point, files.unescaped(metric), int(k))] = (

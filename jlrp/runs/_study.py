@@ -15,6 +15,7 @@ from jlrp._core.flags import Count
 from jlrp._core.terminal import shortened
 from jlrp._core.types import Style
 from jlrp.bounds._numerics import round_up
+from jlrp.projections._host import seeded_key
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import (
     Column,
@@ -31,6 +32,7 @@ MAX_TRIALS = 10**7
 CURVE_COLUMNS = ["family", "k", "curve", "value"]
 UNUSED = {"unused": True}  # in an identity: a setting that none of the run's families reads
 _QUANTILES = {"min": 0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1}
+_STATISTICS = ("mean", *_QUANTILES, "not_finite")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Study:
 
     @property
     def key(self) -> jax.Array:
-        return jax.random.key(np.uint32(self.seed))
+        return seeded_key(self.seed)
 
     @property
     def parameters(self) -> Mapping[str, Sequence[GridValue]]:
@@ -166,7 +168,11 @@ class Study:
             families=(*self.families, *later.families),
         )
 
-    def verify(self, inputs: Any, out: Path, earlier: Run | None, gaps: list[Block]) -> None:
+    def finished(self, results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
+        """The trials of each family, point and k that need no more measuring."""
+        return finished_trials(results)
+
+    def verify(self, inputs: Any, out: Path, earlier: Run | None) -> None:
         """Raise an error, before anything is written, if the run should not go on."""
 
     def start(self, inputs: Any, out: Path, hosts: Hosts, stored: Stored) -> Any:
@@ -200,8 +206,15 @@ class Study:
         return None
 
 
+def summary_name(parameter: str) -> str:
+    """A parameter's column in summary.csv, which has columns of its own."""
+    is_taken = parameter.removeprefix("grid " * parameter.count("grid ")) in _STATISTICS
+    return f"grid {parameter}" if is_taken else parameter
+
+
 def _quantile_rows(series: Series, column: Column) -> Iterator[dict[str, Any]]:
-    names = {"family": series.family, "k": series.k, **dict(series.point), "metric": series.metric}
+    point = {summary_name(name): value for name, value in series.point}
+    names = {"family": series.family, "k": series.k, **point, "metric": series.metric}
     for index, values in enumerate(column.values.reshape(len(column.trials), -1).T):
         finite = values[np.isfinite(values)].astype(float)
         shown = finite if len(finite) else np.array([np.nan])

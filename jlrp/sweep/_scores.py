@@ -1,5 +1,6 @@
 """Held-out accuracy against k, for each way of compressing a network."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,21 +13,22 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jlrp._backend.devices import map_trials
-from jlrp._backend.linalg import with_fewer_rows
+from jlrp._backend.devices import map_trials, profile
+from jlrp._backend.linalg import nested_least_squares, with_fewer_rows
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, dtypes, on_host, to_rows
+from jlrp._core.rows import Rows, SparseRows, dtypes, on_host, rows_matmul, to_rows
 from jlrp._core.types import Option, Points
 from jlrp._engine.maps import Maps
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
 from jlrp.network._base import Network, check_unprojected, in_eval_mode
-from jlrp.network._compression import ProjectedNet, refit
+from jlrp.network._compression import ProjectedNet, check_refittable, refit
 from jlrp.network._models import RadialNet
 from jlrp.network._training import Training, check_labels, fit_behind, score, training_of
+from jlrp.projections._apply import project
 from jlrp.projections._base import Family
 from jlrp.svd import principal_axes
 from jlrp.sweep._network import network_measurement
@@ -45,6 +47,29 @@ def _by_least_squares(
 ) -> dict[str, Array]:
     # A solve fills a chip alone, and a batch of them is slow to compile.
     return jax.lax.map(lambda key: _scored(refit(net, maps.draw(key), X), test), keys)
+
+
+def _by_nested_least_squares(
+    net: Network, X: Rows, test: tuple[Rows, Array], keys: Array, maps: Maps
+) -> dict[str, Array]:
+    """All the ks of a trial share one draw and one factorisation."""
+    w = net._first.astype(net._working(net._first.dtype))
+    rows = X.astype(w.dtype)
+    targets = rows_matmul(rows, w.T)
+    size = jnp.linalg.norm(rows.values if isinstance(rows, SparseRows) else rows)
+    column = size / math.sqrt(maps.spec.gain(1))  # of the images, whatever the other ks are
+
+    def trial(key: Array) -> Array:
+        S = maps.draw(key)
+        solve = nested_least_squares(project(S, rows), targets, column)
+        images = project(S, test[0], dtype=w.dtype)
+
+        def cell(k: Array) -> Array:
+            return score(in_eval_mode(net._with(solve(k).T))(images), test[1])
+
+        return jax.lax.map(cell, np.array(maps.ks, np.int32))
+
+    return {"score": jax.lax.map(trial, keys)}
 
 
 def _by_training(
@@ -81,15 +106,23 @@ def score_measurement(
         return network_measurement(net, X_test, y_test)
     rows = to_rows(X)
     held_out = to_rows(X_test), y_test
+    nests = method == "least_squares" and profile().is_host  # a chip is slow to compile a QR
     if method == "least_squares":
+        check_refittable(net)
         rows = with_fewer_rows(rows) if isinstance(rows, Array) else rows
-        kernel = Partial(_by_least_squares, net, rows, held_out)
+        fit = _by_nested_least_squares if nests else _by_least_squares
+        kernel = Partial(fit, net, rows, held_out)
     else:
         kernel = Partial(_by_training, net, Static(how.for_rows(X)), (rows, y), held_out)
     held = how.batch_size if method == "trained" and is_sparse(X) else rows.shape[0]
     count = held + X_test.shape[0] + 2 * net.hidden
     return Measurement(
-        net.d, count, lambda: kernel, nests=False, padding=1, has_user_code=net._has_user_code
+        net.d,
+        count,
+        lambda: kernel,
+        nests=nests,
+        padding=4 if nests else 1,
+        has_user_code=net._has_user_code or how.optimizer is not None,
     )
 
 
@@ -120,7 +153,7 @@ def scores(
             `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
         method: "projected" replaces each wᵢ by Swᵢ. "least_squares" fits the first layer to the
             training inputs. "trained" trains a new network of the same shape. All three use the
-            same maps, and the last two compile once for each k. Defaults to "projected".
+            same maps, and the last compiles once for each k. Defaults to "projected".
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
         memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
             a CPU, and a quarter of the memory of an accelerator.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jlrp._backend.devices import map_trials
+from jlrp._backend.devices import map_trials, profile
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.pytrees import Static
@@ -25,9 +25,12 @@ from jlrp._engine.trials import concatenate
 from jlrp.projections import _bits
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family
+from jlrp.projections._custom import for_shared_programs
+from jlrp.projections._host import folded_in, hashed_matrices
 
 Values = Array | dict[str, Array]
 Metric = Callable[[Array, Any, PyTree], Any]
+_HOST_PRODUCTS = 2**21  # of a hashed map, which SciPy takes a millisecond or two for
 _EXPECTED = "a metric must return an array of real numbers, or a dict from names to such arrays"
 _TRACED = (
     "a metric is traced by jax.jit, so it must use jax.numpy, and no NumPy, float() or `if` on its "
@@ -61,14 +64,20 @@ def _traced(metric: Metric, key: Array, subject: PyTree, data: PyTree) -> Values
     return jax.tree.map(jnp.asarray, _checked(found))
 
 
-def _plain(metric: Metric, key: Array, subject: Any, data: Any) -> PyTree:
-    """One cell of a metric that is plain Python, with the two leading axes of a kernel's result."""
-    found = metric(key, subject, data)
-    if isinstance(found, Mapping):
-        found = {name: np.asarray(v) if isinstance(v, list) else v for name, v in found.items()}
-    elif isinstance(found, list):
-        found = np.asarray(found)
-    return jax.tree.map(lambda value: np.asarray(value)[None, None], _checked(found))
+def _plain(metric: Metric, key: Array, subjects: Iterable[Any], data: Any) -> PyTree:
+    """One trial of a metric that is plain Python, as a kernel's result."""
+    (own_key,) = folded_in(_bits.as_threefry(key), [1])
+
+    def cell(subject: Any) -> PyTree:
+        found = metric(own_key, subject, data)
+        if isinstance(found, Mapping):
+            found = {name: np.asarray(v) if isinstance(v, list) else v for name, v in found.items()}
+        elif isinstance(found, list):
+            found = np.asarray(found)
+        # A copy, since the metric may write its next result into the same array.
+        return jax.tree.map(lambda value: np.array(value)[None, None], _checked(found))
+
+    return concatenate([cell(subject) for subject in subjects], axis=1)
 
 
 def _of_maps(metric: Static[Metric], data: PyTree, keys: Array, maps: Maps) -> Values:
@@ -78,7 +87,7 @@ def _of_maps(metric: Static[Metric], data: PyTree, keys: Array, maps: Maps) -> V
 
 def _of_maps_in_python(metric: Metric, data: Any, keys: Sequence[Array], maps: Maps) -> PyTree:
     (key,) = keys
-    return _plain(metric, _metric_key(key), maps.draw(key), data)
+    return _plain(metric, key, [for_shared_programs(maps.draw(key))], data)
 
 
 def _images(key: Array, maps: Maps, X: Rows) -> Array:
@@ -107,23 +116,39 @@ def _of_images(
     return map_trials(trial, keys)
 
 
-@jax.jit
-def _key_and_images(key: Array, maps: Maps, X: Rows) -> tuple[Array, Array]:
-    return _metric_key(key), _images(key, maps, X)
+_compiled_images = jax.jit(_images)
+
+
+def _is_quicker_on_host(key: Array, maps: Maps, X: Rows) -> bool:
+    spec = maps.spec
+    is_small = isinstance(X, Array) and len(X) * spec.cost.dense <= _HOST_PRODUCTS
+    return spec.traits.hashes_columns and is_small and profile().is_host and _bits.is_threefry(key)
+
+
+def _images_on_host(key: Array, maps: Maps, X: Rows) -> Iterator[np.ndarray]:
+    """For each of the ks. Nothing is compiled that would serve only one trial."""
+    spec = maps.spec
+    if _is_quicker_on_host(key, maps, X):
+        columns = np.ascontiguousarray(np.asarray(X).T, dtypes("X", X.dtype)[1])
+        matrices = hashed_matrices(key, spec.d, maps.ks, int(spec.cost.nonzero))
+        return ((S @ columns).T for S in matrices)
+    if maps.pads:
+        each = (dataclasses.replace(maps.padded(np.int32(k)), ks=()) for k in maps.ks)
+        images = (np.asarray(_compiled_images(key, one, X)) for one in each)
+        return (Y[:, :k] for Y, k in zip(images, maps.ks, strict=True))
+    if spec.traits.build is None:
+        Y = np.asarray(_images(key, maps.holding(for_shared_programs(maps.draw(key))), X))
+    else:  # without its ks, one program serves them all
+        Y = np.asarray(_compiled_images(key, dataclasses.replace(maps, ks=()), X))
+    return (Y[:, :k] * math.sqrt(maps.gain(k)) for k in maps.ks)
 
 
 def _of_images_in_python(
     metric: Metric, X: Rows, data: Any, keys: Sequence[Array], maps: Maps
 ) -> PyTree:
     (key,) = keys
-    if maps.spec.traits.build is None:  # a user's own code is never compiled here
-        own_key = _metric_key(key)
-        images = _images(key, maps, X)
-    else:  # without its ks, one program serves them all
-        own_key, images = _key_and_images(key, dataclasses.replace(maps, ks=()), X)
-    Y = np.asarray(images)
-    each = ((Y[:, :k] * math.sqrt(maps.gain(k))).astype(X.dtype, copy=False) for k in maps.ks)
-    return concatenate([_plain(metric, own_key, leading, data) for leading in each], axis=1)
+    images = (np.array(Y, X.dtype, order="C") for Y in _images_on_host(key, maps, X))
+    return _plain(metric, key, images, data)
 
 
 def _evaluated(key: Array, measurement: Measurement, plan: Plan) -> Values:

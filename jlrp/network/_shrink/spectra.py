@@ -1,5 +1,6 @@
 """What the spectrum of the data says about refitting: the best map, and a random one's error."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,13 +15,12 @@ from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.rows import dense, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
-from jlrp.baselines import fitted_family
+from jlrp.baselines import fitted_family, leading_rows
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import check_refittable, outputs_of
 from jlrp.network._decisions import Rule
 from jlrp.network._shrink.sites import Call, site_of
-from jlrp.projections._base import Family, Projection, Traits
-from jlrp.projections._custom import from_matrix
+from jlrp.projections._base import Family, Traits, always
 from jlrp.projections._keys import host_generator
 
 _NOISE = 1e-12  # of the largest eigenvalue: smaller ones are rounding
@@ -70,14 +70,8 @@ def low_rank(
     w = np.asarray(site.weights, float)
     products = rows @ w.T
     directions = _eigen(products.T @ products)[1].T @ w
-
-    def make(k: int) -> Projection:
-        kept = directions[:k].astype(np.float32)
-        return from_matrix(np.pad(kept, ((0, k - len(kept)), (0, 0))))
-
-    return fitted_family(
-        "low_rank", rows, make, Traits(nest=lambda d, k: "all", rank=len(directions))
-    )
+    make = functools.partial(leading_rows, directions.astype(np.float32))
+    return fitted_family("low_rank", rows, make, Traits(nest=always, rank=len(directions)), w)
 
 
 def _principal_axes(X: HostMatrix) -> tuple[np.ndarray, Callable[[HostMatrix], np.ndarray]]:

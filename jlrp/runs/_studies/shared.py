@@ -11,6 +11,7 @@ import tyro
 
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.checksums import checksum
 from jlrp._core.terminal import show, show_table
 from jlrp._core.types import Matrix
 from jlrp._engine.plan import Plan
@@ -18,7 +19,6 @@ from jlrp.bounds._numerics import round_up
 from jlrp.data._dataset import Dataset
 from jlrp.projections._base import MAX_SIZE
 from jlrp.projections._families import FAMILIES, options_for, specify, traits_of
-from jlrp.runs._checksums import checksum
 from jlrp.runs._study import CURVE_COLUMNS, UNUSED, Block, Data, Run, Study, table_cell
 
 Curve = tuple[str, int, str, float]  # family, k, curve, value

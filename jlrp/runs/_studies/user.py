@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import json
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 from jlrp._core import checks
 from jlrp._core.terminal import shortened, show_table
 from jlrp._core.types import Style
-from jlrp._engine.measurement import rehearse
 from jlrp.projections._base import MAX_SIZE, Family
-from jlrp.projections._families import FAMILIES, specify
-from jlrp.runs._checksums import bound_arguments, describe
+from jlrp.projections._families import FAMILIES, TABLE, specify
 from jlrp.runs._hosts import Hosts
-from jlrp.runs._results import GridValue, Point, Results, Series, grid_text
-from jlrp.runs._study import Block, Measured, Run, Stored, Study, table_cell
+from jlrp.runs._results import GridValue, Point, Results, Series, by_family_and_point, grid_text
+from jlrp.runs._settings import bound_arguments, describe, fitted_digest
+from jlrp.runs._studies.recheck import Metrics, check_shapes, recheck
+from jlrp.runs._study import Block, Measured, Run, Stored, Study, summary_name, table_cell
 
 Sweep = Callable[..., ArrayLike | Mapping[str, ArrayLike]]
 _RESERVED = ("family", "k", "ks", "trial", "trials", "metric", "index", "value", "key")
@@ -58,12 +58,6 @@ def _checked_metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndar
     return metrics
 
 
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    """Up to rounding."""
-    scale = np.abs(a[np.isfinite(a)]).max(initial=0)
-    return np.allclose(a, b, rtol=1e-4, atol=1e-5 * scale, equal_nan=True)
-
-
 def _checked_values(name: str, values: Iterable[Any]) -> tuple[GridValue, ...]:
     checks.name("parameter of the grid", name)
     if name in _RESERVED:
@@ -81,7 +75,14 @@ def _checked_values(name: str, values: Iterable[Any]) -> tuple[GridValue, ...]:
                 f"grid[{name!r}] must list finite numbers, text, booleans or None, "
                 f"got {value!r:.60}; sweep over names, and look up anything else by its name"
             )
-    distinct = tuple(dict.fromkeys(plain))
+    spellings: dict[GridValue, GridValue] = {}
+    for value in plain:
+        if json.dumps(first := spellings.setdefault(value, value)) != json.dumps(value):
+            raise ValueError(
+                f"grid[{name!r}] has both {first!r} and {value!r}, in this call or in the folder. "
+                "A table cannot tell them apart, so use one type, or sweep over names"
+            )
+    distinct = tuple(spellings)
     if len(set(map(grid_text, distinct))) < len(distinct):
         raise ValueError(
             f"grid[{name!r}] has values that would look the same in a table: {distinct}"
@@ -99,6 +100,7 @@ class UserStudy(Study):
     grid: dict[str, Any]
     custom: tuple[str, ...]  # the families that the user wrote
     measured_once: tuple[str, ...]  # the baselines that use no key
+    fitted: dict[str, Any]  # for each of those, a checksum of what it was fitted to
 
     @property
     def parameters(self) -> Mapping[str, Sequence[GridValue]]:
@@ -127,71 +129,45 @@ class UserStudy(Study):
             grid={name: (*values, *later.grid[name]) for name, values in self.grid.items()},
             custom=tuple(dict.fromkeys(self.custom + later.custom)),
             measured_once=tuple(dict.fromkeys(self.measured_once + later.measured_once)),
+            fitted=self.fitted | later.fitted,
         )
 
-    def _call(self, inputs: _Inputs, block: Block) -> object:
+    def _metrics(self, inputs: _Inputs, block: Block) -> Metrics:
         family = inputs.families.get(block.family, block.family)
-        return inputs.sweep(
+        found = inputs.sweep(
             self.key, ks=block.ks, trials=block.trials, family=family, **dict(block.point)
         )
+        return _checked_metrics(found, (len(block.trials), len(block.ks)))
 
-    def _metrics(self, inputs: _Inputs, block: Block) -> dict[str, np.ndarray]:
-        return _checked_metrics(self._call(inputs, block), (len(block.trials), len(block.ks)))
+    def finished(self, results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
+        """Every metric is measured in every trial, so a cell that lacks one is measured again."""
+        found = {}
+        for (family, point), own in by_family_and_point(results).items():
+            metrics = {series.metric for series in own}
+            for k in {series.k for series in own}:
+                columns = [own.get(Series(family, point, metric, k)) for metric in metrics]
+                trials = (column.trials if column else np.zeros(0, int) for column in columns)
+                found[family, point, k] = functools.reduce(np.intersect1d, trials)
+        return found
 
-    def _check_cell(
-        self, inputs: _Inputs, out: Path, results: Results, family: str, point: Point
-    ) -> None:
-        """Measure one stored trial again, and refuse a sweep that has changed."""
-        own = {
-            series: column for series, column in results.items() if series[:2] == (family, point)
-        }
-        trial = min(int(column.trials[0]) for column in own.values())
-        own = {series: column for series, column in own.items() if column.trials[0] == trial}
-        stored_ks = sorted({series.k for series in own})
-        ks = tuple([k for k in stored_ks if k in (self.ks or ())] or stored_ks)
-        stored = {
-            metric: np.stack([own[Series(family, point, metric, k)].values[0] for k in ks])[None]
-            for metric in {series.metric for series in own}
-        }
-        block = Block(family, point, ks, range(trial, trial + 1))
-        first = self._metrics(inputs, block)
-        _check_shapes({name: values.shape[2:] for name, values in stored.items()}, first)
-        changed = [name for name in sorted(stored) if not _agree(stored[name], first[name])]
-        second = self._metrics(inputs, block) if changed else {}
-        for name in changed:
-            if _agree(first[name], second[name]):
-                raise ValueError(
-                    f"the sweep has changed since {out} was written: for {family} "
-                    f"in trial {trial}, {name!r} was {stored[name][0]} "
-                    f"and is now {first[name][0]}. Choose another folder, or "
-                    "pass check=False to keep both"
-                )
-            warnings.warn(
-                f"{name!r} differs from call to call, so a change in it cannot be noticed",
-                stacklevel=5,
-            )
-
-    def verify(self, inputs: _Inputs, out: Path, earlier: Run | None, gaps: list[Block]) -> None:
-        # A mistake in the first gap shows at once anyway.
-        for gap in gaps[1:]:
-            first_trial = gap._replace(trials=gap.trials[:1])
-            if not rehearse(functools.partial(self._call, inputs, first_trial)):
-                break  # the sweep is not built on ours, so only measuring would tell
-        if earlier is None or not inputs.check:
+    def verify(self, inputs: _Inputs, out: Path, earlier: Run | None) -> None:
+        if earlier is None or not isinstance(before := earlier.study, UserStudy):
             return
-        stored = list(dict.fromkeys(series[:2] for series in earlier.results))
-        asked = [
-            (family, point)
-            for family, point in stored
-            if family in self.families and point in self.grid_points()
-        ]
-        drawable = [
-            family
-            for family in (*self.families, *FAMILIES)
-            if family in self.families or family not in earlier.study.custom_families()
-        ]
-        for family, point in asked or [cell for cell in stored if cell[0] in drawable][:1]:
-            self._check_cell(inputs, out, earlier.results, family, point)
+        before.joined(self).checked()  # the two grids may clash
+        stored = by_family_and_point(earlier.results)
+        for name in {family for family, _ in stored}.intersection(self.fitted, before.fitted):
+            if self.fitted[name] != before.fitted[name]:
+                raise ValueError(
+                    f"{name} was fitted to other rows when {out} was written; choose another "
+                    "folder, or give this fit another name with .named(...)"
+                )
+        if not inputs.check:
+            return
+        points = set(self.grid_points())
+        asked = [cell for cell in stored if cell[0] in self.families and cell[1] in points]
+        drawable = {*self.families, *(name for name in FAMILIES if name not in before.custom)}
+        for cell in asked or [cell for cell in stored if cell[0] in drawable][:1]:
+            recheck(stored[cell], self.ks or (), functools.partial(self._metrics, inputs), out)
 
     def start(self, inputs: _Inputs, out: Path, hosts: Hosts, stored: Stored) -> _Inputs:
         for series, shape in stored.items():
@@ -201,7 +177,7 @@ class UserStudy(Study):
     def measure(self, inputs: _Inputs, block: Block) -> Measured:
         found = self._metrics(inputs, block)
         shapes = {name: values.shape[2:] for name, values in found.items()}
-        _check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), found)
+        check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), found)
         return {name: (block.ks, values) for name, values in found.items()}
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
@@ -211,7 +187,8 @@ class UserStudy(Study):
 
     def show(self, run: Run) -> None:
         table = self.summarise(run).sort_values("metric", kind="stable")
-        names = ["metric", *table.columns.intersection(["index"]), "family", *self.grid]
+        grid = map(summary_name, self.grid)
+        names = ["metric", *table.columns.intersection(["index"]), "family", *grid]
         rows = [
             (
                 *(shortened(str(row[name]), 32) for name in names),
@@ -230,23 +207,19 @@ class UserStudy(Study):
         )
 
 
-def _check_shapes(before: dict[str, tuple[int, ...]], found: dict[str, np.ndarray]) -> None:
-    now = {name: values.shape[2:] for name, values in found.items()}
-    if now != before:
-        raise ValueError(
-            f"the run holds metrics of the shapes {before}, but the sweep now gives {now}; "
-            "choose another folder"
-        )
-
-
 def _named_families(families: Iterable[str | Family]) -> dict[str, str | Family]:
     named: dict[str, str | Family] = {}
     for family in [families] if isinstance(families, str | Family) else list(families) or [""]:
         name = family.name if isinstance(family, Family) else family
         checks.name("family", name)
         if named.setdefault(name, family) != family:
-            raise ValueError(f"two families are named {name!r}; give each a name of its own")
+            raise ValueError(f"two families are named {name!r}; rename one with .named(...)")
     return named
+
+
+def _is_known(family: Family) -> bool:
+    """Whether it is one of ours, and does not pass for a built-in family that it is not."""
+    return family._traits.is_ours and TABLE.get(family.name, family) == family
 
 
 def user_study(
@@ -276,10 +249,13 @@ def user_study(
             for name, value in {**bound, **(settings or {})}.items()
         },
         grid=dict(grid or {}),
-        custom=tuple(name for name, family in objects.items() if not family._traits.is_ours),
+        custom=tuple(name for name, family in objects.items() if not _is_known(family)),
         measured_once=tuple(
             name for name, family in objects.items() if not family._traits.uses_key
         ),
+        fitted={
+            name: digest for name, family in objects.items() if (digest := fitted_digest(family))
+        },
     ).checked()
     keywords = dict.fromkeys(("ks", "trials", "family", *study.grid))
     try:

@@ -13,27 +13,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.types import Json, Matrix
+from jlrp._core.checksums import checksum
+from jlrp._core.types import Json
+from jlrp.baselines import FittedDraw
+from jlrp.projections._base import Family
 
 _CODE = "code"
-
-
-def checksum(*arrays: Matrix) -> str:
-    """Equal numbers hash alike in any dtype. A sparse array hashes its non-zeros."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        for part in _entries(array) if is_sparse(array) else [array]:
-            rows = 2**20 * len(part) // max(part.size, 1) + 1
-            for first in range(0, len(part), rows):
-                digest.update((part[first : first + rows].astype("<f8") + 0.0).tobytes())
-    return digest.hexdigest()
-
-
-def _entries(X: Matrix) -> list[np.ndarray]:
-    coo = checks.points(X, name="a sparse setting").tocoo()
-    return [part[coo.data != 0] for part in (*coo.coords, coo.data)]
 
 
 def _array(value: Any, place: str) -> Json:
@@ -62,12 +48,18 @@ def bound_arguments(function: Callable[..., object]) -> dict[str, object]:
     return {f"argument {at}": value for at, value in enumerate(function.args, 1)} | named
 
 
+def fitted_digest(family: Family) -> str | None:
+    return family.draw.digest if isinstance(family.draw, FittedDraw) else None
+
+
 def _parts(value: object) -> Mapping[Any, object] | None:
     """The named parts of a container, or None for anything else."""
     if isinstance(value, Mapping):
         return value
     if isinstance(value, functools.partial):
         return bound_arguments(value)
+    if isinstance(value, Family):
+        return {"family": value.name, "fitted to": fitted_digest(value)}
     if isinstance(value, pd.DataFrame):
         return {"columns": value.columns, "values": value.to_numpy()}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

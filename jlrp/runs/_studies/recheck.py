@@ -1,0 +1,89 @@
+"""Measuring some stored cells again, to notice that a user's sweep has changed."""
+
+import math
+import warnings
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+
+from jlrp.runs._results import Results
+from jlrp.runs._study import Block
+
+Metrics = dict[str, np.ndarray]  # each of shape (trials, ks, ...)
+_FEW_VALUES = 4
+_COARSE_CELLS = 64
+
+
+def check_shapes(before: dict[str, tuple[int, ...]], found: Metrics) -> None:
+    now = {name: values.shape[2:] for name, values in found.items()}
+    if now != before:
+        raise ValueError(
+            f"the run holds metrics of the shapes {before}, but the sweep now gives {now}; "
+            "choose another folder"
+        )
+
+
+def _stored(own: Results, asked: Collection[int]) -> tuple[tuple[int, ...], range, Metrics]:
+    """The first trials in a row that some ks share. They are ks that are asked for, if possible."""
+    every = {series.k for series in own}
+    chosen = every.intersection(asked) or every
+    first = min(int(own[series].trials[0]) for series in own if series.k in chosen)
+    columns = {
+        s: column for s, column in own.items() if s.k in chosen and column.trials[0] == first
+    }
+    count = min(int(np.sum(t == first + np.arange(len(t)))) for t, _ in columns.values())
+    by_metric: dict[str, list[np.ndarray]] = {}
+    for series, column in columns.items():  # in order of k
+        by_metric.setdefault(series.metric, []).append(column.values[:count])
+    ks = tuple(sorted({series.k for series in columns}))
+    metrics = {name: np.stack(parts, axis=1) for name, parts in by_metric.items()}
+    return ks, range(first, first + count), metrics
+
+
+def _is_coarse(values: np.ndarray) -> bool:
+    """Whether some entry has so few values that a change may show in only a few cells."""
+    for entry in np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0):
+        kinds = np.unique(entry)
+        varies = np.any(entry != entry[:1])
+        if np.isin(kinds, (0, 1)).all() or (
+            varies and len(kinds) <= min(_FEW_VALUES, entry.size / 2)
+        ):
+            return True
+    return False
+
+
+def _differences(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The places at which they differ by more than rounding."""
+    return np.argwhere(~np.isclose(b, a, rtol=1e-4, atol=1e-5 * scale, equal_nan=True))
+
+
+def recheck(
+    own: Results, asked: Collection[int], measure: Callable[[Block], Metrics], out: Path
+) -> None:
+    """Refuse a sweep that no longer gives the results of this one family and point."""
+    family, point, _, _ = next(iter(own))
+    ks, trials, stored = _stored(own, asked)
+    count = math.ceil(_COARSE_CELLS / len(ks)) if any(map(_is_coarse, stored.values())) else 1
+    block = Block(family, point, ks, trials[:count])
+    first = measure(block)
+    check_shapes({name: values.shape[2:] for name, values in stored.items()}, first)
+    second: Metrics = {}
+    for name, values in sorted(stored.items()):
+        # Each entry of an array has a scale of its own.
+        scale = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=(0, 1))
+        if values.shape[1] < len(ks):
+            raise ValueError(f"{out} has lost some values of {name!r}; choose another folder")
+        if not len(changed := _differences(values[:count], first[name], scale)):
+            continue
+        second = second or measure(block)
+        if len(_differences(first[name], second[name], scale)):
+            message = f"{name!r} differs from call to call, so a change in it cannot be noticed"
+            warnings.warn(message, stacklevel=5)
+            continue
+        at = tuple(changed[0])
+        raise ValueError(
+            f"the sweep has changed since {out} was written: for {family} at k = {ks[at[1]]} in "
+            f"trial {trials[at[0]]}, {name!r} was {values[at]:.9g} and is now "
+            f"{first[name][at]:.9g}. Choose another folder, or pass check=False to keep both"
+        )
