@@ -39,6 +39,13 @@ for at, family in enumerate(jlrp.FAMILIES):
     S = jlrp.draw(key, family, d=56, k=8)
     close(jax.jit(jlrp.project_tree)(S, even), T @ flat)
     assert family == "srht2" or not gathers(jlrp.project_tree, S, even), family
+S = jlrp.draw(key, "countsketch", d=56, k=8)
+T = np.asarray(jlrp.to_matrix(S))
+parts = np.split(flat, [16, 19, 24, 40, 41])  # sharded twins, with small replicated leaves between
+layers = [put(part, *[("x", "y")] * (len(part) == 16)) for part in parts]
+close(jlrp.project_tree(S, layers), T @ flat)
+with jax.set_mesh(mesh):
+    close(np.concatenate(jax.grad(lambda tree: jlrp.project_tree(S, tree)[0])(layers)), T[0])
 S = jlrp.draw(key, "sparse_jl", d=4096, k=64)
 def scratch(x):
     return jax.jit(jlrp.project).lower(S, x).compile().memory_analysis().temp_size_in_bytes

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Float, PyTree
 from jlrp._backend.blocks import sum_over_columns
 from jlrp._backend.devices import chunk_size
 from jlrp._backend.memory import to_device
-from jlrp._backend.meshes import device_count, with_auto_axes
+from jlrp._backend.meshes import device_count, varying_like, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.rows import dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
@@ -27,6 +28,15 @@ _ALWAYS_COPIED = 2**22  # numbers
 _NEVER_COPIED = 2**26
 _BLOCK = 2**20  # numbers of a long leaf at a time
 _LONGEST_RUN = 2**31 - 2**27  # places within it are int32
+_MOST_BRANCHES = 64  # of one loop. Each is handed the leaves of all, which is quadratic to compile.
+
+
+class _Cut(NamedTuple):
+    """What one step of a loop projects: a whole leaf, or pieces of neighbours between zeros."""
+
+    start: int  # its first column
+    pieces: tuple[tuple[int, slice | None], ...]  # a leaf's place in the tree, and which numbers
+    zeros: tuple[int, int] = (0, 0)
 
 
 def _axes(leaf: Array) -> Axes:
@@ -98,30 +108,70 @@ def _part_image(
     ).sum(axis=0)
 
 
-def _alike(
-    S: Projection, leaves: list[Array], starts: Any, axes: Axes, dtype: np.dtype, precision: str
+def _taken(cut: _Cut, leaves: dict[int, Array], zero: Array) -> Array:
+    parts = [leaves[at] if span is None else leaves[at].ravel()[span] for at, span in cut.pieces]
+    whole = jnp.concatenate([part.astype(zero.dtype) for part in parts])
+    return lax.pad(whole, zero, [(*cut.zeros, 0)] * whole.ndim)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _in_turn(
+    image: Callable[..., Array], cuts: tuple[_Cut, ...], dtype: np.dtype, operands: PyTree
 ) -> Array:
-    """Leaves of one size share a loop, so that a deep model does not compile layer by layer."""
+    """The sum of the cuts' images, with one cut copied at a time."""
+    S, leaves, starts = operands
+    zero = varying_like(jnp.zeros((), dtype), leaves)  # so that all branches have one type
+    picks = [functools.partial(_taken, cut, leaves, zero) for cut in cuts]
+    steps = jnp.arange(len(cuts)), starts
+    return lax.map(lambda step: image(S, lax.switch(step[0], picks), step[1]), steps).sum(axis=0)
+
+
+@_in_turn.defjvp
+def _in_turn_jvp(
+    image: Callable[..., Array],
+    cuts: tuple[_Cut, ...],
+    dtype: np.dtype,
+    primals: PyTree,
+    tangents: PyTree,
+) -> PyTree:
+    """The transpose of a branch is as large as all the leaves, so derivatives copy them at once."""
+
+    def stacked(operands: PyTree) -> Array:
+        S, leaves, starts = operands
+        parts = jnp.stack([_taken(cut, leaves, jnp.zeros((), dtype)) for cut in cuts])
+        return lax.map(lambda step: image(S, *step), (parts, starts)).sum(axis=0)
+
+    return jax.jvp(stacked, primals, tangents)
+
+
+def _alike(
+    S: Projection,
+    tree: list[Array],
+    cuts: tuple[_Cut, ...],
+    axes: Axes,
+    dtype: np.dtype,
+    precision: str,
+) -> Array:
+    """Cuts of one shape share a loop, so that a deep model does not compile layer by layer."""
     names = tuple(name for own in axes for name in own)
+    leaves = {at: tree[at] for cut in cuts for at, _ in cut.pieces}
+    starts = _columns(S, np.array([cut.start for cut in cuts]))
+    first, span = cuts[0].pieces[0]
 
-    def local(S: Projection, leaves: list[Array], starts: Any) -> Array:
-        shape = leaves[0].shape if axes else (-1,)
-        parts = [leaf.reshape(shape) for leaf in leaves]
-        image = functools.partial(
-            _part_image, S, axes=axes or ((),), dtype=dtype, precision=precision
-        )
-        if len(parts) == 1:
-            return lax.psum(image(parts[0], starts[0]), names)
-        picks = [functools.partial(jnp.astype, part, dtype) for part in parts]
-        places = jnp.arange(len(parts)), starts
-        images = lax.map(lambda place: image(lax.switch(place[0], picks), place[1]), places)
-        return lax.psum(images.sum(axis=0), names)
+    def image(S: Projection, part: Array, start: Any) -> Array:
+        part = part if axes else part.ravel()
+        return _part_image(S, part, start, axes or ((),), dtype, precision)
 
-    if device_count(leaves[0]) == 1:
+    def local(S: Projection, leaves: dict[int, Array], starts: Any) -> Array:
+        if len(cuts) == 1 and span is None:  # which need not be copied
+            return lax.psum(image(S, leaves[first], starts[0]), names)
+        return lax.psum(_in_turn(image, cuts, dtype, (S, leaves, starts)), names)
+
+    if device_count(tree[first]) == 1:
         return local(S, leaves, starts)
     whole = PartitionSpec()
     spec = PartitionSpec(*(own or None for own in axes))
-    mesh = jax.typeof(leaves[0]).sharding.mesh
+    mesh = jax.typeof(tree[first]).sharding.mesh
     sharded = jax.shard_map(
         local, mesh=mesh, in_specs=(whole, spec, whole), out_specs=whole, check_vma=False
     )
@@ -134,25 +184,61 @@ def _in_long_rows(leaf: Array) -> Array:
     return leaf.reshape(-1, int(lengths[leaf.size % lengths == 0][-1]))
 
 
+def _cut(edges: np.ndarray, low: int, high: int, length: int) -> _Cut:
+    """Columns `low` to `high`, padded to a length without passing the last column of the tree."""
+    touched = range(np.searchsorted(edges, low, "right") - 1, np.searchsorted(edges, high))
+    pieces = tuple(
+        (at, slice(int(max(low - edges[at], 0)), int(high - edges[at]))) for at in touched
+    )
+    start = min(low, int(edges[-1]) - length)
+    return _Cut(start, pieces, (low - start, start + length - high))
+
+
+def _even_cuts(edges: np.ndarray, stretches: list[list[int]]) -> Iterator[tuple[int, _Cut]]:
+    """Stretches of neighbouring leaves, cut to few distinct lengths; each cut with its length.
+
+    A cut is about a block, or the largest leaf. Padding adds at most a sixteenth to the work.
+    """
+    most = max(_BLOCK, *(int(edges[at + 1] - edges[at]) for own in stretches for at in own))
+    spans = [(int(edges[own[0]]), int(edges[own[-1] + 1])) for own in stretches]
+    counts = [-((low - high) // most) for low, high in spans]
+    grain = max(1, sum(high - low for low, high in spans) // (16 * sum(counts)))
+    for (low, high), count in zip(spans, counts, strict=True):
+        length = min(grain * -((low - high) // (count * grain)), most, int(edges[-1]))
+        for first in range(low, high, length):
+            yield length, _cut(edges, first, min(first + length, high), length)
+
+
 def _leaf_by_leaf(
     S: Projection, leaves: list[Array], layout: tuple[Axes, ...], dtype: np.dtype, precision: str
 ) -> Array:
-    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
-    leaves = list(leaves)
-    groups: dict[tuple[Axes, object], list[int]] = {}
+    layout = tuple(axes for leaf, axes in zip(leaves, layout, strict=True) if leaf.size)
+    leaves = [leaf for leaf in leaves if leaf.size]
+    edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    # A shared loop copies each cut in turn, so a large leaf has a loop of its own.
+    large = min(max(_ALWAYS_COPIED, S.d // 32), _LONGEST_RUN)
+    groups: dict[tuple[Axes, object], list[_Cut]] = {}
+    stretches: dict[int, list[list[int]]] = {}  # by the number of devices that hold them
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
-        keeps_shape = any(axes) or leaf.size > _LONGEST_RUN
-        if keeps_shape and not any(axes):
-            leaves[at] = _in_long_rows(leaf)
-            axes = ((), ())
-        # A shared loop copies each leaf in turn, so a large one has a loop of its own.
-        own = at if leaf.size > max(_ALWAYS_COPIED, S.d // 32) else None
-        kind = leaf.shape if keeps_shape else leaf.size, device_count(leaf), own
-        if leaf.size:
-            groups.setdefault((axes if keeps_shape else (), kind), []).append(at)
+        if not any(axes) and leaf.size <= large:
+            own = stretches.setdefault(device_count(leaf), [])
+            if not own or own[-1][-1] != at - 1:
+                own.append([])
+            own[-1].append(at)
+            continue
+        if not any(axes):
+            is_long = leaf.size > _LONGEST_RUN
+            leaves[at] = _in_long_rows(leaf) if is_long else leaf
+            axes = ((), ()) if is_long else ()
+        kind = leaf.shape, device_count(leaf), at if leaf.size > large else None
+        groups.setdefault((axes, kind), []).append(_Cut(int(edges[at]), ((at, None),)))
+    for devices, own in stretches.items():
+        for length, cut in _even_cuts(edges, own):
+            groups.setdefault(((), (length, devices)), []).append(cut)
     images = (
-        _alike(S, [leaves[at] for at in group], _columns(S, starts[group]), axes, dtype, precision)
-        for (axes, _), group in groups.items()
+        _alike(S, leaves, tuple(cuts[first : first + _MOST_BRANCHES]), axes, dtype, precision)
+        for (axes, _), cuts in groups.items()
+        for first in range(0, len(cuts), _MOST_BRANCHES)
     )
     return functools.reduce(jnp.add, images)
 
@@ -171,7 +257,8 @@ def _project_leaves(
     precision: str,
     dtype: DTypeLike | None,
 ) -> Array:
-    result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
+    with jax.numpy_dtype_promotion("standard"):  # each leaf is cast, so any mixture is sound
+        result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
     widest = max(leaves, key=device_count)
 
     def joined(leaves: list[Array]) -> Array:
@@ -198,9 +285,10 @@ def project_tree(
 ) -> Float[Array, " k"]:
     """Apply S to all the numbers of a pytree, such as a gradient, in `ravel_pytree`'s order.
 
-    On one device a small tree is joined, which is fastest, and a large one is projected leaf by
-    leaf in bounded memory. A sharded leaf is projected where it lies, and only k numbers are added
-    up across devices. srht2 and `from_function` maps always join the leaves, and so gather them.
+    On one device a small tree is joined, which is fastest, and a large one is projected in
+    pieces, in bounded memory. A sharded leaf is projected where it lies, and only k numbers are
+    added up across devices. srht2 and `from_function` maps always join the leaves, and so gather
+    them.
 
     Args:
         S: A projection whose d is the number of entries of the tree. With `stored=False` that may

@@ -1,5 +1,8 @@
 """Trees that are too large to join, and maps from over 2³⁰ numbers."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 from helpers import assert_mean, matrix
 
 import jlrp
-from jlrp.projections import _trees
+from jlrp.projections import _keys, _trees
 from jlrp.projections._bits import LongIndex
 from jlrp.projections._keys import quick_to_compile, trial_keys
 
@@ -31,6 +34,61 @@ def test_leaf_by_leaf_gives_the_same(key, rng, monkeypatch, family):
 
     np.testing.assert_allclose(jax.vmap(image)(X), X @ matrix(S).T, atol=1e-5)
     np.testing.assert_allclose(jax.jacrev(image)(X[0]), matrix(S), atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "countsketch", "srht"])
+def test_small_leaves_are_joined_around_large_and_empty_ones(key, rng, monkeypatch, family):
+    small = {"_NEVER_COPIED": 0, "_ALWAYS_COPIED": 40, "_BLOCK": 32, "_MOST_BRANCHES": 3}
+    for name, value in small.items():
+        monkeypatch.setattr(_trees, name, value)
+    sizes = [0, 3, 50, 17, 0, 1, 39, 22, 31, 8, 40, 29, 61, 13, 0]
+    S = jlrp.draw(key, family, d=sum(sizes), k=8)
+    x = rng.standard_normal(S.d, np.float32)
+
+    def image(x):
+        return jlrp.project_tree(S, jnp.split(x, np.cumsum(sizes)[:-1]))
+
+    np.testing.assert_allclose(image(x), matrix(S) @ x, atol=1e-4)
+    np.testing.assert_allclose(jax.grad(lambda x: image(x)[0])(x), matrix(S)[0], atol=1e-6)
+
+
+def test_leaves_of_distinct_sizes_share_programs_and_are_not_all_copied(key):
+    def lowered(count):
+        tree = [jax.ShapeDtypeStruct((250_000 + 37 * at,), jnp.float32) for at in range(count)]
+        S = jlrp.draw(key, "countsketch", d=sum(leaf.size for leaf in tree), k=64, stored=False)
+        return jax.jit(jlrp.project_tree).lower(S, tree)
+
+    few, many = lowered(20), lowered(200)
+    assert many.as_text().count("stablehlo.while") <= 2 * few.as_text().count("stablehlo.while")
+    assert many.compile().memory_analysis().temp_size_in_bytes < 2**25  # of 200 MB
+
+
+@pytest.mark.parametrize("is_joined", [True, False])
+def test_leaves_of_several_dtypes_under_strict_promotion(key, monkeypatch, is_joined):
+    if not is_joined:
+        monkeypatch.setattr(_trees, "_NEVER_COPIED", 0)
+    x = np.arange(12 + is_joined, dtype=np.float32)
+    S = jlrp.draw(key, "countsketch", d=len(x), k=4)
+    tree = [jnp.asarray(x[:3], jnp.bfloat16), jnp.asarray(x[3:7], jnp.int32), jnp.asarray(x[7:])]
+    with jax.numpy_dtype_promotion("strict"):
+        found = jlrp.project_tree(S, tree)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, matrix(S) @ x, atol=1e-5)
+
+
+def test_leaves_that_vary_in_a_shard_map_are_joined_with_those_that_do_not(key, monkeypatch):
+    monkeypatch.setattr(_trees, "_NEVER_COPIED", 0)
+    monkeypatch.setattr(_trees, "_BLOCK", 8)
+    S = jlrp.draw(key, "countsketch", d=16, k=4)
+    x = np.arange(16, dtype=np.float32)
+    split = jax.sharding.PartitionSpec("x")
+    image = jax.shard_map(
+        lambda own: jlrp.project_tree(S, [x[:8], own]),
+        mesh=jax.sharding.Mesh(jax.devices()[:1], "x"),
+        in_specs=split,
+        out_specs=split,
+    )
+    np.testing.assert_allclose(jax.jit(image)(x[8:]), matrix(S) @ x, atol=1e-5)
 
 
 def columns(S, first, count=64):
@@ -84,6 +142,19 @@ def test_our_keys_draw_what_those_of_jax_draw(key):
             for ours, theirs in zip(draws(quick_to_compile(key)), draws(key), strict=True):
                 np.testing.assert_array_equal(ours, theirs)
     assert trial_keys(key, np.uint32([0, 5]))[1] == jax.random.fold_in(key, 5)
+
+
+def test_our_keys_fall_back_to_those_of_jax(key, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.extend.random", None)
+    monkeypatch.setattr(_keys, "_unrolled", _keys._unrolled.__wrapped__)
+    assert quick_to_compile(key) == key
+
+
+def test_the_import_needs_no_custom_generator():
+    code = (
+        "import jax.extend.random as r; del r.define_prng_impl, r.threefry_prng_impl; import jlrp"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.slow
