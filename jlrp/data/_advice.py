@@ -6,7 +6,7 @@ import numpy as np
 
 from jlrp.data._columns import is_id, spelled
 from jlrp.data._dataset import ReadOptions
-from jlrp.data._layout import Layout
+from jlrp.data._layout import UNNAMED, Layout
 from jlrp.data._text import Row, is_missing, is_number, is_text, tidy
 
 _FOOTER = 10  # rows at most
@@ -34,11 +34,12 @@ def _skip_advice(first: int, layout: Layout) -> str:
     """How to start at that row. The header goes too, so what it settled must be said again."""
     skip = f"--skip-rows {max(row.number for row in layout.body if row.number < first)}"
     names = layout.names or [""]
-    if layout.leading == 1:
+    unnamed = layout.leading if layout.names and UNNAMED.fullmatch(names[0]) else 0
+    if unnamed == 1:
         skip += " --row-names yes"
     if layout.names and layout.label is not None:
         skip += f" --labels number:{layout.label + 1}"
-    dropped = [*range(layout.leading if layout.leading > 1 else 0), *layout.dropped]
+    dropped = [*range(unnamed if unnamed > 1 else 0), *layout.dropped]
     if layout.names and dropped:
         skip += " --drop " + " ".join(f"number:{at + 1}" for at in dropped)
     advice = (

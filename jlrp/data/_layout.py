@@ -14,7 +14,7 @@ from jlrp.data._dataset import ReadOptions
 from jlrp.data._text import Row, commonest, is_list, is_missing, is_number, is_text, number, tidy
 
 _INTEGER = re.compile(r"[-+]?\d+")
-_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
+UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 
 
 class Layout(NamedTuple):
@@ -161,7 +161,7 @@ def _count_leading(names: list[str] | None, body: list[Row], options: ReadOption
     if options.row_names:
         return int(options.row_names == "yes")
     unnamed = 0
-    while names and unnamed < len(names) - 1 and _UNNAMED.fullmatch(names[unnamed]):
+    while names and unnamed < len(names) - 1 and UNNAMED.fullmatch(names[unnamed]):
         unnamed += 1
     firsts = [row.cells[0] for row in body if row.cells]
     return unnamed or int(_are_names(firsts))

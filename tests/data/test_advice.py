@@ -94,6 +94,12 @@ def test_advice_that_skips_the_header_keeps_what_it_named(tmp_path):
     assert found.labels.tolist() == [0, 1, 0, 1, 0]
 
 
+def test_advice_that_skips_the_header_keeps_an_unnamed_index_aside(tmp_path):
+    body = "".join(f"{71 * at + 5},{a},{b}\n" for at, (a, b) in enumerate(X[:, :2]))
+    (path := tmp_path / "X.csv").write_text(",a,b\n,mm,kg\n" + body)
+    np.testing.assert_array_equal(follow(path, 3).dense(), X[:, :2])
+
+
 def test_a_note_at_the_end_of_a_chunk_is_no_footer(tmp_path, monkeypatch):
     rows = "0.5,0.25\n" * 20
     monkeypatch.setattr("jlrp.data._text.BLOCK_BYTES", 2 * (len(rows) + 1))
