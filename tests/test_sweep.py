@@ -217,3 +217,24 @@ def test_bad_sweeps(key, X, arguments, message):
 def test_a_sweep_that_cannot_fit_is_refused(key, X):
     with pytest.raises(MemoryError, match="would need .* [GT]B"):
         sweep.distortions(key, np.tile(X, 100), ks=[10**9], trials=1, family="uniform")
+
+
+@pytest.mark.parametrize("hidden", [5, (5, 4)])
+@pytest.mark.parametrize("method", ["least_squares", "trained"])
+def test_a_refits_ks_share_a_program(key, rng, compilations, method, hidden):
+    X = rng.standard_normal((200, 30), np.float32)
+    y = np.tanh(X[:, :4].sum(axis=1))
+    net = network.train_behind(key, X, y, k=30, hidden=hidden, steps=1).net
+    how = {"steps": 30} if method == "trained" else {}
+    ks = [3, 10, 25]
+    compilations.clear()
+    found = sweep.scores(key, net, (X, y), (X, y), ks=ks, trials=1, method=method, **how)
+    assert sum("on_trials" in name for name in compilations) == 1
+    own = jax.random.fold_in(key, 0)
+    for k, value in zip(ks, found[0], strict=True):
+        small = (
+            network.train_behind(own, X, y, k=k, hidden=hidden, **how)
+            if how
+            else network.compress(net, jlrp.draw(own, "gaussian", d=30, k=k), fit_to=X)
+        )
+        assert float(value) == pytest.approx(float(network.score(small(X), y)), abs=1e-4)

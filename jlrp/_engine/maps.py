@@ -54,6 +54,7 @@ class Maps:
     wrapped_spec: Static[MapSpec]
     ks: tuple[int, ...] = static()
     pads: bool = static(False)
+    is_widened: bool = static(False)  # its map is wider than its ks need, whatever they are
     height: Any = None  # the real k, if the map is padded with rows of zeros
     given: Projection | None = None  # the map, if it was drawn outside the program
 
@@ -126,21 +127,33 @@ def buckets(ks: Sequence[int], ratio: float) -> list[tuple[int, ...]]:
     return found
 
 
-def map_groups(plan: Plan, d: int, nests: bool, padding: float) -> Iterator[Maps]:
+def _width(k: int) -> int:
+    return 64 if k <= 64 else max(256, k + -k % 64)
+
+
+def map_groups(plan: Plan, d: int, nests: bool, padding: float, widens: bool) -> Iterator[Maps]:
     """The plan's increasing ks, in as few groups as can each share a program.
 
     Nested ks share a draw, if the kernel `nests`. Ks within the ratio `padding` may share a shape.
+    If it `widens`, nested ks share a map whose width follows from each k alone, so that not even
+    the rounding of a cell depends on the other ks.
     """
 
-    def label(k: int) -> tuple[str, object]:
-        if nests and (nest := plan.traits.nest(d, k)) is not None:
+    def label(k: int) -> tuple[str, Any]:
+        nest = plan.traits.nest(d, k)
+        if widens and plan.traits.build and nest and nest == plan.traits.nest(d, _width(k)):
+            return "widened", _width(k)
+        if nests and nest is not None:
             return "nested", nest
         spec = plan.spec(d, k)
         if plan.traits.shorten and spec.cost.nonzero <= _MOST_NONZEROS and spec.is_worth_storing:
             return "padded", spec.options
         return "alone", k
 
-    for (kind, _), group in itertools.groupby(plan.ks, label):
+    for (kind, width), group in itertools.groupby(plan.ks, label):
+        if kind == "widened":
+            yield Maps(Static(plan.spec(d, width)), tuple(group), is_widened=True)
+            continue
         for ks in buckets(list(group), padding if kind == "padded" else math.inf):
             yield Maps(Static(plan.spec(d, ks[-1])), ks, pads=kind == "padded" and len(ks) > 1)
 

@@ -22,6 +22,7 @@ from jlrp._engine.trials import Job, concatenate, start_trials
 from jlrp.projections._custom import for_shared_programs
 from jlrp.projections._families import draw_from_spec
 from jlrp.projections._host import folded_in
+from jlrp.projections._keys import draws_by_position
 
 _COMPILED_AHEAD = 3
 
@@ -40,6 +41,7 @@ class Measurement(NamedTuple):
     from_law: Callable[[], Partial] | None = None  # if it sees only SᵀS; its grid is a `LawGrid`
     nests: bool = True  # the kernel takes several nested ks at once
     padding: float = 4  # it takes maps padded with rows of zeros, to under so many times k
+    widens: bool = False  # it takes maps of which only the leading rows count
     zero_at_isometry: tuple[str, ...] = ()  # results that are only rounding there
     working_bytes: int | None = None  # of a trial's own arrays, if those are less than the data
     has_user_code: bool = False
@@ -85,7 +87,9 @@ def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) ->
     if by_maps.ks:
         kernel = measurement.from_maps()
         has_user_code = measurement.has_user_code or by_maps.traits.has_user_code
-        for maps in map_groups(by_maps, measurement.d, measurement.nests, measurement.padding):
+        widens = measurement.widens and draws_by_position(key)
+        groups = map_groups(by_maps, measurement.d, measurement.nests, measurement.padding, widens)
+        for maps in groups:
             spec = maps.spec
             what = f"{spec.family.name} at k = {spec.k:,}"
             require_memory(12 * measurement.rows * spec.k, what, device=True)

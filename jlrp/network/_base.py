@@ -83,6 +83,10 @@ class Network(nnx.Module):
         """An untrained network of the same shape, with d inputs."""
         raise ValueError(f"a {type(self).__name__} cannot be made anew; fine-tune it with train")
 
+    def _narrowed(self, k: Array) -> Self:
+        """For one from `_fresh`: what that would give for k inputs, with zeros for the others."""
+        raise NotImplementedError
+
     def _origin(self) -> Array | None:
         """A point to subtract from inputs and weights alike, if that saves digits."""
         return None

@@ -227,6 +227,10 @@ class DeepNet(Network):
             nnx.update(layer, nnx.state(new))
         return net
 
+    def _narrowed(self, k: Array) -> Self:
+        w = self._first * jnp.sqrt(self.d / k.astype(self._first.dtype))
+        return self._with(jnp.where(jnp.arange(self.d, dtype=k.dtype)[None, :] < k, w, 0))
+
 
 def new_network(
     d: int,

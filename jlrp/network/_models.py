@@ -151,6 +151,11 @@ class SigmoidNet(OneLayerNet):
         f = self.activation
         return SigmoidNet(d, self.hidden, outputs=outputs, activation=f, bias=bias, rngs=rngs)
 
+    def _narrowed(self, k: Array) -> Self:
+        unit, column = jnp.indices(self.w.shape, k.dtype)
+        w = self.w[...].ravel()[unit * k + column] * jnp.sqrt(self.d / k.astype(self.w.dtype))
+        return self._with(jnp.where(column < k, w, 0))
+
 
 @jax.jit
 def centred_products(x: Array, w: Array, x2: Array, w2: Array) -> Array:

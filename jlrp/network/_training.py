@@ -317,6 +317,11 @@ class _Densified(nnx.Module):
         return self.net(map_dense(jnp.asarray, batch))
 
 
+def keys_behind(key: Array) -> Array:
+    """Those for the initial weights and for the batches."""
+    return jax.random.split(quick_to_compile(key) if checks.is_traced(key) else key)
+
+
 def fit_behind(
     key: Array,
     S: Projection,
@@ -326,7 +331,7 @@ def fit_behind(
     how: Training,
 ) -> ProjectedNet:
     """Train the network `make(k, rngs)` behind S."""
-    init_key, batch_key = jax.random.split(quick_to_compile(key) if checks.is_traced(key) else key)
+    init_key, batch_key = keys_behind(key)
     return fit(batch_key, ProjectedNet(S, make(S.k, nnx.Rngs(init_key))), X, y, how)
 
 

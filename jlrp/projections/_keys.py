@@ -58,9 +58,14 @@ def _unrolled() -> Any:
 
 def quick_to_compile(key: Array) -> Array:
     """A key with the same draws, for use inside one of our programs."""
-    if hashes_in_a_loop() and is_threefry(key) and jax.config.values["jax_threefry_partitionable"]:
+    if hashes_in_a_loop() and draws_by_position(key):
         return jax.random.wrap_key_data(jax.random.key_data(key), impl=_unrolled())
     return key
+
+
+def draws_by_position(key: Array) -> bool:
+    """Whether a short draw from this key is the start of a longer one."""
+    return is_threefry(key) and bool(jax.config.values["jax_threefry_partitionable"])
 
 
 def is_batchable(key: Array) -> bool:

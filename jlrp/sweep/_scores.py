@@ -27,7 +27,15 @@ from jlrp._engine.plan import Plan
 from jlrp.network._base import Network, check_unprojected, in_eval_mode
 from jlrp.network._compression import ProjectedNet, check_refittable, refit
 from jlrp.network._models import RadialNet
-from jlrp.network._training import Training, check_labels, fit_behind, score, training_of
+from jlrp.network._training import (
+    Training,
+    check_labels,
+    fit,
+    fit_behind,
+    keys_behind,
+    score,
+    training_of,
+)
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family
 from jlrp.svd import principal_axes
@@ -83,7 +91,22 @@ def _by_training(
     def trial(key: Array) -> dict[str, Array]:
         return _scored(fit_behind(key, maps.draw(key), net._fresh, *train, how.value), test)
 
-    return map_trials(trial, keys)
+    def widened_trial(key: Array) -> dict[str, Array]:
+        """Each k in turn, in one shape. A weight of zero on an input of zeros stays at zero."""
+        S = maps.draw(key)
+        images = [project(S, X, dtype=dtypes("X", X.dtype)[1]) for X, _ in (train, test)]
+        init_key, batch_key = keys_behind(key)
+        start = net._fresh(S.k, nnx.Rngs(init_key))
+
+        def cell(k: Array) -> Array:
+            gain = jnp.sqrt(S.k / k.astype(images[0].dtype))
+            factors = jnp.where(jnp.arange(S.k, dtype=k.dtype) < k, gain, 0)[None, :]
+            small = fit(batch_key, start._narrowed(k), images[0] * factors, train[1], how.value)
+            return score(in_eval_mode(small)(images[1] * factors), test[1])
+
+        return {"score": jax.lax.map(cell, np.array(maps.ks, np.int32))}
+
+    return map_trials(widened_trial if maps.is_widened else trial, keys)
 
 
 def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
@@ -110,8 +133,8 @@ def score_measurement(
     if method == "least_squares":
         check_refittable(net)
         rows = with_fewer_rows(rows) if isinstance(rows, Array) else rows
-        fit = _by_nested_least_squares if nests else _by_least_squares
-        kernel = Partial(fit, net, rows, held_out)
+        solve = _by_nested_least_squares if nests else _by_least_squares
+        kernel = Partial(solve, net, rows, held_out)
     else:
         kernel = Partial(_by_training, net, Static(how.for_rows(X)), (rows, y), held_out)
     held = how.batch_size if method == "trained" and is_sparse(X) else rows.shape[0]
@@ -122,6 +145,8 @@ def score_measurement(
         lambda: kernel,
         nests=nests,
         padding=4 if nests else 1,
+        # Another optimiser might notice the zeros, and sparse rows meet a map batch by batch.
+        widens=method == "trained" and how.optimizer is None and not is_sparse(X),
         has_user_code=net._has_user_code or how.optimizer is not None,
     )
 
@@ -153,7 +178,7 @@ def scores(
             `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
         method: "projected" replaces each wᵢ by Swᵢ. "least_squares" fits the first layer to the
             training inputs. "trained" trains a new network of the same shape. All three use the
-            same maps, and the last compiles once for each k. Defaults to "projected".
+            same maps. Defaults to "projected".
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
         memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on
             a CPU, and a quarter of the memory of an accelerator.
