@@ -91,15 +91,15 @@ def test_an_unseeded_family_gives_the_network_that_was_tested(rng):
         assert found.measured == changes(model, found.net) < 0.3
 
 
-def test_a_map_that_changes_when_it_is_traced_is_refused(rng):
+def test_a_map_that_changes_when_it_is_traced_is_returned_as_it_was_tested(rng):
     fixed = rng.normal(size=(D, 11))
 
     def apply(_, rows):
         return rows @ (fixed if len(rows) > 1 else rng.normal(size=fixed.shape))
 
     family = jlrp.Family("fickle", lambda key, d, k: jlrp.from_function(apply, None, d=d, k=k))
-    with pytest.raises(ValueError, match="the small network's outputs"):
-        shrink(Model(), family=family, ks=[11])
+    small = shrink(Model(), family=family, ks=[11]).net
+    np.testing.assert_allclose(small(CHECK[:1]), small(CHECK)[:1], atol=1e-4)
 
 
 def test_a_padded_map_that_tips_a_row_sends_the_search_round_again(monkeypatch):
