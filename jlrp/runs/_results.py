@@ -145,23 +145,63 @@ def _long_columns(by_k: dict[int, Column]) -> dict[str, np.ndarray]:
     return {"k": ks[order], "trial": trials[order], "index": index[order], "value": values[order]}
 
 
+Group = tuple[str, Point, str]  # a family, a point and a metric
+
+
+def _pieces(results: Results, rows: int) -> Iterator[tuple[Group, dict[str, np.ndarray]]]:
+    for names, group in itertools.groupby(results, lambda series: series[:3]):
+        whole = _long_columns({series.k: results[series] for series in group})
+        for first in range(0, len(whole["k"]), rows):
+            yield names, {name: column[first : first + rows] for name, column in whole.items()}
+
+
+def _frame(pieces: list[tuple[Group, dict[str, np.ndarray]]], has_arrays: bool) -> pd.DataFrame:
+    """The grid's columns hold its values as they are, of whatever types."""
+    groups, parts = zip(*pieces, strict=True)
+    families, points, metrics = zip(*groups, strict=True)
+    long = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def repeated(values: Iterable[GridValue], dtype: type = object) -> pd.Series:
+        each = np.array(list(values), object).repeat([len(part["k"]) for part in parts])
+        return pd.Series(each, dtype=dtype)
+
+    columns: dict[str, Any] = {"family": repeated(families, str), "k": long["k"]}
+    for at, (name, _) in enumerate(points[0]):
+        columns[name] = repeated(point[at][1] for point in points)
+    columns |= {"trial": long["trial"], "metric": repeated(metrics, str)}
+    if has_arrays:
+        columns["index"] = pd.arrays.IntegerArray(long["index"], long["index"] < 0)
+    return pd.DataFrame(columns | {"value": long["value"]})
+
+
 def frames(results: Results, rows: int = 2**17) -> Iterator[pd.DataFrame]:
     """The rows of results.csv, a bounded number at a time."""
     has_arrays = any(column.values.ndim > 1 for column in results.values())
-    for (family, point, metric), group in itertools.groupby(results, lambda series: series[:3]):
-        whole = _long_columns({series.k: results[series] for series in group})
-        for first in range(0, len(whole["k"]), rows):
-            part = {name: column[first : first + rows] for name, column in whole.items()}
-            columns: dict[str, Any] = {"family": family, "k": part["k"], **dict(point)}
-            columns |= {"trial": part["trial"], "metric": metric}
-            if has_arrays:
-                columns["index"] = pd.arrays.IntegerArray(part["index"], part["index"] < 0)
-            yield pd.DataFrame(columns | {"value": part["value"]})
+    waiting = []
+    count = 0
+    for piece in _pieces(results, rows):
+        waiting.append(piece)
+        count += len(piece[1]["k"])
+        if count >= rows:
+            yield _frame(waiting, has_arrays)
+            waiting, count = [], 0
+    if waiting:
+        yield _frame(waiting, has_arrays)
+
+
+def _natural(column: pd.Series) -> pd.Series:
+    """A grid's column in the dtype of its values, unless that would change one."""
+    typed = column.infer_objects()
+    return typed if column.notna().all() and (typed.astype(object) == column).all() else column
 
 
 def as_table(results: Results) -> pd.DataFrame:
-    empty = pd.DataFrame(columns=["family", "k", "trial", "metric", "value"])
-    return pd.concat(list(frames(results)) or [empty], ignore_index=True)
+    if not results:
+        return pd.DataFrame(columns=["family", "k", "trial", "metric", "value"])
+    table = pd.concat(list(frames(results)), ignore_index=True)
+    for name, _ in next(iter(results)).point:
+        table[name] = _natural(table[name])
+    return table
 
 
 def as_csv(table: pd.DataFrame, float_format: str | None, header: bool = True) -> str:
@@ -171,7 +211,9 @@ def as_csv(table: pd.DataFrame, float_format: str | None, header: bool = True) -
         if not pd.api.types.is_numeric_dtype(table[name]):
             texts = [text for text in table[name].unique() if isinstance(text, str)]
             risky = {text: files.escaped(text) for text in texts if files.escaped(text) != text}
-            safe[name] = table[name].replace(risky) if risky else table[name]
+            if risky:
+                cells = [risky.get(cell, cell) for cell in table[name]]
+                safe[name] = pd.Series(cells, table.index, object)
     how = {"index": False, "header": header, "float_format": float_format, "lineterminator": "\n"}
     return safe.rename(columns=files.escaped).to_csv(**how)
 

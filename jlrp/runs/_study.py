@@ -218,7 +218,8 @@ def _quantile_rows(series: Series, column: Column) -> Iterator[dict[str, Any]]:
     for index, values in enumerate(column.values.reshape(len(column.trials), -1).T):
         finite = values[np.isfinite(values)].astype(float)
         shown = finite if len(finite) else np.array([np.nan])
-        quantiles = np.quantile(shown, list(_QUANTILES.values()))
+        places = np.multiply(list(_QUANTILES.values()), len(shown) - 1)
+        quantiles = np.interp(places, np.arange(len(shown)), np.sort(shown))  # np.quantile is slow
         yield {
             **names,
             **({"index": index} if column.values.ndim > 1 else {}),
