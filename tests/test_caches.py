@@ -67,6 +67,17 @@ def test_a_function_map_is_the_function_as_it_was(kind):
     close(jlrp.project(new, X, precision="default"), X[:, -4:])
 
 
+def test_a_custom_derivative_must_be_the_transpose():
+    def doubled(slope):
+        f = jax.custom_jvp(lambda x: 2 * x)
+        f.defjvp(lambda x, dx: (2 * x[0], slope * dx[0]))
+        return jlrp.from_function(lambda _, rows: f(rows), None, d=3, k=3)
+
+    close(matrix(doubled(2)), 2 * np.eye(3))
+    with pytest.raises(ValueError, match="not its transpose"):
+        doubled(1)
+
+
 def halved(_, rows):
     return rows[:, ::2] / 2
 

@@ -21,7 +21,7 @@ from jlrp import runs
 
 D = 6
 X = np.random.default_rng(0).standard_normal((4, D), np.float32)
-ODD_VALUES = [1, 1.0, True, 0, -0.0, 0.1 + 0.2, 2**60, None, "", "1", "NA", '=a,"b"\n', "é "]
+ODD_VALUES = [1, 1.0, True, 0, -0.0, 0.1 + 0.2, 2**60, None, "", "1", "NA", '=a,"b"\n', "é \r"]
 
 
 def draw_signs(key, d, k):
@@ -235,6 +235,36 @@ def test_a_table_that_disagrees_with_the_blocks_is_kept_aside(run, tmp_path):
     (tmp_path / "results.csv").write_text(edited)
     assert run(sweep, trials=1)["value"].tolist() == [0.25]
     assert [path.read_text() for path in tmp_path.glob("results-*.csv")] == [edited]
+
+
+def test_a_masked_value_is_not_a_number(run):
+    def sweep(key, **cells):
+        hidden = np.ma.log(np.array([-5.0, 1.0]))
+        return jlrp.sweep.over_images(key, lambda *_: hidden, X, jit=False, **cells)
+
+    with pytest.warns(UserWarning, match="1 of 2 values"):
+        np.testing.assert_array_equal(run(sweep, trials=1)["value"], [np.nan, 0])
+
+
+def test_a_setting_of_1_is_not_one_of_1_point_0(run):
+    run(Study(jit=False), trials=1, grid={"odd": [""]}, settings={"share": 1})
+    with pytest.raises(ValueError, match="share is 1 there and 1.0 here"):
+        run(Study(jit=False), trials=1, grid={"odd": [""]}, settings={"share": 1.0})
+
+
+def test_a_carriage_return_survives_the_loss_of_the_blocks(run, tmp_path):
+    table = run(Study(jit=False), trials=2, grid={"odd": [ODD_VALUES[-1], None]})
+    shutil.rmtree(tmp_path / "blocks")
+    pd.testing.assert_frame_equal(runs.load(tmp_path), table)
+
+
+def test_a_family_that_is_nested_only_at_the_ends_is_refused(run):
+    def draw(key, d, k):
+        return draw_signs(key, d, k) / k**0.5 * (2 if k == 3 else 1)
+
+    with pytest.raises(ValueError, match="its map to k = 3"):
+        families = [jlrp.Family("odd", draw, nested=True)]
+        run(Study(jit=False), ks=[2, 3, 5], trials=1, grid={"odd": [1]}, families=families)
 
 
 # JAX's switches.

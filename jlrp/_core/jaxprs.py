@@ -137,8 +137,14 @@ class Recording:
         return _ADDRESS.sub("", self._text) == _ADDRESS.sub("", other._text)
 
     @property
-    def can_be_batched(self) -> bool:
-        return "callback" not in self._text and "ffi_call" not in self._text
+    def has_own_derivative(self) -> bool:
+        return "custom_jvp" in self._text or "custom_vjp" in self._text
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no code of the user's runs when it is replayed, batched or differentiated."""
+        calls_out = "callback" in self._text or "ffi_call" in self._text
+        return not (calls_out or self.has_own_derivative)
 
     def copied_constants(self) -> list[Any]:
         """For `replay`. NumPy could change the program's own in place."""

@@ -233,6 +233,13 @@ def on_host(X: Matrix) -> Any:
     return X if is_sparse(X) else np.asarray(X)
 
 
+def unmasked(values: Any) -> Any:
+    """NaN for each entry that NumPy has masked, since a conversion would show what lies beneath."""
+    if isinstance(values, list):
+        return [unmasked(item) for item in values]
+    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
+
+
 def dense(X: HostMatrix) -> np.ndarray:
     return X.toarray() if is_sparse(X) else np.asarray(X)
 

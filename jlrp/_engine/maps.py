@@ -171,7 +171,6 @@ def is_traceable(spec: MapSpec) -> bool:
 
 def check_family(plan: Plan, d: int) -> None:
     """Try out a user's family, where a mistake would otherwise give wrong numbers in silence."""
-    least = plan.ks[0]
     most = plan.ks[-1]
     probe = np.random.default_rng(0).standard_normal((BLOCK, d), np.float32)
 
@@ -192,12 +191,14 @@ def check_family(plan: Plan, d: int) -> None:
         raise ValueError(
             f"{name} drew two maps from one key; it must take all its randomness from that"
         )
-    leading = largest[:, :least] * math.sqrt(most / least)
-    if plan.family.nested and least < most and differ(image(least), leading):
-        raise ValueError(
-            f"{name} is not nested: its map to k = {least} is not the leading rows of that to "
-            f"k = {most}, times √({most}/{least}); give it nested=False"
-        )
+    # A run's later blocks have the ks of its first, so they need not all be drawn again.
+    smaller = plan.ks[:-1] if plan.trials.start == 0 else plan.ks[:-1][:1]
+    for k in smaller if plan.family.nested else ():
+        if differ(image(k), largest[:, :k] * math.sqrt(most / k)):
+            raise ValueError(
+                f"{name} is not nested: its map to k = {k} is not the leading rows of that to "
+                f"k = {most}, times √({most}/{k}); give it nested=False"
+            )
     others = (image(most, seed) for seed in range(1, _KEYS))
     if plan.trials.stop > 1 and all(np.array_equal(largest, other) for other in others):
         warnings.warn(

@@ -18,7 +18,7 @@ from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import Static, pytree, static
 from jlrp._core.rows import SparseRows, map_dense, sparse_matmul, to_rows
 from jlrp._core.types import Points
-from jlrp.projections._apply import project
+from jlrp.projections._apply import adjoint, project
 from jlrp.projections._base import MAX_SIZE, MapSpec, Projection
 from jlrp.projections._dense import Dense
 from jlrp.projections._functions import BLOCK, Function, Recorded, Replay
@@ -180,6 +180,9 @@ def _check_linear(S: LinearFunction) -> None:
         "f(x − 40y) is not f(x) − 40f(y)": (combined - fx) / 40 + fy,
         "f(x/1000) is not f(x)/1000": 1000 * small - fx,
     }
+    if isinstance(f := S.code.value[0], Recorded) and f.recording.has_own_derivative:
+        back = np.asarray(adjoint(S, fx.astype(np.float32)), float)
+        gaps["its custom derivative is not its transpose"] = (back @ x - fx @ fx) / (size or 1)
     for flaw, gap in gaps.items():
         if not np.linalg.norm(gap) <= 1e-4 * size:
             raise ValueError(f"f must be linear in the rows, but {flaw}")
@@ -190,8 +193,9 @@ def from_function(
 ) -> Projection:
     """Your own linear function as a projection, for a map that is faster than its matrix.
 
-    The map is the function as it is now, whatever it reads that may change later. JAX derives the
-    adjoint. Nothing is proved about the map, and it cannot be saved, since code is never stored.
+    The map is the function as it is now, whatever it reads that may change later. Only a
+    callback is beyond our sight. JAX derives the adjoint.
+    Nothing is proved about the map, and it cannot be saved, since code is never stored.
 
     Args:
         f: A JAX function `f(params, rows)` that takes rows of shape (n, d) to shape (n, k). It must

@@ -103,7 +103,7 @@ class Recorded:
             and not jax.export.is_symbolic_dim(rows.shape[0])
             and all(jax.typeof(array).sharding.mesh.empty for array in arrays)
             and kinds(params) == kinds(self._inputs[0])
-            and self.recording.can_be_batched
+            and self.recording.is_complete
         )
 
     def __call__(self, params: PyTree, rows: Array) -> Array:

@@ -81,11 +81,17 @@ class Config(NamedTuple):
         return found
 
 
+def _differ(name: str, a: Json, b: Json) -> bool:
+    """A user's code may tell 1 from 1.0 and True, which ours does not."""
+    is_users = name.startswith("setting ")
+    return json.dumps(a, sort_keys=True) != json.dumps(b, sort_keys=True) if is_users else a != b
+
+
 def differences(old: dict[str, Json], new: dict[str, Json]) -> str:
     names = ["sweep"] if old["sweep"] != new["sweep"] else dict.fromkeys([*old, *new])
     pairs = {name: (old.get(name, "not set"), new.get(name, "not set")) for name in names}
     return "; ".join(
         f"{name} is {a} there and {b} here"
         for name, (a, b) in pairs.items()
-        if a != b and UNUSED not in (a, b)
+        if _differ(name, a, b) and UNUSED not in (a, b)
     )

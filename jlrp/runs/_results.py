@@ -1,5 +1,6 @@
 """Measurements in memory, in a block file, and in results.csv."""
 
+import csv
 import io
 import itertools
 import json
@@ -207,15 +208,18 @@ def as_table(results: Results) -> pd.DataFrame:
 def as_csv(table: pd.DataFrame, float_format: str | None, header: bool = True) -> str:
     """With names and text that no spreadsheet will run."""
     safe = table.copy(deep=False)
+    quoting: Any = csv.QUOTE_MINIMAL
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):
             texts = [text for text in table[name].unique() if isinstance(text, str)]
             risky = {text: files.escaped(text) for text in texts if files.escaped(text) != text}
+            if any("\r" in text for text in texts):  # which the csv module would leave bare
+                quoting = csv.QUOTE_ALL
             if risky:
                 cells = [risky.get(cell, cell) for cell in table[name]]
                 safe[name] = pd.Series(cells, table.index, object)
     how = {"index": False, "header": header, "float_format": float_format, "lineterminator": "\n"}
-    return safe.rename(columns=files.escaped).to_csv(**how)
+    return safe.rename(columns=files.escaped).to_csv(quoting=quoting, **how)
 
 
 def csv_parts(results: Results) -> Iterator[bytes]:

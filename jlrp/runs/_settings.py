@@ -15,6 +15,7 @@ import pandas as pd
 
 from jlrp._core.checks import is_sparse
 from jlrp._core.checksums import checksum
+from jlrp._core.rows import unmasked
 from jlrp._core.types import Json
 from jlrp.baselines import FittedDraw
 from jlrp.projections._base import Family
@@ -25,7 +26,7 @@ _CODE = "code"
 def _array(value: Any, place: str) -> Json:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    array = value if is_sparse(value) else np.asarray(value)
+    array = value if is_sparse(value) else np.asarray(unmasked(value))
     if not is_sparse(value) and array.ndim == 0 and array.dtype.kind in "biufU":
         return describe(array.item(), place)
     if array.dtype.kind in "cOSUTMm" or (

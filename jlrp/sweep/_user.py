@@ -16,7 +16,7 @@ from jlrp._backend.devices import map_trials, profile
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, dtypes, to_rows
+from jlrp._core.rows import Rows, dtypes, to_rows, unmasked
 from jlrp._core.types import Points
 from jlrp._engine.maps import Maps, buckets
 from jlrp._engine.measurement import Measurement, evaluate
@@ -39,6 +39,7 @@ _TRACED = (
 
 
 def _checked_array(value: Any, place: str = "") -> Any:
+    value = unmasked(value)
     is_numeric = isinstance(value, Array | np.ndarray | np.generic | float | int)
     if not is_numeric or jnp.iscomplexobj(value):
         raise ValueError(f"{_EXPECTED}; got {getattr(value, 'dtype', type(value).__name__)}{place}")
@@ -71,9 +72,12 @@ def _plain(metric: Metric, key: Array, subjects: Iterable[Any], data: Any) -> Py
     def cell(subject: Any) -> PyTree:
         found = metric(own_key, subject, data)
         if isinstance(found, Mapping):
-            found = {name: np.asarray(v) if isinstance(v, list) else v for name, v in found.items()}
+            found = {
+                name: np.asarray(unmasked(v)) if isinstance(v, list) else v
+                for name, v in found.items()
+            }
         elif isinstance(found, list):
-            found = np.asarray(found)
+            found = np.asarray(unmasked(found))
         # A copy, since the metric may write its next result into the same array.
         return jax.tree.map(lambda value: np.array(value)[None, None], _checked(found))
 

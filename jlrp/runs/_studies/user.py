@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
+from jlrp._core.rows import unmasked
 from jlrp._core.terminal import shortened, show_table
 from jlrp._core.types import Style
 from jlrp.projections._base import MAX_SIZE, Family
@@ -42,6 +43,7 @@ def _checked_metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndar
         found if isinstance(found, Mapping) and found else {"value": found}
     ).items():
         checks.name("metric", name)
+        values = unmasked(values)
         cells = np.asarray(values if isinstance(values, list) or hasattr(values, "shape") else None)
         if cells.shape[:2] != shape or cells.dtype.kind not in "biufV" or not cells.size:
             got = (
