@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
-	bingham_mannila least_squares shrink shrink_convolutional shrink_reviews refit_prediction gradients
+	bingham_mannila least_squares preconditioning \
+	shrink shrink_convolutional shrink_reviews refit_prediction gradients
 BENCHMARKS := sweeps projections trees cold repeats applications files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)

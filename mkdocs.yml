@@ -64,6 +64,7 @@ nav:
       - tutorials/3_shrinking_your_model.md
       - tutorials/4_your_own_map.md
       - tutorials/5_sketching_gradients.md
+      - tutorials/6_sketching_rows.md
   - Guides:
       - families.md
       - experiments.md

@@ -16,10 +16,11 @@ from jlrp.projections._custom import DenseMatrix, LinearFunction, SparseMatrix
 from jlrp.projections._dense import fitted
 from jlrp.projections._families import FITTED, abstract_projection, specify
 from jlrp.projections._hadamard import padded
+from jlrp.projections._operators import Composed, Transposed, compose, transpose
 
 __all__ = ["load", "save"]
 
-VERSION = 3
+VERSION = 4
 Arrays = dict[str, np.ndarray]
 
 
@@ -75,7 +76,21 @@ def _template(header: dict[str, Any]) -> Projection:
     return abstract_projection(specify(family, d, k, header["options"]), header["stored"])
 
 
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    start = f"{prefix}."
+    return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
+
+
+def _joined(parts: dict[str, tuple[dict[str, Any], Arrays]]) -> tuple[dict[str, Any], Arrays]:
+    """One header and one set of arrays, with those of each part under its name."""
+    headers = {part: header for part, (header, _) in parts.items()}
+    return headers, {f"{part}.{name}": a for part in parts for name, a in parts[part][1].items()}
+
+
 def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
+    if isinstance(S, Composed | Transposed):
+        parts, own = _joined({name: _pack_projection(part) for name, part in _arrays_of(S).items()})
+        return {"family": S.family, "d": S.d, "k": S.k, "parts": parts}, own
     if isinstance(S, LinearFunction):
         raise ValueError(
             "this map is a function, and code is never stored; save its params yourself, or save "
@@ -98,6 +113,14 @@ def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
 
 
 def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
+    if "parts" in header:
+        checks.name("family", header["family"])
+        parts = {
+            name: _unpack_projection(part, _under(name, arrays))
+            for name, part in header["parts"].items()
+        }
+        whole = transpose(parts["inner"]) if "inner" in parts else compose(**parts)
+        return dataclasses.replace(whole, family=header["family"])
     template = _template(header)
     _check_arrays(template, arrays)
     leaves: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in _arrays_of(template)}
@@ -116,10 +139,8 @@ def write(file: IO[bytes], obj: Any) -> None:
         obj, parts["network"] = pack(obj)
     if obj is not None:
         parts["projection"] = _pack_projection(obj)
-    described = {part: description for part, (description, _) in parts.items()}
-    arrays: dict[str, Any] = {
-        f"{part}.{name}": array for part in parts for name, array in parts[part][1].items()
-    }
+    arrays: dict[str, Any]
+    described, arrays = _joined(parts)
     header = {
         "format": "jlrp",
         "version": _compat.lowest_file_version(described, arrays),
@@ -130,10 +151,6 @@ def write(file: IO[bytes], obj: Any) -> None:
 
 def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) -> Any:
     arrays = files.read_archive(source, name)
-
-    def part(prefix: str) -> Arrays:
-        return {n.removeprefix(f"{prefix}."): a for n, a in arrays.items() if n.startswith(prefix)}
-
     try:
         header = json.loads(arrays["header"].tobytes())
         if header["format"] != "jlrp" or header["version"] not in range(1, VERSION + 1):
@@ -142,13 +159,13 @@ def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) 
                 f"reads up to version {VERSION}; upgrade jlrp"
             )
         if "network" not in header:
-            return _unpack_projection(header["projection"], part("projection"))
+            return _unpack_projection(header["projection"], _under("projection", arrays))
         from jlrp.network._saving import unpack
 
         behind = header.get("projection")
-        S = _unpack_projection(behind, part("projection")) if behind else None
-        return unpack(S, header["network"], part("network"), activation)
-    except (KeyError, TypeError, IndexError) as error:
+        S = _unpack_projection(behind, _under("projection", arrays)) if behind else None
+        return unpack(S, header["network"], _under("network", arrays), activation)
+    except (KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise ValueError(f"{name} is damaged, or was not written by jlrp.save ({error})") from None
     except ValueError as error:
         raise ValueError(f"cannot load {name}: {error}") from None

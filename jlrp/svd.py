@@ -23,6 +23,7 @@ from jlrp._core.checks import is_sparse
 from jlrp._core.rows import SparseRows, dtypes, sparse_matmul, to_rows
 from jlrp._core.types import HostMatrix, Matrix
 from jlrp.projections._apply import to_matrix
+from jlrp.projections._base import Projection
 from jlrp.projections._families import draw
 
 __all__ = ["randomized_svd"]
@@ -40,6 +41,21 @@ def _transposed_times(A: Array, Q: Array) -> Array:
 def _scipy_product(A: Matrix, Q: Array) -> Array:
     """AQ on the host, where A is. On a CPU, SciPy's loop is faster than a scatter."""
     return jnp.asarray(A @ np.asarray(Q))
+
+
+def _is_operator(A: Any) -> bool:
+    return hasattr(A, "matvec")
+
+
+def _operator_product(A: Any, Q: Array) -> Array:
+    if isinstance(A, Projection):
+        return A @ Q
+    try:
+        return jnp.asarray(A @ np.asarray(Q), Q.dtype)
+    except (NotImplementedError, TypeError) as error:  # as SciPy's are, or JAX's for a tracer
+        raise ValueError(
+            "a SciPy operator needs both matvec and rmatvec, and cannot be traced by JAX"
+        ) from error
 
 
 def _needs_float64(dtype: np.dtype) -> bool:
@@ -85,6 +101,8 @@ def _shifted_on_device(rows: SparseRows) -> SparseRows:
 
 def _products(A: Any, dtype: DTypeLike, traced: bool, center: bool) -> tuple[Product, Product]:
     """Q ↦ AQ and Q ↦ AᵀQ. If they are to be centred, a column of A may be moved first."""
+    if _is_operator(A):
+        return partial(_operator_product, A), partial(_operator_product, A.T)
     if not is_sparse(A):
         A = A.astype(dtype)
         return partial(matmul, A), partial(_transposed_times, A)
@@ -183,7 +201,7 @@ def _decompose(
     if center and isinstance(A, Array):
         A = _centred_exactly(A, working)
     forward, backward = _products(A, working, checks.is_traced(sketch), center)
-    if center and is_sparse(A):
+    if center and not isinstance(A, Array):
         forward, backward = _centring(forward, backward)
     Y = forward(sketch)
     for _ in range(iterations):
@@ -210,6 +228,7 @@ def randomized_svd(
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.
         A: A matrix of shape (n, d): dense, SciPy sparse or BCOO. Sparse input is never made dense.
+            It may also be a `Projection`, or a SciPy `LinearOperator`.
         rank: The number of singular values to find.
         oversample: The number of extra random directions, which make the result more accurate.
             Defaults to 10.
@@ -228,10 +247,10 @@ def randomized_svd(
         >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
         [3.0, 2.0]
     """
-    if not is_sparse(A) and not isinstance(A, np.ndarray):
+    if not (is_sparse(A) or _is_operator(A) or isinstance(A, np.ndarray)):
         is_jax = isinstance(A, Array) or hasattr(A, "__jax_array__") or checks.is_traced(A)
         A = jnp.asarray(A) if is_jax else np.asarray(A)  # JAX would round lists and frames at once
-    if A.ndim != 2 or 0 in A.shape:
+    if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
     checks.real("A", A.dtype)
     rank = checks.size("rank", rank, high=min(A.shape))
@@ -247,6 +266,8 @@ def randomized_svd(
             run = with_auto_axes(run, A, (rows, PartitionSpec(), PartitionSpec()))
         U, s, Vt = run(key, A)
         if not checks.is_traced(s) and not np.isfinite(s).all():  # only now is a search worth it
+            if _is_operator(A):
+                raise ValueError(f"the products with A are not finite in {s.dtype}")
             checks.finite("A", A if scipy.sparse.issparse(A) else getattr(A, "data", A))
             raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")
         return U, s, Vt
@@ -261,7 +282,7 @@ def randomized_svd(
         if width <= len(used) < A.shape[1] / 2 and np.isfinite(A.data).all():
             U, s, Vt = decompose(A[:, used])
             return U, s, jnp.zeros((rank, A.shape[1]), Vt.dtype).at[:, used].set(Vt)
-    return decompose(A if is_sparse(A) else to_device(A))
+    return decompose(A if is_sparse(A) or _is_operator(A) else to_device(A))
 
 
 def principal_rank(shape: tuple[int, ...], count: int) -> int:

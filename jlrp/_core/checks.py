@@ -205,6 +205,11 @@ def points(X: Points, d: int | None = None, *, name: str = "X", least: int = 1) 
 
     They come back as a SciPy CSR array if they are sparse, and else as a NumPy or JAX array.
     """
+    if hasattr(X, "matvec"):
+        raise ValueError(
+            f"{name} must be a matrix of numbers, and not an operator such as {type(X).__name__}; "
+            "jlrp.to_matrix forms the matrix of a map"
+        )
     rows: Any = X if is_sparse(X) or isinstance(X, jax.Array) or is_traced(X) else np.asarray(X)
     real(name, rows.dtype)
     shape = rows.shape

@@ -16,6 +16,7 @@ from jlrp.bounds._moments import (
     inner_product_moments,
     norm_moments,
 )
+from jlrp.bounds._subspaces import subspace_interval
 from jlrp.bounds._tails import (
     appendix_exponent,
     chi_square_tail,
@@ -48,4 +49,5 @@ __all__ = [
     "norm_moments",
     "norm_tail",
     "subgaussian",
+    "subspace_interval",
 ]

@@ -1,20 +1,24 @@
 """How small k can be, for every vector of a subspace. docs/proofs.md derives these bounds."""
 
+import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import betaln, ndtr
 
 from jlrp._core import checks
 from jlrp._core.types import Option
 from jlrp.bounds._dimensions import Law
-from jlrp.bounds._numerics import ROUNDING, first_integer
-from jlrp.bounds._proofs import PROOFS, collision_chance
+from jlrp.bounds._eigenvalues import MOST_DIMENSIONS, spectrum_tail
+from jlrp.bounds._numerics import ROUNDING, bisect, first_integer, least_near
+from jlrp.bounds._proofs import PROOFS, STEEP, collision_chance
 from jlrp.projections._base import MAX_SIZE, Family
 from jlrp.projections._families import least_k, specify, traits_of
+from jlrp.projections._hadamard import padded
 
-_RADIUS = 1 / 16  # of the net; no other does more than 1% better
+_SQUARED_SINES = (0.08, 0.05, 0.02, 0.005)  # a smaller r suits a smaller angle
 _SLACK = 1 - 1e-9  # of delta, for the rounding of a formula
 Failure = Callable[[int], float]  # a bound on the chance of failure at k
 
@@ -54,6 +58,36 @@ def _collisions(law: Law, k: int) -> float:
     return float(chances / bands**2)
 
 
+def _sampled(k: int, r: int, eps: float, d: int) -> float:
+    """Of a Hadamard map: no row of the transformed basis is long, and k of them are sampled."""
+    rows = padded(d)
+    longest = np.minimum(r + np.geomspace(1, 4 * r + 4000, 1000), rows)  # squared, times `rows`
+    log_long = math.log(rows) - (longest - r - r * np.log(longest / r)) / 2
+    chances = np.where(longest < rows, np.exp(np.minimum(log_long, 0)), 0)
+    for move in (eps, -eps):
+        chances += r * np.exp(-k * ((1 + move) * math.log1p(move) - move) / longest)
+    return float(chances.min())
+
+
+def _by_one_vector(law: Law, r: int, eps: float, squared_sine: float) -> Failure:
+    """A random vector of the subspace may fall within this angle of its worst one."""
+    if r == 1:
+        return lambda k: math.exp(min(0, law.log_failure(k, eps)))
+    # That chance is at least the first term of its series.
+    a = (r - 1) / 2
+    log_near = (
+        a * math.log(squared_sine) + math.log1p(-squared_sine) / 2 - math.log(a) - betaln(a, 0.5)
+    )
+    narrower = eps * (1 - 2 * squared_sine)
+    return lambda k: math.exp(min(0, law.log_failure(k, narrower) - log_near))
+
+
+def _exact(k: int, r: int, eps: float, d: int | None) -> float:
+    is_steep = d is not None and d - k - r < STEEP
+    room = eps - ROUNDING * is_steep
+    return spectrum_tail(k, r, 1 - room, 1 + room, d)
+
+
 def _bounds(law: Law, r: int, eps: float) -> Iterator[Failure]:
     """All that are proved for this family."""
     traits = traits_of(law.family)
@@ -61,15 +95,57 @@ def _bounds(law: Law, r: int, eps: float) -> Iterator[Failure]:
         yield lambda k: _gaussian(k, r, eps)
     if traits.is_haar:
         yield lambda k: _orthogonal(k, r, eps)
+    if traits.samples_rotation and (d := law.d) is not None:
+        yield lambda k: _sampled(k, r, eps, d)
     if traits.hashes_columns:
         yield lambda k: _collisions(law, k) * (r * r + r) / eps**2
     elif PROOFS[law.family].strict:
         yield lambda k: (r * r + r) / (k * eps**2)
-    # On a line the net is one point, and nothing is lost.
-    log_points, narrower = (
-        (0.0, eps) if r == 1 else (r * math.log1p(2 / _RADIUS), eps * (1 - 2 * _RADIUS))
+    for squared_sine in _SQUARED_SINES[: 1 if r == 1 else None]:
+        yield _by_one_vector(law, r, eps, squared_sine)
+
+
+def _least_exact(r: int, eps: float, delta: float, d: int | None, most: int) -> int | None:
+    """Each k is costly to try, so the search interpolates, from where the spectrum just fits."""
+
+    @functools.cache
+    def excess(k: int) -> float:
+        return -1.0 if k > most else math.log(_exact(k, r, eps, d) / (_SLACK * delta))
+
+    edge = r / (math.sqrt(1 + eps) - 1) ** 2
+    guess = min(most, edge / (1 + edge / (d or math.inf)))
+    near = math.ceil(least_near(lambda k: excess(math.ceil(k)), guess))
+    k = bisect(lambda k: excess(k) <= 0, int(near * (1 - 2e-6)) - 1, near)
+    return k if k <= most else None
+
+
+def _least_proved(law: Law, r: int, eps: float, delta: float) -> int | None:
+    best = law.isometric_k()
+    least = max(r, least_k(law.family, law.options))
+    for failure in _bounds(law, r, eps):
+
+        def holds(k: int, failure: Failure = failure) -> bool:
+            return failure(k) <= _SLACK * delta
+
+        if best is None:
+            best = first_integer(holds, min(least, MAX_SIZE), MAX_SIZE, 8)
+        elif best > least and holds(best - 1):
+            best = bisect(holds, least - 1, best - 1)
+    if PROOFS[law.family].exact and 1 < r <= MOST_DIMENSIONS:
+        return _least_exact(r, eps, delta, law.d, best or MAX_SIZE) or best
+    return best
+
+
+def _advice(law: Law, r: int, eps: float, delta: float) -> str:
+    """For a family whose bound is far from sharp."""
+    is_sharp = PROOFS[law.family].exact
+    k = None if is_sharp else _least_proved(Law("gaussian", None, {}), r, eps, delta)
+    if k is None:
+        return ""
+    return (
+        f". On most subspaces it needs about the Gaussian k, which is {k:,}. That is only a "
+        "prediction, which subspace_distortion can check for your own map and data"
     )
-    yield lambda k: math.exp(min(0, log_points + law.log_failure(k, narrower)))
 
 
 def subspace_dim(
@@ -86,12 +162,15 @@ def subspace_dim(
     for finitely many points, and gives too small a k for a subspace. The subspace must be fixed
     before the map is drawn, at scale 1.
 
+    For the gaussian and orthogonal families this is the least such k, from the exact law. Above
+    r = 300, or below about delta = 10⁻³⁰, it comes from a bound instead. For the other families it
+    can be far more than they need. If it is not below d, a warning says so.
+
     Args:
         r: The dimension of the subspace.
         eps: The relative error allowed in squared norms, in (0, 1).
         delta: The probability of failure allowed. Defaults to 0.05.
-        family: Any built-in family but very_sparse. The bound is sharpest for the Gaussian.
-            Defaults to "gaussian".
+        family: Any built-in family but very_sparse. Defaults to "gaussian".
         d: The input dimension, which the orthogonal and Hadamard families need.
         **options: The family's options, as for `draw`.
 
@@ -103,20 +182,58 @@ def subspace_dim(
 
     Examples:
         >>> subspace_dim(34, 0.5)
-        1357
+        728
     """
     law = Law.checked(family, d, options)
     r = checks.size("r", r, high=math.inf if d is None else d)
     eps = checks.number("eps", eps, 2 * ROUNDING, 1)
-    budget = _SLACK * checks.number("delta", delta, 0, 1)
-    best = law.isometric_k()
-    least = max(r, least_k(law.family, law.options))
+    delta = checks.number("delta", delta, 0, 1)
+    k = _least_proved(law, r, eps, delta)
+    if k is None:
+        start = f"no k up to {MAX_SIZE:,} is proved for {law.family} on {r:,} dimensions"
+        raise ValueError(start + _advice(law, r, eps, delta))
+    if d is not None and k >= d:
+        start = f"the proved k for {law.family} is {k:,}, which is not below d = {d:,}"
+        warnings.warn(start + _advice(law, r, eps, delta), stacklevel=2)
+    return k
 
-    def first_k(failure: Callable[[int], float], most: int) -> int | None:
-        return first_integer(lambda k: failure(k) <= budget, min(least, most), most, 8)
 
-    for failure in _bounds(law, r, eps):
-        best = first_k(failure, best or MAX_SIZE) or best
-    if best is None:
-        raise ValueError(f"no k up to {MAX_SIZE:,} is proved for {law.family} on {r:,} dimensions")
-    return best
+def subspace_interval(
+    k: int, r: int, delta: float = 0.05, *, d: int | None = None
+) -> tuple[float, float]:
+    """Proved limits on the squared singular values of a map on a fixed r-dimensional subspace.
+
+    Each limit comes from the exact law, and fails with probability delta/2. The condition number of
+    a sketched orthonormal basis is then at most √(high/low), with probability 1 − delta.
+
+    Args:
+        k: The target dimension, above r.
+        r: The dimension of the subspace, up to 300.
+        delta: The probability of failure allowed. Defaults to 0.05.
+        d: The input dimension of an orthogonal map, above k. By default the map is Gaussian.
+
+    Returns:
+        The pair (low, high), for a map of scale 1.
+
+    Raises:
+        ValueError: If a number is out of range, or the law cannot be computed at so small a delta.
+
+    Examples:
+        >>> [round(limit, 2) for limit in subspace_interval(728, 34)]
+        [0.6, 1.51]
+    """
+    r = checks.size("r", r, high=MOST_DIMENSIONS)
+    k = checks.size("k", k, low=r + 1, high=MAX_SIZE)
+    d = None if d is None else checks.size("d", d, low=k + 1)
+    budget = math.log(_SLACK * checks.number("delta", delta, 0, 1) / 2)
+
+    def excess(low: float, high: float) -> float:
+        return math.log(spectrum_tail(k, r, low, high, d)) - budget
+
+    # The searches are over the gap from 1, so that their six digits are digits of that gap.
+    guess = 2 * math.sqrt(r / k)
+    down = least_near(lambda gap: excess(1 / (1 + gap), math.inf), guess)
+    up = least_near(lambda gap: excess(0, 1 + gap), guess)
+    if math.isinf(down + up):
+        raise ValueError(f"the exact law cannot be computed for delta = {delta:g} at these sizes")
+    return max(0.0, 1 / (1 + down) - ROUNDING), 1 + up + ROUNDING

@@ -18,6 +18,15 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jlrp.projections._base import Projection
+from jlrp.projections._operators import Composed, Transposed
+
+
+def _has_parts(S: Projection) -> bool:
+    return isinstance(S, Composed | Transposed)
+
+
+def _dotted(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _rebuilt(layout: Any, stored: PyTree) -> Any:
@@ -25,8 +34,12 @@ def _rebuilt(layout: Any, stored: PyTree) -> Any:
     if layout is None or not isinstance(stored, Mapping | list | tuple):
         return stored
     numbered = layout.unflatten(range(layout.num_leaves))
-    names = [path[0].name for path, _ in jax.tree.leaves_with_path(numbered)]
+    paths = [path for path, _ in jax.tree.leaves_with_path(numbered)]
     found = dict(stored) if isinstance(stored, Mapping) else dict(enumerate(stored))
+    names = [path[0].name for path in paths]
+    if _has_parts(numbered):
+        names = list(map(_dotted, paths))
+        found = {_dotted(path): array for path, array in jax.tree.leaves_with_path(stored)}
     for keys in (names, range(len(names)), [str(at) for at in range(len(names))]):
         if set(keys) == set(found):
             return layout.unflatten([found[key] for key in keys])
@@ -46,10 +59,14 @@ def _positional(kind: type[Projection]) -> type[Projection]:
     """A subclass whose arrays have numbers for keys."""
 
     def flatten(S: Projection) -> tuple[Any, Any]:
+        if _has_parts(S):  # the arrays of all its parts, in one row
+            return jax.tree.flatten(with_named_arrays(S))
         arrays = _fields(S, static=False)
         return arrays.values(), (tuple(_fields(S, static=True).items()), tuple(arrays))
 
-    def unflatten(layout: tuple[Any, Any], arrays: Iterable[Array]) -> Projection:
+    def unflatten(layout: Any, arrays: Iterable[Array]) -> Projection:
+        if not isinstance(layout, tuple):
+            return twin(**vars(layout.unflatten(arrays)))
         return twin(**dict(layout[0]), **dict(zip(layout[1], arrays, strict=True)))
 
     def pickled(S: Projection) -> tuple[Any, ...]:

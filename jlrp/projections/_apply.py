@@ -70,7 +70,7 @@ def _project(S: Projection, x: Rows, precision: str, dtype: DTypeLike | None) ->
     return S._project_sparse(x.astype(working)).astype(result).reshape(*x.shape[:-1], S.k)
 
 
-def _transposed(S: Projection, y: Array, precision: str) -> Array:
+def transposed_rows(S: Projection, y: Array, precision: str) -> Array:
     def block(S: Projection, y: Array) -> Array:
         origin = jnp.zeros_like(y, shape=(y.shape[0], S.d))
         return jax.vjp(lambda x: S._project_part(x, 0, precision), origin)[1](y)[0]
@@ -80,7 +80,7 @@ def _transposed(S: Projection, y: Array, precision: str) -> Array:
 
 @functools.partial(jax.jit, static_argnames="precision")
 def _adjoint(S: Projection, y: Array, precision: str) -> Array:
-    return on_rows(functools.partial(_transposed, precision=precision), S, y, S.k, "y")
+    return on_rows(functools.partial(transposed_rows, precision=precision), S, y, S.k, "y")
 
 
 def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float[Array, "... d"]:
@@ -129,7 +129,7 @@ def to_matrix(S: Projection, *, dtype: DTypeLike = jnp.float32) -> Float[Array, 
     check_projection(S)
     result, working = dtypes("dtype", dtype)
     if S._column_cost > S.k:  # reading every column would cost more than the matrix holds
-        return _transposed(S, jnp.eye(S.k, dtype=working), "highest").astype(result)
+        return transposed_rows(S, jnp.eye(S.k, dtype=working), "highest").astype(result)
     return S._columns(jnp.arange(S.d), working).T.astype(result)
 
 

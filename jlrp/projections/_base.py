@@ -1,6 +1,7 @@
 """What a projection is, and what a family of them is."""
 
 import dataclasses
+import importlib
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
@@ -17,7 +18,7 @@ from jlrp._backend.devices import chunk_size, profile
 from jlrp._core import checks
 from jlrp._core.overlap import RowHashes
 from jlrp._core.pytrees import Static, pytree, static
-from jlrp._core.rows import SparseRows
+from jlrp._core.rows import SparseRows, map_dense
 from jlrp._core.types import Points
 
 MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
@@ -29,9 +30,13 @@ Options = tuple[tuple[str, Any], ...]
 class Projection:
     """A linear map from d to k dimensions. It is an immutable pytree, so it can pass through `jit`.
 
-    Get one from `draw`, `from_matrix` or `from_function`. `project(S, X)` applies it to rows, and
-    `S @ A` applies it to a vector or to the columns of a matrix. Its entries are float32 numbers
-    with the scale included, whatever it is applied to.
+    Get one from `draw`, `from_matrix` or `from_function`. It behaves like a matrix of shape (k, d),
+    which is never formed. Its entries are float32 numbers with the scale included.
+
+    - `S @ A` applies it to a vector or to the columns of a matrix, dense or sparse.
+    - `X @ S.T` applies it to rows, as `project(S, X)` does. `S.T @ B` and `Y @ S` go the other way.
+    - `R @ S` is the `Projection` that applies S and then R. No bound covers it.
+    - `scipy.sparse.linalg.aslinearoperator(S)` hands it to SciPy's solvers.
 
     Attributes:
         family: The name of the family that it came from.
@@ -54,16 +59,54 @@ class Projection:
     def __repr__(self) -> str:
         return _described(self.family, self.d, self.k, self.options)
 
-    def __matmul__(self, A: Points | ArrayLike) -> Array:
-        """The product with a vector, or with the columns of a matrix, dense or sparse."""
-        from jlrp.projections._apply import project  # which imports this module
+    __array_ufunc__ = None  # so that NumPy leaves `X @ S` to us
 
-        columns: Any = A if hasattr(A, "shape") else np.asarray(A)
-        if columns.ndim not in (1, 2) or columns.shape[0] != self.d:
-            raise ValueError(
-                f"S @ A needs A of shape ({self.d},) or ({self.d}, n), got {columns.shape}"
-            )
-        return project(self, columns.T).T
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(k, d)."""
+        return self.k, self.d
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of its entries: float32."""
+        return np.dtype(np.float32)
+
+    @property
+    def T(self) -> "Projection":
+        """The transpose, which is a `Projection` from k to d dimensions. No bound covers it."""
+        return _operators().transpose(self)
+
+    def __matmul__(self, A: "Projection | Points | ArrayLike") -> Any:
+        """The product with a vector, with a matrix, dense or sparse, or with another map."""
+        if isinstance(A, Projection):
+            return _operators().compose(self, A)
+        return _operators().times_columns(self, A)
+
+    def __rmatmul__(self, X: Points | ArrayLike) -> Array:
+        return _operators().rows_times(X, self)
+
+    def matvec(self, x: ArrayLike) -> np.ndarray:
+        """`S @ x` for SciPy's `aslinearoperator`, which also calls `rmatvec` and `rmatmat`.
+
+        Args:
+            x: A vector of length d, or a matrix of d rows.
+
+        Returns:
+            A NumPy array. Float64 is computed in float64, whatever JAX's setting is.
+
+        Examples:
+            >>> import jlrp
+            >>> jlrp.from_matrix([[1.0, 2.0]]).matvec(np.array([1e-9, 1.0])).tolist()
+            [2.000000001]
+        """
+        return _operators().for_scipy(self, x)
+
+    def rmatvec(self, y: ArrayLike) -> np.ndarray:
+        """The same for `S.T @ y`."""
+        return self.T.matvec(y)
+
+    matmat = matvec
+    rmatmat = rmatvec
 
     @property
     def _column_cost(self) -> int:
@@ -122,6 +165,34 @@ class Projection:
         return all(array.dtype.itemsize == 4 for array in jax.tree.leaves(self))
 
 
+@pytree
+class WholeRows(Projection):
+    """A map that can only be applied to whole dense rows. A subclass gives `_project`."""
+
+    @property
+    def _column_cost(self) -> int:
+        return max(self.d, self.k)
+
+    @property
+    def _takes_parts(self) -> bool:
+        return False
+
+    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
+        return self._project(jax.nn.one_hot(j, self.d, dtype=dtype), "highest")
+
+    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
+        zeros = jnp.zeros_like(x, shape=(x.shape[0], self.d))
+        rows = jax.lax.dynamic_update_slice_in_dim(zeros, x, start, axis=1)
+        return self._project(rows, precision)
+
+    def _project_sparse(self, rows: SparseRows) -> Array:
+        return map_dense(lambda block: self._project(block, "highest"), rows).reshape(-1, self.k)
+
+
+def _operators() -> Any:
+    return importlib.import_module("jlrp.projections._operators")  # which imports this module
+
+
 def _described(family: str, d: int, k: int, options: Options) -> str:
     listed = "".join(f", {name}={value!r}" for name, value in options)
     return f"Projection({family!r}, d={d}, k={k}{listed})"
@@ -173,6 +244,7 @@ class Traits(NamedTuple):
     # Or else the map to a traced k, padded with rows of zeros, so that ks can share a program.
     shorten: Callable[["MapSpec", Array, Array], Projection] | None = None
     hashes_columns: bool = False  # each column has a random sign in each of some bands of rows
+    samples_rotation: bool = False  # k rows, none twice, of a Hadamard transform after random signs
     is_isometry: Callable[[int, int], bool | None] = never
     is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
     is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on

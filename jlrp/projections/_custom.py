@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jlrp._backend.memory import to_device
@@ -16,13 +15,14 @@ from jlrp._backend.meshes import is_tracing
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import Static, pytree, static
-from jlrp._core.rows import SparseRows, map_dense, sparse_matmul, to_rows
+from jlrp._core.rows import SparseRows, sparse_matmul, to_rows
 from jlrp._core.types import Points
 from jlrp.projections._apply import adjoint, project
-from jlrp.projections._base import MAX_SIZE, MapSpec, Projection
+from jlrp.projections._base import MAX_SIZE, MapSpec, Projection, WholeRows
 from jlrp.projections._dense import Dense
 from jlrp.projections._functions import BLOCK, Function, Recorded, Replay
 from jlrp.projections._hadamard import padded
+from jlrp.projections._operators import Composed, Transposed
 from jlrp.projections._sparse import Sparse
 
 
@@ -42,32 +42,14 @@ def _row_major(x: Array) -> Array:
 
 
 @pytree
-class LinearFunction(Projection):
+class LinearFunction(WholeRows):
     code: Static[tuple[Function, str]] = static()  # earlier releases pickled a digest beside it
     params: PyTree
-
-    @property
-    def _column_cost(self) -> int:
-        return max(self.d, self.k)
-
-    @property
-    def _takes_parts(self) -> bool:
-        return False
 
     def _project(self, rows: Array, precision: str) -> Array:
         function, _ = self.code.value
         with jax.default_matmul_precision(precision):
             return _row_major(function(self.params, _row_major(rows))).astype(rows.dtype)
-
-    def _columns(self, j: Array, dtype: DTypeLike) -> Array:
-        return self._project(jax.nn.one_hot(j, self.d, dtype=dtype), "highest")
-
-    def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
-        zeros = jnp.zeros_like(x, shape=(x.shape[0], self.d))
-        return self._project(lax.dynamic_update_slice_in_dim(zeros, x, start, axis=1), precision)
-
-    def _project_sparse(self, rows: SparseRows) -> Array:
-        return map_dense(lambda block: self._project(block, "highest"), rows).reshape(-1, self.k)
 
 
 def _function(name: str, d: int, k: int, f: Function, params: PyTree) -> LinearFunction:
@@ -133,6 +115,11 @@ def from_matrix(A: Points) -> Projection:
 
 def for_shared_programs(S: Projection) -> Projection:
     """The same map, in a form whose programs also serve the other draws of its family."""
+    if isinstance(S, Composed):
+        first, second = map(for_shared_programs, (S.first, S.second))
+        return dataclasses.replace(S, first=first, second=second)
+    if isinstance(S, Transposed):
+        return dataclasses.replace(S, inner=for_shared_programs(S.inner))
     if isinstance(S, SparseMatrix) and not checks.is_traced(S):  # its entries vary in number
         padding = 0, padded(len(S.rows)) - len(S.rows)
         arrays = {name: np.pad(getattr(S, name), padding) for name in ("rows", "columns", "values")}
@@ -244,7 +231,7 @@ def draw_custom(key: Array, spec: MapSpec, scale: Array) -> Projection:
     """What a user's family draws, as a checked projection that bears the family's name."""
     name = spec.family.name
     drawn = spec.family.draw(key, spec.d, spec.k, **dict(spec.options))
-    shape = (drawn.k, drawn.d) if isinstance(drawn, Projection) else getattr(drawn, "shape", None)
+    shape = getattr(drawn, "shape", None)
     if shape != (spec.k, spec.d):
         got = type(drawn).__name__ if shape is None else f"shape {shape}"
         raise ValueError(
@@ -257,5 +244,5 @@ def draw_custom(key: Array, spec: MapSpec, scale: Array) -> Projection:
             S = dataclasses.replace(S, transpose=scale * S.transpose)
         else:
             S = _function(name, S.d, S.k, _scaled, (S, jnp.asarray(scale)))
-    is_own = isinstance(S, DenseMatrix | SparseMatrix | LinearFunction)
+    is_own = isinstance(S, DenseMatrix | SparseMatrix | WholeRows | Composed)
     return dataclasses.replace(S, family=name) if is_own else S

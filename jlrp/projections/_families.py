@@ -82,7 +82,9 @@ _INDEPENDENT = _NESTED._replace(build=_dense.independent, regenerates=True)
 _HASHED = Traits(
     _sparse.hashed, _sparse.cost, regenerates=True, shorten=_sparse.shortened, hashes_columns=True
 )
-_HADAMARD = _NESTED._replace(cost=_hadamard.cost, is_isometry=_hadamard.whole_passes)
+_HADAMARD = _NESTED._replace(
+    cost=_hadamard.cost, is_isometry=_hadamard.whole_passes, samples_rotation=True
+)
 _TRAITS = {
     "gaussian": _INDEPENDENT._replace(is_gaussian=True),
     "rademacher": _INDEPENDENT,

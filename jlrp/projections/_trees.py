@@ -22,6 +22,7 @@ from jlrp._core.rows import dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
 from jlrp.projections._base import MAX_SIZE, Projection, check_projection
 from jlrp.projections._bits import LongIndex
+from jlrp.projections._operators import Composed
 
 Axes = tuple[tuple[str, ...], ...]  # for each axis of a leaf, the mesh axes that divide it
 _ALWAYS_COPIED = 2**22  # numbers
@@ -259,6 +260,9 @@ def _project_leaves(
 ) -> Array:
     with jax.numpy_dtype_promotion("standard"):  # each leaf is cast, so any mixture is sound
         result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
+    if isinstance(S, Composed):  # the parts are added up before the second map
+        image = _project_leaves(S.first, leaves, layout, precision, working)
+        return project(S.second, image, precision=precision, dtype=result)
     widest = max(leaves, key=device_count)
 
     def joined(leaves: list[Array]) -> Array:

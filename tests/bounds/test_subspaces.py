@@ -9,6 +9,8 @@ from helpers import matrix
 from scipy import stats
 
 import jlrp
+from jlrp.bounds._dimensions import Law
+from jlrp.bounds._subspaces import _by_one_vector
 
 KEYS = jax.random.split(jax.random.key(0), 200)
 
@@ -25,20 +27,21 @@ def is_rare(count, delta):
     return count <= stats.binom.isf(1e-5, len(KEYS), delta)
 
 
-def test_the_gaussian_k_holds_and_is_close():
-    k = jlrp.subspace_dim(34, 0.5)
-    room = np.sqrt(k) * np.abs(np.sqrt([1.5, 0.5]) - 1) - np.sqrt(34)
-    assert 0.049 < np.sum(np.exp(-(room**2) / 2)) <= 0.05
-    assert is_rare(failures("gaussian", k, np.eye(34), 0.5), 0.05)
-    assert not is_rare(failures("gaussian", 2 * k // 5, np.eye(34), 0.5), 0.05)
+@pytest.mark.parametrize(("family", "d", "k"), [("gaussian", None, 728), ("orthogonal", 784, 339)])
+def test_the_exact_k_holds_for_our_own_maps_and_is_close(family, d, k):
+    assert jlrp.subspace_dim(34, 0.5, family=family, d=d) == k
+    basis = np.eye(34, d or 34)
+    assert is_rare(failures(family, k, basis, 0.5), 0.05)
+    assert not is_rare(failures(family, int(0.85 * k), basis, 0.5), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:the proved k")
 @pytest.mark.parametrize(
     ("family", "d", "options", "looseness"),
     [
-        ("orthogonal", 400, {}, 8),
-        ("rademacher", 12, {}, 20),
-        ("srht2", 2048, {}, 20),
+        ("orthogonal", 400, {}, 2),
+        ("rademacher", 12, {}, 4),
+        ("srht2", 2048, {}, 5),
         ("sparse_jl", 12, {"nonzeros": 3}, 20),
         ("countsketch", 12, {}, 40),
     ],
@@ -57,6 +60,32 @@ def test_countsketch_needs_r_squared_rows():
     assert 0.05 / 2.3 < 1 - np.prod(1 - np.arange(r) / k) <= 0.05
 
 
+def test_a_hadamard_map_holds_on_the_subspace_that_is_worst_for_it():
+    """Coordinates become a few distinct rows, and one that is sampled unevenly distorts."""
+    r, d = 16, 4096
+    k = jlrp.subspace_dim(r, 0.9, family="srht", d=d)
+    assert k < d / 2
+    assert is_rare(failures("srht", k, np.eye(r, d), 0.9), 0.05)
+    assert not is_rare(failures("srht", k // 14, np.eye(r, d), 0.9), 0.05)
+
+
+@pytest.mark.parametrize("r", [2, 5, 40])
+def test_the_chance_of_a_near_vector_is_not_overstated(r):
+    law = Law.checked("gaussian", None, {})
+    k = 200 * r
+    by_cap = np.exp(law.log_failure(k, 0.5 * 0.84)) / stats.beta.cdf(0.08, (r - 1) / 2, 0.5)
+    assert by_cap <= _by_one_vector(law, r, 0.5, 0.08)(k) <= 1.1 * by_cap < 1
+
+
+def test_a_k_that_reduces_nothing_is_remarked_on():
+    with pytest.warns(
+        UserWarning, match="not below d = 5,000.*Gaussian k.*728.*subspace_distortion"
+    ):
+        assert jlrp.subspace_dim(34, 0.5, family="countsketch", d=5000) > 5000
+    assert jlrp.subspace_dim(34, 0.5, family="srht2", d=5000) < 5000
+
+
+@pytest.mark.filterwarnings("ignore:the proved k")
 def test_a_line_needs_what_one_pair_does_and_an_isometry_is_enough():
     assert jlrp.subspace_dim(1, 0.3) == jlrp.min_dim(2, 0.3)
     assert jlrp.subspace_dim(30, 0.1, family="orthogonal", d=50) == 50

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from helpers import assert_mean, lowered, matrix, ratios
 from jax.experimental.sparse import BCOO
+from scipy.sparse.linalg import aslinearoperator
 
 import jlrp
 
@@ -16,6 +17,8 @@ D, K = 37, 12
 WITH_KERNELS = "very_sparse", "sparse_jl", "countsketch", "srht", "srht2", "fjlt"
 CASES = [("kernels" if family in WITH_KERNELS else "jax", family) for family in jlrp.FAMILIES]
 OTHERS = [("jax", family) for family in WITH_KERNELS] + [("tpu", f) for f in jlrp.FAMILIES]
+CASES += [("kernels", "composed")]
+OTHERS += [("tpu", "composed")]
 CASES = sorted(CASES) + [pytest.param(*case, marks=pytest.mark.slow) for case in OTHERS]
 pytestmark = [
     pytest.mark.parametrize(("path", "family"), CASES, indirect=["path"]),
@@ -24,9 +27,22 @@ pytestmark = [
 close = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=2e-5)
 
 
+def two_maps(key, d, k):
+    """An isometry after CountSketch, so that it has the variance of that."""
+    first = jlrp.draw(key, "countsketch", d=d, k=k)
+    return jlrp.draw(jax.random.fold_in(key, 1), "orthogonal", d=k, k=k) @ first
+
+
+COMPOSED = jlrp.Family("composed", two_maps)
+
+
+def draw(key, family, **sizes):
+    return jlrp.draw(key, COMPOSED if family == "composed" else family, **sizes)
+
+
 @pytest.fixture
 def S(key, family):
-    return jlrp.draw(key, family, d=D, k=K)
+    return draw(key, family, d=D, k=K)
 
 
 @pytest.fixture
@@ -42,8 +58,23 @@ def test_equals_its_matrix(S, X, family):
     assert jlrp.project(S, X[:0]).shape == (0, K)
 
 
+def test_is_an_operator(S, X):
+    M = matrix(S)
+    Y = (X @ M.T).astype(np.float32)
+    assert S.shape == M.shape
+    for form in np.asarray, jnp.asarray, scipy.sparse.csr_array:
+        close(form(X) @ S.T, Y)
+        close(S.T @ form(Y.T), M.T @ Y.T, atol=1e-4)
+
+    def energy(S, x):
+        return x @ (S.T @ S) @ x
+
+    close(jax.jit(jax.vmap(jax.grad(energy, 1), (None, 0)))(S, X), 2 * Y @ M, atol=2e-4)
+    close(aslinearoperator(S).T @ Y[0].astype(float), Y[0] @ M, atol=1e-4)
+
+
 def test_large_batches_are_split_without_changing_the_map(key, family, rng):
-    S = jlrp.draw(key, family, d=9000, k=8)
+    S = draw(key, family, d=9000, k=8)
     X = rng.standard_normal((531, 9000), np.float32)
     expected = X @ matrix(S).T
     for project in (jlrp.project, jax.jit(jlrp.project)):
@@ -63,7 +94,7 @@ def variance(family, x, k, options):
         return 2 * (1 - fourth) * padded**2 * repeats.var() / (k * k * (padded - 1))
     if family == "fjlt":
         return (2 + 3 * (1 / options["density"] - 1) * (3 - 2 * fourth) / padded) / k
-    if family in ("sparse_jl", "countsketch"):
+    if family in ("sparse_jl", "countsketch", "composed"):
         bands = np.diff(np.arange((s := options.get("nonzeros", 1)) + 1) * k // s)
         return 2 * (1 - fourth) * np.sum(1 / bands) / s**2
     kappa = {"rademacher": 1, "uniform": 1.8}.get(family, 1 / options.get("density", 1 / 3))
@@ -74,7 +105,7 @@ def variance(family, x, k, options):
 def test_is_unbiased_with_the_right_variance(key, family, rng, d, k):
     x = rng.standard_normal(d) + np.eye(d)[0] * 3
     x /= np.linalg.norm(x)
-    maps = jax.vmap(lambda key: jlrp.draw(key, family, d=d, k=k))(jax.random.split(key, 20_000))
+    maps = jax.vmap(lambda key: draw(key, family, d=d, k=k))(jax.random.split(key, 20_000))
     squares = np.sum(np.asarray(jax.vmap(jlrp.project, (0, None))(maps, x), float) ** 2, axis=1)
     assert_mean(squares, 1)
     assert_mean((squares - 1) ** 2, variance(family, x, k, dict(maps.options)))
@@ -85,7 +116,7 @@ def test_transformations(key, S, X, family):
     close(jax.vmap(jlrp.project, (None, 0))(S, X), X @ M.T)
 
     def squared_norm(key, x, scale):
-        return jnp.sum(jlrp.project(jlrp.draw(key, family, d=D, k=K, scale=scale), x) ** 2)
+        return jnp.sum(jlrp.project(draw(key, family, d=D, k=K, scale=scale), x) ** 2)
 
     derivatives = jax.jit(jax.vmap(jax.grad(squared_norm, (1, 2)), (0, None, None)))
     by_x, by_scale = derivatives(jnp.stack([jax.random.key(1), key]), X[0], 2.0)
@@ -101,7 +132,7 @@ def test_dtypes(key, S, X, family):
         assert y.dtype == (jnp.float32 if dtype == jnp.int8 else dtype)
         close(np.asarray(y, float), np.asarray(x, float) @ matrix(S).T, rtol=tolerance)
     with jax.enable_x64(True):
-        wide = jlrp.draw(key, family, d=D, k=K)
+        wide = draw(key, family, d=D, k=K)
         y, M = jlrp.project(wide, X.astype(float)), jlrp.to_matrix(wide, dtype=jnp.float64)
     assert y.dtype == np.float64
     np.testing.assert_allclose(y, X @ np.asarray(M).T, atol=1e-13)
@@ -113,7 +144,7 @@ def test_dtypes(key, S, X, family):
 def test_a_new_key_compiles_nothing(S, X, family, compilations):
     other, first = jax.random.key(1), jlrp.project(S, X)
     compilations.clear()
-    second = jlrp.project(jlrp.draw(other, family, d=D, k=K), X)
+    second = jlrp.project(draw(other, family, d=D, k=K), X)
     assert not compilations
     assert not np.allclose(first, second)
 
@@ -138,19 +169,20 @@ def test_trees_adjoint_and_reconstruction(S, X):
 
 
 def test_nesting_is_as_the_family_says(key, S, family):
-    small = matrix(jlrp.draw(key, family, d=D, k=9)) * np.sqrt(9 / K)
-    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == jlrp.with_options(family).nested
+    is_nested = family != "composed" and jlrp.with_options(family).nested
+    small = matrix(draw(key, family, d=D, k=9)) * np.sqrt(9 / K)
+    assert np.allclose(small, matrix(S)[:9], atol=1e-5) == is_nested
 
 
 def test_regenerated_maps_are_the_same(key, family, rng):
-    if family in ("orthogonal", "srht", "srht2", "fjlt"):
+    if family in ("orthogonal", "srht", "srht2", "fjlt", "composed"):
         with pytest.raises(ValueError, match="must be stored"):
-            jlrp.draw(key, family, d=D, k=K, stored=False)
+            draw(key, family, d=D, k=K, stored=False)
         return
     d, k = 2100, 512  # more than one block of columns
     lazy, M = (
-        jlrp.draw(key, family, d=d, k=k, stored=False),
-        matrix(jlrp.draw(key, family, d=d, k=k)),
+        draw(key, family, d=d, k=k, stored=False),
+        matrix(draw(key, family, d=d, k=k)),
     )
     assert sum(leaf.size for leaf in jax.tree.leaves(lazy)) == 3
     X = rng.standard_normal((70, d), np.float32)
@@ -161,7 +193,7 @@ def test_regenerated_maps_are_the_same(key, family, rng):
 
 def test_lowers_in_full_precision(key, X, family):
     def round_trip(key, X):
-        S = jlrp.draw(key, family, d=D, k=K)
+        S = draw(key, family, d=D, k=K)
         return jax.grad(lambda X: jnp.sum(jlrp.adjoint(S, jlrp.project(S, X)) ** 2))(X)
 
     assert "f32" in lowered(round_trip, key, X)
@@ -172,7 +204,7 @@ def test_inside_a_default_shard_map(key, S, X, family):
     own = jax.sharding.PartitionSpec("x")
 
     def local(keys, rows):
-        mine = jlrp.draw(keys[0], family, d=D, k=K)
+        mine = draw(keys[0], family, d=D, k=K)
         sparse = BCOO((rows[0], jnp.arange(D)[:, None]), shape=(D,))
         images = [jlrp.project(S, rows)[0], jlrp.project(mine, X)[0], jlrp.project(S, sparse)]
         images += [jlrp.project_tree(mine, [X[0, :5], X[0, 5:]]), jlrp.project_tree(S, [rows[0]])]
@@ -229,4 +261,6 @@ GOLDEN = {
 
 
 def test_golden_values(S, family):
+    if family == "composed":
+        S, family = S.first, "countsketch"
     close((matrix(S) @ np.arange(1, D + 1))[:3], GOLDEN[family], atol=2e-3)
