@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 FIGURES := least_k least_k_table norm_tails inner_products distortion network_error network_table \
 	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
 	bingham_mannila least_squares preconditioning \
-	shrink shrink_convolutional shrink_reviews refit_prediction gradients
-BENCHMARKS := sweeps projections trees cold repeats applications files memory
+	shrink shrink_convolutional shrink_reviews refit_prediction gradients \
+	gradient_codes recall_bytes
+BENCHMARKS := sweeps projections trees cold repeats applications codes files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 SOURCES := $(shell find jlrp -name '*.py')
@@ -48,7 +49,7 @@ lint: $(VENV)/.dev
 
 figures: $(FIGURES:%=figure-%)  ## QUICK=1 draws them small
 
-figure-%: $(VENV)/.sklearn
+figure-%: $(VENV)/.sentences
 	$(BIN)/python -m experiments.$*
 
 notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed
@@ -96,10 +97,10 @@ $(BIN)/python:
 # A stamp for each extra that is installed.
 comma := ,
 $(VENV)/.data: EXTRAS = data
-$(VENV)/.sklearn: EXTRAS = data,sklearn
-$(VENV)/.docs: EXTRAS = data,docs
+$(VENV)/.sentences: EXTRAS = data,sklearn,sentences
+$(VENV)/.docs: EXTRAS = data,sklearn,sentences,docs
 $(VENV)/.dev: EXTRAS = data,formats,sklearn,dev
-$(VENV)/.bench: EXTRAS = data,formats,sklearn,bench
-$(addprefix $(VENV)/.,data sklearn docs dev bench): pyproject.toml $(KERNELS) | $(BIN)/python
+$(VENV)/.bench: EXTRAS = data,formats,sklearn,sentences,bench
+$(addprefix $(VENV)/.,data sentences docs dev bench): pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $(addprefix $(VENV)/.,$(subst $(comma), ,$(EXTRAS)))

@@ -65,10 +65,12 @@ nav:
       - tutorials/4_your_own_map.md
       - tutorials/5_sketching_gradients.md
       - tutorials/6_sketching_rows.md
+      - tutorials/7_codes.md
   - Guides:
       - families.md
       - experiments.md
       - networks.md
+      - codes.md
       - command-line.md
       - accelerators.md
   - Reference:
@@ -80,6 +82,7 @@ nav:
           - jlrp.bounds: api/jlrp.bounds.md
           - jlrp.bounds.inequalities: api/jlrp.bounds.inequalities.md
           - jlrp.bounds.subgaussian: api/jlrp.bounds.subgaussian.md
+          - jlrp.codes: api/jlrp.codes.md
           - jlrp.network: api/jlrp.network.md
           - jlrp.sweep: api/jlrp.sweep.md
           - jlrp.runs: api/jlrp.runs.md

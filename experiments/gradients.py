@@ -49,11 +49,16 @@ def cosines(Y: jax.Array) -> jax.Array:
     return gram / lengths[:, None] / lengths[None, :]
 
 
+def kept(found: jax.Array, true: jax.Array) -> jax.Array:
+    """The share of each row's ten largest cosines, apart from its own, that are found."""
+    others = (jnp.fill_diagonal(c, -jnp.inf, inplace=False) for c in (found, true))
+    ours, theirs = (jax.lax.top_k(c, 10)[1] for c in others)
+    return jnp.any(ours[:, :, None] == theirs[:, None, :], axis=2).mean()
+
+
 def quality(key: jax.Array, Y: jax.Array, true: jax.Array) -> dict[str, jax.Array]:
     found = cosines(Y)
-    ours, theirs = (jax.lax.top_k(c - 3 * jnp.eye(len(c)), 10)[1] for c in (found, true))
-    kept = jnp.any(ours[:, :, None] == theirs[:, None, :], axis=2)
-    return {"error": jnp.sqrt(jnp.mean((found - true) ** 2)), "kept": kept.mean()}
+    return {"error": jnp.sqrt(jnp.mean((found - true) ** 2)), "kept": kept(found, true)}
 
 
 def in_batches(f: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> list[Any]:
@@ -76,7 +81,8 @@ def costs(
     return {"megabytes": held / 1e6, "time": seconds["both"] / seconds["alone"]}
 
 
-def compute() -> pd.DataFrame:
+def trained_gradient() -> tuple[Callable[..., Any], jlrp.data.Task]:
+    """The gradient of one example's loss, for a trained network, and the digits."""
     task = digits("classes", input_scale=8.0)
     start = Network(sized(16, 2), nnx.Rngs(0))
     net = jlrp.network.train(KEY, start, *task.train, steps=sized(200, 5), learning_rate=0.003)
@@ -85,10 +91,19 @@ def compute() -> pd.DataFrame:
     def gradient(x: jax.Array, y: jax.Array) -> Any:
         return jax.grad(lambda p: -jax.nn.log_softmax(nnx.merge(graph, p)(x))[0, y])(params)
 
+    return gradient, task
+
+
+def flat_gradients(gradient: Callable[..., Any], *examples: np.ndarray) -> jax.Array:
     flat = jax.jit(jax.vmap(lambda x, y: ravel_pytree(gradient(x, y))[0]))
+    return jnp.concatenate(in_batches(flat, *examples))
+
+
+def compute() -> pd.DataFrame:
+    gradient, task = trained_gradient()
     examples = [part[:COUNT] for part in task.test]
-    G = jnp.concatenate(in_batches(flat, *examples))
-    others = np.concatenate(in_batches(flat, *(part[:FITTING] for part in task.train)))
+    G = flat_gradients(gradient, *examples)
+    others = np.asarray(flat_gradients(gradient, *(part[:FITTING] for part in task.train)))
     families = [
         "srht2",
         "countsketch",

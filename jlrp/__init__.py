@@ -11,7 +11,7 @@ Examples:
 import importlib
 from types import ModuleType
 
-from jlrp import _compat, baselines, bounds, neighbors
+from jlrp import _compat, baselines, bounds, codes, neighbors
 from jlrp.bounds._choice import draw_for
 from jlrp.bounds._dimensions import best_scale, min_dim, min_eps
 from jlrp.bounds._subspaces import subspace_dim
@@ -39,6 +39,7 @@ __all__ = [
     "best_scale",
     "bounds",
     "certify",
+    "codes",
     "distortion",
     "draw",
     "draw_for",

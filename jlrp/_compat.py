@@ -23,7 +23,7 @@ def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
     """The first version of saved files that can hold this one, so that more releases open it."""
     projection = header.get("projection", {})
     network = header.get("network", {})
-    if "parts" in projection:
+    if "parts" in projection or "codes" in header or "index" in header:
         return 4
     has_slope = any("negative_slope" in layer for layer in [network, *network.get("layers", ())])
     if "matrix" in projection or projection.get("d", 1) > 2**30 or has_slope:

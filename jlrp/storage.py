@@ -11,6 +11,9 @@ import numpy as np
 
 from jlrp import _compat
 from jlrp._core import checks, files
+from jlrp.codes._encoding import Codes
+from jlrp.neighbors._index import Index
+from jlrp.neighbors._saving import pack_codes, pack_index, unpack_codes, unpack_index
 from jlrp.projections._base import Projection
 from jlrp.projections._custom import DenseMatrix, LinearFunction, SparseMatrix
 from jlrp.projections._dense import fitted
@@ -133,6 +136,12 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
 
 def write(file: IO[bytes], obj: Any) -> None:
     parts: dict[str, tuple[dict[str, Any], Arrays]] = {}
+    if isinstance(obj, Index):
+        parts["index"] = pack_index(obj)
+        obj = obj.projection if obj.codes is None else obj.codes
+    if isinstance(obj, Codes):
+        parts["codes"] = pack_codes(obj)
+        obj = obj.projection
     if not isinstance(obj, Projection):
         from jlrp.network._saving import pack  # Flax is slow to import
 
@@ -149,7 +158,18 @@ def write(file: IO[bytes], obj: Any) -> None:
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) -> Any:
+def _unpack_rows(header: dict[str, Any], arrays: Arrays, points: Any) -> Any:
+    """A projection, with any codes and index that are built on it."""
+    S = _unpack_projection(header["projection"], _under("projection", arrays))
+    C = unpack_codes(S, header["codes"], _under("codes", arrays)) if "codes" in header else None
+    if "index" in header:
+        return unpack_index(S, C, header["index"], _under("index", arrays), points)
+    return S if C is None else C
+
+
+def read(
+    source: files.PathLike | IO[bytes], name: str, activation: Any = None, points: Any = None
+) -> Any:
     arrays = files.read_archive(source, name)
     try:
         header = json.loads(arrays["header"].tobytes())
@@ -159,7 +179,7 @@ def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) 
                 f"reads up to version {VERSION}; upgrade jlrp"
             )
         if "network" not in header:
-            return _unpack_projection(header["projection"], _under("projection", arrays))
+            return _unpack_rows(header, arrays, points)
         from jlrp.network._saving import unpack
 
         behind = header.get("projection")
@@ -172,11 +192,12 @@ def read(source: files.PathLike | IO[bytes], name: str, activation: Any = None) 
 
 
 def save(path: files.PathLike, obj: object) -> None:
-    """Write a projection or a network to a file. The file appears whole or not at all.
+    """Write a map, codes, an index or a network to a file, which appears whole or not at all.
 
     Args:
         path: The name of the file, to which nothing is added.
-        obj: A `Projection`, `SigmoidNet`, `RadialNet`, `DeepNet` or `ProjectedNet`.
+        obj: A `Projection`, `Codes`, a `neighbors.Index`, or a `SigmoidNet`, `RadialNet`, `DeepNet`
+            or `ProjectedNet`. An index is saved with its points, unless they are memory-mapped.
 
     Raises:
         ValueError: If it holds code that cannot be stored, as a map from `from_function` does.
@@ -190,16 +211,18 @@ def save(path: files.PathLike, obj: object) -> None:
         write(file, obj)
 
 
-def load(path: files.PathLike, *, activation: Any = None) -> Any:
-    """Read a projection or a network that `save` wrote, in this release or an earlier one.
+def load(path: files.PathLike, *, activation: Any = None, points: Any = None) -> Any:
+    """Read what `save` wrote, in this release or an earlier one.
 
     Args:
         path: The file.
         activation: Code is never stored, so a network with your own `Activation` needs it passed
             again here. Give a list if it has several.
+        points: For an index whose points stayed on disk, that `numpy.memmap`. About 1,000 of its
+            rows are checked.
 
     Returns:
-        The `Projection` or the network.
+        The projection, the codes, the index or the network.
 
     Raises:
         ValueError: If the file is damaged, is from a later release, or needs an activation.
@@ -211,4 +234,4 @@ def load(path: files.PathLike, *, activation: Any = None) -> Any:
         ...     jlrp.load(f"{folder}/map.jlrp")
         Projection('srht', d=8, k=2)
     """
-    return read(path, str(path), activation)
+    return read(path, str(path), activation, points)

@@ -18,11 +18,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import those before it.
 LAYERS = [
     *("_backend", "_core", "_compat", "projections", "bounds", "_engine", "svd", "baselines"),
-    *("measure", "neighbors", "sklearn", "network", "storage", "sweep", "data", "figures"),
+    *("measure", "codes", "neighbors", "sklearn", "network", "storage", "sweep", "data", "figures"),
     *("runs", "cli", "__main__"),
 ]
 PUBLIC = ["bounds", "bounds.inequalities", "bounds.subgaussian", "network", "sweep", "neighbors"]
-PUBLIC += ["baselines", "sklearn", "data", "figures", "runs"]
+PUBLIC += ["baselines", "codes", "sklearn", "data", "figures", "runs"]
 PACKAGE = Path(jlrp.__file__).parent
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 

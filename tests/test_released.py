@@ -119,7 +119,10 @@ def test_signatures_and_flags_only_grow(release):
         if name.startswith("jlrp."):
             positional = [p for p in old if " POSITIONAL" in p]
             assert now[name][: len(positional)] == positional, name
-            assert set(old) <= set(now[name]), name
+            with_no_default = {
+                f"{p.split()[0]} KEYWORD_ONLY " for p in now[name]
+            }  # it may gain one
+            assert set(old) <= set(now[name]) | with_no_default, name
             required = {p for p in now[name] if p.endswith(" ") and " VAR_" not in p}
             assert required <= set(old), name
     for command, flags in write.flags().items():

@@ -11,7 +11,7 @@ from flax import nnx
 
 import jlrp
 from experiments.accelerators.targets import Target
-from jlrp import neighbors, network, sweep
+from jlrp import codes, neighbors, network, sweep
 from jlrp.measure import _descent, _distortion
 from jlrp.measure._pairs import prepare_pairs
 from jlrp.network._deep import new_network
@@ -111,6 +111,16 @@ def search(target: Target) -> None:
     target.compile(partial(neighbors.search, count=10, candidates=100), index, queries)
 
 
+def coded(bits: int, target: Target) -> None:
+    S = drawn(target, "orthogonal", 768, 768)
+    X = target.shaped(jax.ShapeDtypeStruct((100_000, 768), "f4"))
+    encode = partial(codes.encode, bits=bits)
+    target.compile(encode, S, X)
+    C = target.shaped(jax.eval_shape(encode, S, X))
+    queries = target.shaped(jax.ShapeDtypeStruct((256, 768), "f4"))
+    target.compile(lambda C, Q: (codes.interval(C, Q), codes.squared_distances(C, Q)), C, queries)
+
+
 def certify(target: Target) -> None:
     """Its random search, and the steps of its fitted ones. Float64 stays on the host."""
     X = points(2000, 784)
@@ -149,6 +159,8 @@ CASES: dict[str, Callable[[Target], None]] = {
     "svd, 17,000 rows": partial(svd, 17_000, 20, 5),
     "svd, rank 50": partial(svd, 20_000, 4096, 50),
     "neighbours": search,
+    "codes, 1 bit": partial(coded, 1),
+    "codes, 5 bits": partial(coded, 5),
     "certify": certify,
 }
 SHORT = ("project srht2", "project_tree countsketch", "distances, 1,000 trials", "svd, 17,000 rows")

@@ -6,6 +6,7 @@ achlioptas and uniform families. The bounds for them also hold for the orthogona
 """
 
 from jlrp.bounds import inequalities, subgaussian
+from jlrp.bounds._codes import code_dim, code_tail
 from jlrp.bounds._dimensions import Guarantee, best_scale, guarantee, min_dim, min_eps
 from jlrp.bounds._exact import exact_inner_product_tail, exact_norm_tail
 from jlrp.bounds._intervals import Rate, clopper_pearson
@@ -34,6 +35,8 @@ __all__ = [
     "best_scale",
     "chi_square_tail",
     "clopper_pearson",
+    "code_dim",
+    "code_tail",
     "correlated_tail",
     "distance_moments",
     "exact_inner_product_tail",

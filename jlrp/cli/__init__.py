@@ -25,6 +25,7 @@ _COMMANDS = {
     "sweep network": ("_sweep", "SweepCommand", "train a network; measure its error against k"),
     "sweep distances": ("_sweep", "SweepCommand", "measure the worst distortion against k"),
     "sweep tails": ("_sweep", "SweepCommand", "measure failure rates beside the laws and bounds"),
+    "sweep neighbors": ("_sweep", "SweepCommand", "measure the recall of codes against bytes"),
     "plot": ("_sweep", "Plot", "redraw a run from its folder"),
 }
 _NO_NONE = (tyro.conf.DisallowNone,)

@@ -253,3 +253,11 @@ def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
 def _in_legend(ax: Axes, family: str) -> bool:
     labels = (label for other in ax.figure.axes for label in other.get_legend_handles_labels()[1])
     return any(look(ax, family).label in label for label in labels)
+
+
+def recall_panel(ax: Axes, table: pd.DataFrame, count: int) -> None:
+    """A line for each number of bits, from the columns bits, bytes and value."""
+    ax.set(xscale="log", ylim=(0, 1.02))
+    ax.set(xlabel="bytes for each row", ylabel=f"recall of the {count} nearest")
+    for bits, rows in table.groupby("bits"):
+        spread(ax, rows, "float32" if bits == 32 else f"{bits} bit{'s' * (bits != 1)}", "bytes")

@@ -41,8 +41,8 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[Header, Arrays]]:
     S, net = (obj.S, obj.net) if type(obj) is ProjectedNet else (None, obj)
     if type(net) not in _KINDS or net._first.ndim != 2:
         raise ValueError(
-            "save takes one projection, SigmoidNet, RadialNet, DeepNet or ProjectedNet, not a "
-            f"batch or a subclass; got {type(net).__name__}"
+            "save takes one projection, Codes, Index, SigmoidNet, RadialNet, DeepNet or "
+            f"ProjectedNet, not a batch or a subclass; got {type(net).__name__}"
         )
     header: Header = {"kind": _KINDS[type(net)]}
     weights = _variables(net, "", "w", "v", "v0", "b", "gamma")

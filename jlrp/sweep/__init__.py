@@ -11,6 +11,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jlrp.sweep._distances import distortions
+from jlrp.sweep._recalls import recalls
 from jlrp.sweep._tails import pair_errors
 from jlrp.sweep._user import over_images, over_maps
 
@@ -29,6 +30,7 @@ __all__ = [
     "over_maps",
     "pair_errors",
     "pca_scores",
+    "recalls",
     "report",
     "scores",
 ]

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +84,17 @@ def status() -> Status:
         detail = f"they cannot run here ({error!s:.200})"
         logging.getLogger("jlrp").warning("jlrp goes on without its compiled kernels: %s", detail)
         return Status(False, detail)
+
+
+@functools.cache
+def search() -> Any:
+    """The function of search.cc, or None. It is there only for a CPU with AVX2."""
+    if status() != (True, "AVX2"):
+        return None
+    function = ctypes.CDLL(str(FOLDER / library_name())).jlrp_search
+    function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
+    function.restype = ctypes.c_char_p
+    return function
 
 
 def _is_plain(array: Array) -> bool:

@@ -18,6 +18,7 @@ _FLAGS = (
     "-fPIC",
     "-shared",
     "-ffp-contract=fast",
+    "-fopenmp-simd",
     "-Wall",
     "-Wextra",
 )

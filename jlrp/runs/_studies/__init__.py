@@ -9,6 +9,7 @@ STUDIES = {
     "network": ("network", "NetworkStudy"),
     "distances": ("distances", "DistanceStudy"),
     "tails": ("tails", "TailStudy"),
+    "neighbors": ("neighbors", "NeighborStudy"),
     "sweep": ("user", "UserStudy"),
 }
 

@@ -1,4 +1,4 @@
-"""Approximate nearest neighbours: shortlist in the projected space, then rank exactly.
+"""Searching an index of floats: shortlist in the projected space, then rank exactly.
 
 The shortlist goes by ‖a‖² + ‖b‖² − 2a·b, which is fast but cancels far from the centre. So each
 query gets a limit that covers the rounding. If points under it were left off the shortlist, the
@@ -6,8 +6,7 @@ ranking looks at them too.
 """
 
 import functools
-import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,22 +18,13 @@ from scipy.sparse import sparray
 
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import inner_products
-from jlrp._backend.memory import aligned_empty
 from jlrp._backend.meshes import varying_like
-from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import check_width, dtypes, row_norms, take
-from jlrp._core.types import Matrix, Points
-from jlrp.bounds._dimensions import min_eps
-from jlrp.bounds._numerics import ROUNDING
+from jlrp._core.rows import row_norms, take
+from jlrp._core.types import Matrix
+from jlrp.neighbors._index import Index
 from jlrp.projections._apply import project
-from jlrp.projections._base import Family, Projection
-from jlrp.projections._families import draw, specify
 
-__all__ = ["Index", "approximation_factor", "build", "search"]
-
-_SAMPLE = 255  # rows from which the centre is taken
 LEAST = 2.0**-100  # below this, terms of a sum start to underflow in float32
 
 
@@ -173,82 +163,6 @@ def rank_sparse(
         )
 
 
-@pytree
-class Index:
-    """The points and their images, as `build` returns them.
-
-    Attributes:
-        projection: The map.
-        points: The indexed rows, of shape (n, d).
-        centre: The point that is subtracted before projecting, of shape (d,).
-        images: The projected rows, of shape (n, k).
-        is_built_in: Whether the map is from a built-in family, so that a bound may cover it.
-    """
-
-    projection: Projection
-    points: Float[Array, "n d"]  # or a SciPy CSR array
-    centre: Float[Array, " d"]
-    images: Float[Array, "n k"]  # about the centre, so that an offset costs no digits
-    is_built_in: bool = static(True)  # the map's family; nothing is proved for any other
-
-
-def _floats(name: str, X: Any) -> Any:
-    """Checked points in JAX's precision, unless that would blur them. Never a view of X."""
-    dtype = dtypes(name, X.dtype)[0]
-    if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
-        with np.errstate(over="ignore"):
-            rounded = X.astype(dtype)
-        checks.finite(f"{name}, in {dtype},", rounded)
-        sample = slice(None, None, -(-X.shape[0] // _SAMPLE))
-        spread = (X[sample].max(axis=0) - X[sample].min(axis=0)).max()
-        if name == "X" and abs(X[sample] - rounded[sample]).max() > 1e-3 * spread > 0:
-            raise ValueError(f"{dtype} cannot tell these points apart; centre and scale them first")
-        X = rounded
-    if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
-        own = aligned_empty(X.shape, dtype)
-        own[...] = X
-        return jax.device_put(own)
-    return X.astype(dtype) if is_sparse(X) else jnp.asarray(X, dtype)
-
-
-def build(
-    key: Array, X: Points, *, k: int, family: str | Family = "gaussian", **options: Any
-) -> Index:
-    """Project the rows of X to k dimensions, and keep a copy of X for the exact ranking.
-
-    Sparse rows stay sparse. They are ranked on the host, so their search cannot be traced.
-
-    Args:
-        key: A PRNG key, such as `jax.random.key(0)`.
-        X: The points, as the rows of an (n, d) matrix, dense or sparse.
-        k: The target dimension.
-        family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
-        **options: The family's options, as for `draw`.
-
-    Returns:
-        An `Index`, for `search`.
-
-    Raises:
-        ValueError: If X is not a finite matrix, or the family or an option is unknown.
-
-    Examples:
-        >>> build(jax.random.key(0), jnp.eye(50), k=16).images.shape
-        (50, 16)
-    """
-    rows = _floats("X", checks.points(X))
-    n, d = rows.shape
-    working = dtypes("X", rows.dtype)[1]
-    own = {name: value for name, value in options.items() if name not in ("scale", "stored")}
-    spec = specify(family, d, k, own)
-    S = draw(key, family, d=d, k=k, **{"stored": spec.is_worth_storing} | options)
-    is_built_in = spec.traits.proof is not None
-    if is_sparse(rows):
-        return Index(S, rows, jnp.zeros(d, working), project(S, rows), is_built_in)
-    sample = rows[:: -(-n // _SAMPLE)].astype(working)
-    centre = jnp.sort(sample, axis=0)[len(sample) // 2]  # a median, which one far point cannot move
-    return Index(S, rows, centre, project(S, rows - centre[None, :]), is_built_in)
-
-
 @functools.partial(jax.jit, static_argnames=("count", "candidates"))
 def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Found:
     rows = rows.astype(index.centre.dtype)
@@ -257,7 +171,7 @@ def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Fou
     return rank_dense(index.points, index.images, (rows, images, lists), count)
 
 
-def _search(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
+def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
     if is_sparse(index.points):
         sparse = scipy.sparse.csr_array(
             rows if is_sparse(rows) else np.asarray(rows, float), dtype=float
@@ -277,83 +191,3 @@ def _search(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
         *(_search_dense(index, b, count, candidates) for b in blocks), strict=True
     )
     return jnp.concatenate(distances), jnp.concatenate(indices)
-
-
-def search(
-    index: Index, queries: Any, *, count: int, candidates: int
-) -> tuple[Float[Array, "... count"], Int[Array, "... count"]]:
-    """Euclidean distances and row numbers of `count` near points for each query, nearest first.
-
-    The `candidates` nearest in the projected space are ranked by their true distance, along with
-    any that rounding could have displaced. So points far from the rest cost time, not accuracy.
-    A distance that the dtype cannot hold is refused; under `jit` it comes back as NaN or infinity.
-    See `approximation_factor` for what is proved.
-
-    Args:
-        index: What `build` returned.
-        queries: The query points, of shape (..., d).
-        count: The number of neighbours to return.
-        candidates: The length of the shortlist, at least `count`.
-
-    Returns:
-        The distances and the row numbers, each of shape (..., count).
-
-    Raises:
-        ValueError: If the queries do not have d columns, or a count is out of range.
-
-    Examples:
-        >>> import jlrp
-        >>> index = jlrp.neighbors.build(jax.random.key(0), jnp.eye(50), k=16)
-        >>> search(index, jnp.eye(50)[:3], count=1, candidates=5)[1].ravel().tolist()
-        [0, 1, 2]
-    """
-    n, d = index.points.shape
-    count = checks.size("count", count, high=n)
-    candidates = min(checks.size("candidates", candidates, low=count), n)
-    queries = queries if hasattr(queries, "shape") else jnp.asarray(queries)
-    check_width("queries", queries.shape, d)
-    rows = _floats("queries", checks.points(queries.reshape((-1, d)), d, name="queries"))
-    distances, indices = _search(index, rows, count, candidates)
-    shape = (*queries.shape[:-1], count)
-    distances = distances.astype(rows.dtype)
-    if not checks.is_traced(distances) and not jnp.isfinite(distances).all():
-        raise ValueError(
-            f"some distances are too large or small for {rows.dtype}; scale the points"
-        )
-    return distances.reshape(shape), indices.reshape(shape)
-
-
-def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05) -> float:
-    """A proved c: the j-th result is at most c times as far as the true j-th neighbour.
-
-    It holds for every j and all of `queries` queries chosen without seeing the projection, with
-    probability 1 − delta. It is √((1 + eps)/(1 − eps)), and infinite if k is too small for eps < 1.
-    The indexed points must not depend on the projection either. Its scale does not matter.
-
-    Args:
-        index: What `build` returned.
-        queries: The number of queries that the guarantee must cover. Defaults to 1.
-        delta: The probability of failure allowed. Defaults to 0.05.
-
-    Returns:
-        The factor c.
-
-    Raises:
-        ValueError: If nothing is proved for the index's family.
-
-    Examples:
-        >>> import jlrp
-        >>> index = jlrp.neighbors.build(jax.random.key(0), jnp.eye(50), k=400)
-        >>> round(approximation_factor(index), 2)
-        1.28
-    """
-    if not index.is_built_in:
-        raise ValueError(
-            f"nothing is proved for {index.projection.family!r}, "
-            "which is a baseline or a map of your own"
-        )
-    S = index.projection
-    pairs = len(index.images) * checks.size("queries", queries)
-    n = math.isqrt(2 * pairs) + 2  # so many points have at least that many pairs
-    eps = min_eps(n, S.k, delta, family=S.family, d=S.d, **dict(S.options)) + ROUNDING
-    return math.sqrt((1 + eps) / (1 - eps)) if eps < 1 else math.inf

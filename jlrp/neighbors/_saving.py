@@ -1,0 +1,95 @@
+"""Codes and indexes as a JSON header and named arrays, for `jlrp.save` and `jlrp.load`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.checksums import checksum
+from jlrp.bounds._codes import MOST_BITS
+from jlrp.codes._encoding import Codes, row_arrays, row_bytes
+from jlrp.neighbors._index import METRICS, Index, is_on_disk
+from jlrp.projections._base import Projection
+
+Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]
+_NAMES = "packed", "norms", "stretches", "matches"
+_CHECKED_ROWS = 1024
+
+
+def _check_shapes(arrays: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"its {name} must have shape {shape}, got {arrays[name].shape}")
+
+
+def pack_codes(C: Codes) -> tuple[Header, Arrays]:
+    return {"bits": C.bits}, dict(zip(_NAMES, map(np.asarray, row_arrays(C)), strict=True))
+
+
+def unpack_codes(S: Projection, header: Header, arrays: Arrays) -> Codes:
+    bits = checks.size("bits", header["bits"], high=MOST_BITS)
+    n = len(arrays["norms"])
+    _check_shapes(
+        arrays, {"packed": (n, row_bytes(S.k, bits) - 12)} | dict.fromkeys(_NAMES[1:], (n,))
+    )
+    numbers = (jnp.asarray(arrays[name], jnp.float32) for name in _NAMES[1:])
+    return Codes(S, bits, jnp.asarray(arrays["packed"], jnp.uint8), *numbers)
+
+
+def _sampled_checksum(points: np.ndarray) -> str:
+    return checksum(np.asarray(points[:: -(-len(points) // _CHECKED_ROWS)]))
+
+
+def _storable(array: Any) -> np.ndarray:
+    """.npy has no bfloat16, and float32 holds it exactly."""
+    return np.asarray(array, np.float32 if array.dtype == jnp.bfloat16 else array.dtype)
+
+
+def pack_index(index: Index) -> tuple[Header, Arrays]:
+    points: Any = index.points
+    header = {
+        "metric": index.metric,
+        "built_in": index.is_built_in,
+        "rows": points.shape[0],
+        "dtype": points.dtype.name,
+    }
+    arrays = {"centre": index.centre} | ({} if index.images is None else {"images": index.images})
+    if is_on_disk(points):
+        header["on_disk"] = _sampled_checksum(points)
+    elif is_sparse(points):
+        arrays |= {name: getattr(points, name) for name in ("data", "indices", "indptr")}
+    else:
+        arrays["points"] = points
+    return header, {name: _storable(array) for name, array in arrays.items()}
+
+
+def _points(header: Header, arrays: Arrays, shape: tuple[int, int], given: Any) -> Any:
+    if "on_disk" in header:
+        if not is_on_disk(given):
+            raise ValueError("its points stayed on disk; pass that numpy.memmap as points=")
+        if given.shape != shape or _sampled_checksum(given) != header["on_disk"]:
+            raise ValueError("these are not the points that it was built from")
+        return given
+    if "points" not in arrays:
+        parts = arrays["data"], arrays["indices"], arrays["indptr"]
+        return checks.points(scipy.sparse.csr_array(parts, shape), name="its points")
+    _check_shapes(arrays, {"points": shape})
+    points = arrays["points"].astype(jnp.dtype(header["dtype"]), copy=False)
+    return jax.device_put(points) if "images" in arrays else points
+
+
+def unpack_index(
+    S: Projection, C: Codes | None, header: Header, arrays: Arrays, given: Any
+) -> Index:
+    checks.choice("metric", header["metric"], METRICS)
+    n = checks.size("rows", header["rows"]) if C is None else len(C)
+    _check_shapes(arrays, {"centre": (S.d,)} | ({"images": (n, S.k)} if C is None else {}))
+    images = jnp.asarray(arrays["images"]) if C is None else None
+    points = _points(header, arrays, (n, S.d), given)
+    centre = jnp.asarray(arrays["centre"])
+    return Index(S, points, centre, images, bool(header["built_in"]), C, header["metric"])

@@ -1,0 +1,102 @@
+"""`search`, for an index of any kind."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jlrp._core import checks
+from jlrp._core.rows import check_width, dtypes, on_host
+from jlrp.neighbors._coded import Searcher, check_proved
+from jlrp.neighbors._index import Index, as_floats, directions
+from jlrp.neighbors._shortlist import by_shortlist
+
+
+def _by_codes(
+    index: Index, rows: Any, count: int, candidates: int | None, recall: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if checks.is_traced(rows, index):
+        raise ValueError("a search by codes reads its rows on the host, so it cannot be traced")
+    if candidates is not None:
+        found = Searcher.of(index).by_shortlist(on_host(rows), count, candidates)
+    else:
+        check_proved(index)
+        level = checks.number("recall", recall, 0.5, 1, "[)")
+        found = Searcher.of(index).with_recall(on_host(rows), count, level)
+    return np.sqrt(found.squares), found.rows.astype(np.int32)
+
+
+def search(
+    index: Index,
+    queries: Any,
+    *,
+    count: int,
+    candidates: int | None = None,
+    recall: float | None = None,
+) -> tuple[Float[Array, "... count"], Int[Array, "... count"]]:
+    """The distances and row numbers of `count` near points for each query, nearest first.
+
+    Give one of `recall` and `candidates`. The distances are exact, in the index's metric. One that
+    the dtype cannot hold is refused; under `jit` it comes back as NaN or infinity.
+
+    With `recall`, each row gets a lower bound on its distance, from its code. Rows are measured in
+    the order of those bounds, until no other can be nearer. Each true neighbour is then found with
+    at least that probability, whatever n is. That is proved for the gaussian and orthogonal
+    families, if the points and the queries do not depend on the map. An index of floats is given
+    codes of four bits at the first such search.
+
+    With `candidates`, so many of the nearest in the projected space are measured. For an index of
+    floats, so is any point that rounding could have displaced, and `approximation_factor` says what
+    is proved. Only that kind of search can be traced.
+
+    Args:
+        index: What `build` returned.
+        queries: The query points, of shape (..., d).
+        count: The number of neighbours to return.
+        candidates: The length of the shortlist, at least `count`.
+        recall: The expected share of true neighbours to prove, from 0.5 up to but not including 1.
+
+    Returns:
+        The distances and the row numbers, each of shape (..., count).
+
+    Raises:
+        ValueError: If the queries do not have d columns, a number is out of range, or no recall is
+            proved for the index's family.
+
+    Examples:
+        >>> import jlrp
+        >>> X = jnp.eye(50)
+        >>> index = jlrp.neighbors.build(jax.random.key(0), X, k=50, family="orthogonal", bits=1)
+        >>> search(index, X[:3], count=1, recall=0.999)[1].ravel().tolist()
+        [0, 1, 2]
+    """
+    n, d = index.points.shape
+    count = checks.size("count", count, high=n)
+    if (candidates is None) == (recall is None):
+        raise ValueError("give either recall, such as 0.999, or the number of candidates")
+    if candidates is not None:
+        candidates = min(checks.size("candidates", candidates, low=count), n)
+    queries = (
+        queries
+        if hasattr(queries, "reshape")
+        else (jnp if checks.is_traced(queries) else np).asarray(queries)
+    )
+    check_width("queries", queries.shape, d)
+    rows = checks.points(queries.reshape((-1, d)), d, name="queries")
+    result, working = dtypes("queries", rows.dtype)
+    is_cosine = index.metric == "cosine"
+    rows = directions("queries", rows).astype(working) if is_cosine else rows
+    distances: Any
+    if index.images is None or candidates is None:
+        distances, indices = _by_codes(index, rows, count, candidates, recall)
+    else:
+        distances, indices = by_shortlist(index, as_floats("queries", rows), count, candidates)
+    with np.errstate(over="ignore"):
+        distances = (distances**2 / 2 if is_cosine else distances).astype(result)
+    if not checks.is_traced(distances) and not np.isfinite(np.asarray(distances)).all():
+        raise ValueError(f"some distances are too large or small for {result}; scale the points")
+    shape = (*queries.shape[:-1], count)
+    return jax.device_put((distances.reshape(shape), indices.reshape(shape)))

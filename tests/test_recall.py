@@ -1,0 +1,181 @@
+"""Neighbours from codes: the proved recall, the cosine, saving, and the sweep."""
+
+import functools
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import Z, trial_matrix
+from scipy.spatial.distance import cdist
+
+import jlrp
+from jlrp import neighbors
+from jlrp._backend.devices import CPU, assuming
+from jlrp.neighbors._coded import Searcher
+
+D = 24
+RNG = np.random.default_rng(0)
+ROWS = (RNG.standard_normal((1540, D)) * np.geomspace(2, 0.5, D) + 1).astype(np.float32)
+X, Q = ROWS[:1501], ROWS[1501:]
+close = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-6)
+
+
+@pytest.fixture(params=["kernel", "jax"])
+def path(request):
+    with assuming(CPU._replace(has_kernels=request.param == "kernel")):
+        yield request.param
+
+
+def build(X=X, seed=0, **how):
+    return neighbors.build(jax.random.key(seed), X, **{"k": D, "family": "orthogonal", **how})
+
+
+def recall(found, distances):
+    limits = np.sort(distances, axis=1)[:, found.shape[1] - 1, None]
+    return np.mean(np.take_along_axis(distances, np.asarray(found), axis=1) <= limits * (1 + 1e-6))
+
+
+def on_disk(rows, folder):
+    np.save(folder / "points.npy", rows)
+    return np.load(folder / "points.npy", mmap_mode="r")
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3, 4, 8, None])
+def test_a_high_recall_finds_the_neighbours_and_reads_few_rows(path, bits):
+    index = build(bits=bits)
+    distances, rows = neighbors.search(index, Q, count=5, recall=1 - 1e-7)
+    true = cdist(Q, X)
+    np.testing.assert_array_equal(rows, np.argsort(true, axis=1)[:, :5])
+    close(distances, np.sort(true, axis=1)[:, :5])
+    read = Searcher.of(index).with_recall(Q, 5, 0.99).measured
+    assert read.mean() < {1: 200, 2: 50}.get(bits, 25)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "orthogonal"])
+def test_the_recall_holds_and_is_close_when_decoys_crowd_in(path, family):
+    """Many rows are barely farther than the nearest, so it is lost whenever its bound fails."""
+    directions = RNG.standard_normal((200, D))
+    directions[:, 0] = 0
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions[0, 0] = 1e-3
+    rows = np.float32([*directions, *-directions[1:] * 1.0001])
+    query = 3 * np.eye(D, dtype=np.float32)[:1]
+    assert cdist(query, rows).argmin() == 0
+    indexes = (build(rows, seed, k=16, family=family, bits=1) for seed in range(300))
+    found = [neighbors.search(index, query, count=1, recall=0.7)[1][0, 0] == 0 for index in indexes]
+    error = Z * np.sqrt(0.7 * 0.3 / len(found))
+    assert 0.7 - error <= np.mean(found) <= 0.7 + error
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(1, 1, 1), (33, 5, 3), (70, 9, 1100), (4000, 2, 2)])
+@pytest.mark.parametrize("bits", [1, 3])
+def test_edges_of_the_scan(path, rng, n, d, k, bits):
+    rows = rng.standard_normal((n + 6, d), np.float32) + 1000
+    rows[n // 2] = rows[0]
+    index = build(rows[:n], k=k, family="gaussian", bits=bits)
+    for count in {1, min(n, 40)}:
+        distances, _ = neighbors.search(
+            index, rows[[0, *range(n, n + 6)]], count=count, recall=1 - 1e-9
+        )
+        close(distances, np.sort(cdist(rows[[0, *range(n, n + 6)]], rows[:n]), axis=1)[:, :count])
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "on disk", "float64 on disk"])
+@pytest.mark.parametrize("bits", [None, 2])
+def test_the_cosine_and_saving(tmp_path, form, bits):
+    rows = X * np.geomspace(1e-20, 1e20, len(X), dtype=np.float32)[:, None]
+    points = {
+        "dense": lambda: rows,
+        "sparse": lambda: scipy.sparse.csr_array(rows),
+        "on disk": lambda: on_disk(rows, tmp_path),
+        "float64 on disk": lambda: on_disk(rows.astype(float), tmp_path),
+    }[form]()
+    index = build(points, bits=bits, metric="cosine")
+    assert (index.points is points) == ("disk" in form and bits is not None)
+    jlrp.save(tmp_path / "index", index)
+    true = np.sort(cdist(Q, X, "cosine"), axis=1)[:, :3]
+    for one in index, jlrp.load(tmp_path / "index", points=points):
+        for how in {"recall": 1 - 1e-7}, {"candidates": 200}:
+            close(neighbors.search(one, 5 * Q, count=3, **how)[0], true)
+
+
+def test_an_index_on_disk_needs_its_own_points(tmp_path):
+    points = on_disk(X, tmp_path)
+    jlrp.save(tmp_path / "index", build(points, bits=1))
+    assert (tmp_path / "index").stat().st_size < X.nbytes / 4
+    with pytest.raises(ValueError, match="pass that numpy.memmap"):
+        jlrp.load(tmp_path / "index")
+    with pytest.raises(ValueError, match="not the points"):
+        jlrp.load(tmp_path / "index", points=on_disk(X[::-1], tmp_path))
+
+
+def test_only_the_rows_that_are_measured_are_read(path, tmp_path):
+    """The rows far from a query are moved onto it in the file, and must go unnoticed."""
+    np.save(tmp_path / "points.npy", X)
+    points = np.load(tmp_path / "points.npy", mmap_mode="r+")
+    index = build(points, bits=4)
+    order = np.argsort(cdist(Q[:1], X)[0])
+    points[order[100:]] = Q[0]
+    assert neighbors.search(index, Q[0], count=3, recall=0.999)[1].tolist() == order[:3].tolist()
+
+
+def test_an_index_can_be_pickled_after_a_search():
+    index = build(bits=1)
+    found = neighbors.search(index, Q, count=2, recall=0.9)
+    copy = pickle.loads(pickle.dumps(index))
+    np.testing.assert_array_equal(neighbors.search(copy, Q, count=2, recall=0.9), found)
+
+
+def test_mistakes_are_named():
+    index = build(bits=1)
+    search = functools.partial(neighbors.search, count=2)
+    for call, message in [
+        (lambda: search(index, Q), "either recall"),
+        (lambda: search(index, Q, recall=0.9, candidates=9), "either recall"),
+        (lambda: search(index, Q, recall=1), "recall must lie"),
+        (lambda: search(build(bits=1, family="srht2"), Q, recall=0.9), "not for srht2"),
+        (lambda: search(build(bits=1, family=jlrp.baselines.pca(X)), Q, recall=0.9), "'pca'"),
+        (lambda: jax.jit(lambda Q: search(index, Q, recall=0.9))(Q), "cannot be traced"),
+        (lambda: search(index, 1e20 * Q, recall=0.9), "scale them"),
+        (lambda: build(1e-20 * X, bits=1), "scale them"),
+        (lambda: build(np.vstack([X, 0 * Q]), metric="cosine"), "row 1501 of X .* is zero"),
+        (lambda: neighbors.approximation_factor(index), "recall="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_sweep_is_a_search_with_no_second_ranking(key, metric, form):
+    how = {"ks": [16], "trials": range(1, 2), "family": "srht2", "count": 4, "metric": metric}
+    true = cdist(Q, X, metric)
+    index = neighbors.build(
+        jax.random.fold_in(key, 1), form(X), k=16, family="srht2", bits=2, metric=metric
+    )
+    expected = recall(neighbors.search(index, Q, count=4, candidates=4)[1], true)
+    assert jlrp.sweep.recalls(key, form(X), Q, bits=2, **how).item() == pytest.approx(expected)
+    rows, queries = (A / np.linalg.norm(A, axis=1)[:, None] ** (metric == "cosine") for A in (X, Q))
+    M = trial_matrix(key, 1, "srht2", D, 16)
+    plain = recall(np.argsort(cdist(queries @ M.T, rows @ M.T), axis=1)[:, :4], true)
+    assert jlrp.sweep.recalls(key, form(X), Q, **how).item() == pytest.approx(plain)
+
+
+def test_a_run_over_bits_and_the_command(jlrp_command):
+    sweep = functools.partial(jlrp.sweep.recalls, X=X, Q=Q)
+    table = jlrp.runs.run("own", sweep, ks=[D], trials=2, grid={"bits": [1, None]}, figure=False)
+    assert table["value"][:2].max() < table["value"][2:].min()
+    np.save("X.npy", ROWS)
+    line = "sweep neighbors --data X.npy --out r --ks 24 --trials 2 --bits 1"
+    jlrp_command(line)
+    grown = jlrp_command(line, "32")
+    assert "kept 2 from before" in grown.err
+    assert [row.split()[1:4] for row in grown.out.splitlines() if row.startswith("srht2")] == [
+        ["15", "24", "1"],
+        ["96", "24", "32"],
+    ]
+    assert Path("r/neighbors.png").exists()
+    assert jlrp_command("plot r").out == grown.out
