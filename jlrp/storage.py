@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -148,14 +148,14 @@ def write(file: IO[bytes], obj: Any) -> None:
         obj, parts["network"] = pack(obj)
     if obj is not None:
         parts["projection"] = _pack_projection(obj)
-    arrays: dict[str, Any]
     described, arrays = _joined(parts)
     header = {
         "format": "jlrp",
         "version": _compat.lowest_file_version(described, arrays),
         **described,
     }
-    np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(file, header=text, **cast(dict[str, Any], arrays))
 
 
 def _unpack_rows(header: dict[str, Any], arrays: Arrays, points: Any) -> Any:

@@ -53,8 +53,8 @@ class Maps:
 
     wrapped_spec: Static[MapSpec]
     ks: tuple[int, ...] = static()
-    pads: bool = static(False)
-    is_widened: bool = static(False)  # its map is wider than its ks need, whatever they are
+    pads: bool = static(default=False)
+    is_widened: bool = static(default=False)  # its map is wider than its ks need, whatever they are
     height: Any = None  # the real k, if the map is padded with rows of zeros
     given: Projection | None = None  # the map, if it was drawn outside the program
 

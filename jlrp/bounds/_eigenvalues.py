@@ -29,8 +29,8 @@ class _Ensemble(NamedTuple):
     d: int | None
 
     @property
-    def count(self) -> int:
-        """Of the eigenvalues that are random. Any others are d/k."""
+    def free(self) -> int:
+        """The number of eigenvalues that are random. Any others are d/k."""
         return self.r if self.d is None else min(self.r, self.d - self.k)
 
     @property
@@ -97,7 +97,7 @@ def _failure(ensemble: _Ensemble, edges: list[np.ndarray], nodes: int) -> float:
     halves = np.concatenate([np.diff(part) for part in edges])[:, None] / 2
     u = (starts + halves * (points + 1)).ravel()
     steps = (halves * weights).ravel() / ensemble.spread
-    basis = _basis(*ensemble.eigenvalue_and_log_weight(u), steps, ensemble.count)
+    basis = _basis(*ensemble.eigenvalue_and_log_weight(u), steps, ensemble.free)
     if np.abs((basis * steps) @ basis.T - np.eye(len(basis))).max() > _AGREEMENT:
         return math.nan
     cuts = nodes * np.cumsum([len(part) - 1 for part in edges[:2]])
@@ -120,13 +120,13 @@ def spectrum_tail(k: int, r: int, low: float, high: float, d: int | None = None)
     ensemble = _Ensemble(k, r, d)
     if not r < k < (d or math.inf) or r > MOST_DIMENSIONS:
         return 1.0
-    if d is not None and ensemble.count < r and not low <= d / k <= high:
+    if d is not None and ensemble.free < r and not low <= d / k <= high:
         return 1.0
     reach = (math.sqrt(r) + _REACH) / math.sqrt(k)
     least, most = max(0.0, 1 - reach) ** 2, (1 + reach) ** 2
     ends = [ensemble.offset(min(max(x, least), most)) for x in (least, low, high, most)]
-    width = ensemble.spread * min(0.5, 2.5 / math.sqrt(ensemble.count))
-    if (ends[-1] - ends[0]) / width * max(_NODES) * ensemble.count > _MOST_NUMBERS:
+    width = ensemble.spread * min(0.5, 2.5 / math.sqrt(ensemble.free))
+    if (ends[-1] - ends[0]) / width * max(_NODES) * ensemble.free > _MOST_NUMBERS:
         return 1.0
     edges = [np.linspace(a, b, math.ceil((b - a) / width) + 1) for a, b in itertools.pairwise(ends)]
     with np.errstate(all="ignore"):

@@ -168,8 +168,9 @@ def encode(S: Projection, X: Points, bits: int = 2) -> Codes:
 
 
 def _is_same_map(a: Projection, b: Projection) -> bool:
-    if a is b or jax.tree.structure(a) != jax.tree.structure(b):
-        return a is b
+    structure: object = jax.tree.structure(a)
+    if structure != jax.tree.structure(b):
+        return False
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     return all(x is y or checks.is_traced(x, y) or np.array_equal(x, y) for x, y in pairs)
 

@@ -176,8 +176,9 @@ class Searcher:
             return Found(*map(np.stack, zip(*found, strict=True)))
         assert level.numbers is not None
         normalises = self._metric == "cosine" and is_on_disk(self._points)
+        points = np.asarray(self._points)
         found = [
-            self._scan.search(level.numbers, self._points, normalises, (block, *queries), count)
+            self._scan.search(level.numbers, points, normalises, (block, *queries), count)
             for block, queries in self._blocks(rows, query_block(max(C.projection.shape)))
         ]
         return Found(*map(np.concatenate, zip(*found, strict=True)))

@@ -49,9 +49,9 @@ class Index:
     points: Float[Array, "n d"]  # or a SciPy CSR array, or with codes a NumPy array
     centre: Float[Array, " d"]
     images: Float[Array, "n k"] | None  # about the centre, so that an offset costs no digits
-    is_built_in: bool = static(True)  # the map's family; nothing is proved for any other
+    is_built_in: bool = static(default=True)  # the map's family; nothing is proved for any other
     codes: Codes | None = None
-    metric: str = static("euclidean")
+    metric: str = static(default="euclidean")
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what its searches have kept."""

@@ -4,6 +4,7 @@ import ctypes
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jlrp._backend import kernels
 from jlrp._backend.devices import profile
@@ -79,7 +80,7 @@ class Scan(NamedTuple):
         numbers: list[np.ndarray],
         points: np.ndarray,
         is_cosine: bool,
-        queries: tuple[np.ndarray, np.ndarray, np.ndarray],
+        queries: tuple[ArrayLike, ArrayLike, ArrayLike],
         count: int,
     ) -> Found:
         """`numbers` are from `padded`. The `queries` are their points, images and norms."""

@@ -23,6 +23,7 @@ def _by_codes(
     if candidates is not None:
         found = Searcher.of(index).by_shortlist(on_host(rows), count, candidates)
     else:
+        assert recall is not None
         check_proved(index)
         level = checks.number("recall", recall, 0.5, 1, "[)")
         found = Searcher.of(index).with_recall(on_host(rows), count, level)
@@ -90,6 +91,7 @@ def search(
     is_cosine = index.metric == "cosine"
     rows = directions("queries", rows).astype(working) if is_cosine else rows
     distances: Any
+    indices: Any
     if index.images is None or candidates is None:
         distances, indices = _by_codes(index, rows, count, candidates, recall)
     else:

@@ -172,6 +172,7 @@ def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Fou
 
 
 def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
+    assert index.images is not None
     if is_sparse(index.points):
         sparse = scipy.sparse.csr_array(
             rows if is_sparse(rows) else np.asarray(rows, float), dtype=float
