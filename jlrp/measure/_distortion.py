@@ -134,16 +134,18 @@ def worst_distortions(pairs: Pairs, keys: Array, maps: Maps) -> dict[str, Array]
 
 def _row_basis(X: Matrix) -> tuple[Matrix, Array | np.ndarray]:
     """Orthonormal rows that span those of X, and which of them belong to that span."""
-    rounding = (
-        max(16, min(X.shape))
-        * jnp.finfo(dtypes("X", X.dtype)[1] if X.dtype.itemsize < 8 else float).eps
-    )
+    is_fine = X.dtype.itemsize >= 8 or (X.dtype.kind in "iub" and not checks.is_traced(X))
+    eps = jnp.finfo(float if is_fine else dtypes("X", X.dtype)[1]).eps
+    rounding = max(16, min(X.shape)) * eps
     rows: Any = map_dense(jnp.asarray, to_rows(X)) if checks.is_traced(X) else on_host(X)
     used = np.unique(rows.indices) if is_sparse(rows) and rows.nnz else slice(None)
     library: Any = jnp if checks.is_traced(X) else np
     if library is np:
         require_memory(32 * math.prod(rows[:, used].shape), f"a basis of {X.shape[0]:,} rows")
         rows = dense(rows[:, used]).astype(float)
+    # An exact change of scale, after which no square overflows or underflows.
+    rows = rows.astype(library.result_type(rows, 1.0))
+    rows = library.ldexp(rows, -library.frexp(abs(rows).max(axis=1, keepdims=True))[1])
     lengths = library.linalg.norm(rows, axis=1, keepdims=True)
     _, values, basis = library.linalg.svd(
         rows / library.where(lengths > 0, lengths, 1), full_matrices=False
@@ -161,6 +163,11 @@ def subspace_distortion(S: Projection, X: Points) -> Distortion:
     """How far S moves the squared norm of any vector in the span of the rows of X.
 
     This is a measurement of one map. `subspace_dim` has what is proved.
+
+    The rows are scaled to a length of 1. A direction is then left out as rounding if its singular
+    value, over the largest, is below max(16, min(n, d)) times the precision of X. That is float32's
+    for narrower floats, and float64's for integers. A traced X is also factored in its own
+    precision, so pass nearly dependent rows untraced, and in float64.
 
     Args:
         S: A projection from d dimensions. It may be traced.

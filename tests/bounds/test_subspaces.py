@@ -111,3 +111,19 @@ def test_the_distortion_of_a_span(key, rng, k):
         jax.jit(jlrp.subspace_distortion)(S, repeated),
     ):
         np.testing.assert_allclose(found[:2], expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_traced"),
+    [
+        (np.eye(2, 3, dtype=np.float32) * 1e20, True),
+        (np.eye(2, 3, dtype=np.float32) * np.float32([[3e38], [1e-37]]), True),
+        (np.eye(2, 3) * [[1e-170], [1e170]], False),
+        (np.int32([[10**6, 10**6, 0], [10**6, 10**6 + 1, 0]]), False),
+        (np.eye(2, 3, dtype=np.int32), True),
+    ],
+)
+def test_no_direction_of_a_span_is_lost(rows, is_traced):
+    measure = jax.jit(jlrp.subspace_distortion) if is_traced else jlrp.subspace_distortion
+    found = measure(jlrp.from_matrix([[2.0, 0, 0], [0, 1, 0]]), rows)
+    np.testing.assert_allclose(found, (1, 4, 3), rtol=1e-5)

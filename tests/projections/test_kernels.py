@@ -91,7 +91,7 @@ ANOTHER_BUILD = """
 import pathlib, sys, pytest
 from jlrp._backend import kernels
 kernels.FOLDER = pathlib.Path(sys.argv[1])
-sys.exit(pytest.main([sys.argv[2], "-qk", "test_edges", "--assert=plain", "-pno:cacheprovider"]))
+sys.exit(pytest.main([*sys.argv[2:], "-qk", "test_edges", "--assert=plain", "-pno:cacheprovider"]))
 """
 
 
@@ -110,6 +110,9 @@ def test_other_builds_are_clean(tmp_path, flags):
         if not all(Path(path).is_absolute() for path in found):
             pytest.skip("this compiler has no libasan.so")
         env["LD_PRELOAD"] = " ".join(found)
-    output = finish(start("-c", ANOTHER_BUILD, tmp_path, __file__, **env))
+    files = [__file__]
+    if "sanitize" in flags and kernels.search():  # the baseline build has no scan
+        files.append(Path(__file__).parents[1] / "test_recall.py")
+    output = finish(start("-c", ANOTHER_BUILD, tmp_path, *files, **env))
     assert " passed" in output
     assert "skipped" not in output
