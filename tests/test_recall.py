@@ -179,3 +179,33 @@ def test_a_run_over_bits_and_the_command(jlrp_command):
     ]
     assert Path("r/neighbors.png").exists()
     assert jlrp_command("plot r").out == grown.out
+
+
+def clusters(offset):
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((620, D)) + offset * rng.choice([-1, 1], (620, 1))
+
+
+@pytest.mark.parametrize("bits", [None, 2])
+@pytest.mark.parametrize("form", [np.asarray, np.int32, scipy.sparse.csr_array])
+def test_clusters_that_float32_would_blur_are_refused(bits, form):
+    with pytest.raises(ValueError, match="cannot tell these points apart"):
+        build(form(clusters(1e8)), bits=bits)
+
+
+def test_rows_that_are_too_nearly_parallel_are_refused(tmp_path):
+    rows = np.float32(abs(clusters(1e6)))
+    for points in rows, on_disk(rows, tmp_path):
+        with pytest.raises(ValueError, match="nearly parallel"):
+            build(points, bits=2, metric="cosine")
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_rotation_keeps_the_neighbours_in_far_clusters(key, form):
+    def swept(rows):
+        how = {"ks": [D], "trials": 1, "family": "orthogonal"}
+        return jlrp.sweep.recalls(key, form(rows[:600]), rows[600:], **how)
+
+    assert swept(np.float32(clusters(1000))) >= 0.995
+    with pytest.raises(ValueError, match="float32 cannot then rank"):
+        swept(clusters(1e8))

@@ -137,7 +137,8 @@ def encode(S: Projection, X: Points, bits: int = 2) -> Codes:
 
     Each coordinate of √k·Sx/‖x‖ is rounded to one of the 2^bits levels that suit a standard normal
     best. Any map will do, but one that rotates, such as orthogonal or srht2, makes better codes
-    than a sparse one. Centre the rows first if they share a large mean.
+    than a sparse one. The levels suit a map of scale 1, and any other makes the codes coarser.
+    Centre the rows first if they share a large mean.
 
     Args:
         S: A projection from d to k dimensions.

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.spatial.distance import pdist, squareform
 
 from jlrp._backend.memory import aligned_empty
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import dtypes, on_host
+from jlrp._core.rows import dense, dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._dimensions import min_eps
 from jlrp.bounds._numerics import ROUNDING
@@ -58,6 +59,24 @@ class Index:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
+def _sampled(X: Any) -> slice:
+    return slice(0, X.shape[0], -(-X.shape[0] // _SAMPLE))
+
+
+def _blurs(sample: HostMatrix, dtype: Any) -> bool:
+    """Whether rounding moves these rows by much, beside their spread or their nearest others."""
+    rows = dense(sample[:, np.unique(sample.tocsr().indices)] if is_sparse(sample) else sample)
+    rows = np.asarray(rows, float)
+    errors = rows - rows.astype(dtype)
+    if not errors.any():
+        return False
+    if abs(errors).max() > 1e-3 * np.ptp(rows, axis=0).max() > 0:
+        return True
+    gaps = squareform(pdist(rows[: max(16, 2**22 // rows.shape[1])]))  # fewer, if they are wide
+    nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    return bool(np.median(row_norms(errors)[: len(gaps)] / nearest) > 0.01)
+
+
 def as_floats(name: str, X: Any) -> Any:
     """Checked points in JAX's precision, unless that would blur them. Never a view of X."""
     dtype = dtypes(name, X.dtype)[0]
@@ -65,9 +84,7 @@ def as_floats(name: str, X: Any) -> Any:
         with np.errstate(over="ignore"):
             rounded = X.astype(dtype)
         checks.finite(f"{name}, in {dtype},", rounded)
-        sample = slice(None, None, -(-X.shape[0] // _SAMPLE))
-        spread = (X[sample].max(axis=0) - X[sample].min(axis=0)).max()
-        if name == "X" and abs(X[sample] - rounded[sample]).max() > 1e-3 * spread > 0:
+        if name == "X" and _blurs(X[_sampled(X)], dtype):
             raise ValueError(f"{dtype} cannot tell these points apart; centre and scale them first")
         X = rounded
     if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
@@ -109,10 +126,9 @@ def measured_rows(points: HostMatrix, picks: Any, metric: str) -> HostMatrix:
 
 def centre_of(points: Any, metric: str) -> Any:
     """A median, which one far point cannot move. Sparse rows would not stay sparse."""
-    n, d = points.shape
     if is_sparse(points):
-        return jnp.zeros(d, dtypes("X", points.dtype)[1])
-    sample = jnp.asarray(measured_rows(points, slice(0, n, -(-n // _SAMPLE)), metric))
+        return jnp.zeros(points.shape[1], dtypes("X", points.dtype)[1])
+    sample = jnp.asarray(measured_rows(points, _sampled(points), metric))
     return jnp.sort(sample.astype(dtypes("X", sample.dtype)[1]), axis=0)[len(sample) // 2]
 
 
@@ -144,15 +160,27 @@ def coded(S: Projection, points: HostMatrix, centre: np.ndarray, metric: str, bi
     return C
 
 
+def _check_angles(sample: HostMatrix, dtype: Any) -> None:
+    if _blurs(sample, dtype):
+        raise ValueError(
+            f"these rows are so nearly parallel that {dtype} cannot rank their cosines"
+        )
+
+
 def _own_points(X: Points, metric: str, is_coded: bool) -> Any:
     if is_coded and is_on_disk(X):
         checks.points(X[:1])
+        if metric == "cosine":
+            _check_angles(measured_rows(X, _sampled(X), metric), np.dtype(np.float32))
         return X
     rows = checks.points(X)
     if is_coded and checks.is_traced(rows):
         raise ValueError("an index of codes is built outside jit; jlrp.codes.encode works inside")
     if metric == "cosine":
-        rows = directions("X", rows).astype(dtypes("X", rows.dtype)[1])
+        dtype, rows = dtypes("X", rows.dtype)[1], directions("X", rows)
+        if not checks.is_traced(rows):
+            _check_angles(rows[_sampled(rows)], dtype)
+        rows = rows.astype(dtype)
     rows = as_floats("X", rows)
     return on_host(rows) if is_coded else rows
 
@@ -170,7 +198,9 @@ def build(
     """Project the rows of X to k dimensions, and keep a copy of X for the exact ranking.
 
     Sparse rows stay sparse. They are ranked on the host, as coded ones are, so their search cannot
-    be traced.
+    be traced. Dense rows are projected about a centre, which is the median of each column over a
+    sample. The copy is in JAX's precision, so the neighbours are those of the rounded rows and
+    queries. X is refused if a sample shows that this would blur them.
 
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.

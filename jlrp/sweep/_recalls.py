@@ -29,10 +29,17 @@ from jlrp.projections._apply import project
 from jlrp.projections._base import Family
 
 _TIE = 1e-9  # of a distance: a row that is this close to the last true neighbour is as good
+_FAR, _TOO_FAR = 10, 20_000  # a query's distance from the centre, over that from its neighbours
 
 
 def _nearest(
-    bits: Static[int | None], count: Static[int], X: Rows, Q: Rows, keys: Array, maps: Maps
+    bits: Static[int | None],
+    count: Static[int],
+    cancels: Static[bool],
+    X: Rows,
+    Q: Rows,
+    keys: Array,
+    maps: Maps,
 ) -> Array:
     n = X.shape[0]
 
@@ -49,6 +56,11 @@ def _nearest(
         def nearest(some: Array) -> Array:
             return lax.top_k(inner_products(some, images) - halves, count.value)[1]
 
+        def by_differences(image: Array) -> Array:
+            return lax.top_k(-jnp.sum((images - image[None, :]) ** 2, axis=1), count.value)[1]
+
+        if cancels.value:
+            return lax.map(by_differences, project(S, Q))
         return in_row_blocks(nearest, project(S, Q), n // 2 + 1)
 
     return lax.map(trial, keys)[:, None]
@@ -76,6 +88,14 @@ class Neighbours:
         check_sizes("the points", row_norms(self._points))
         self._rows = [to_rows(rows).astype(jnp.float32) for rows in (self._points, self._queries)]
         self._limits = self._distances(self._true_neighbours()).max(axis=1) * (1 + _TIE)
+        lengths = row_norms(self._queries)
+        # Far from the centre, inner products lose the digits that tell neighbours apart.
+        self._cancels = bool(np.any(lengths > _FAR * self._limits))
+        if np.mean((lengths > _TOO_FAR * self._limits) & (self._limits > 0)) > 0.01:
+            raise ValueError(
+                f"queries lie over {_TOO_FAR:,} times as far from the centre as from their "
+                "neighbours, which float32 cannot then rank; sweep each cluster on its own"
+            )
 
     def _true_neighbours(self) -> np.ndarray:
         halves = row_norms(self._points) ** 2 / 2
@@ -93,7 +113,8 @@ class Neighbours:
 
     def recalls(self, key: Array, plan: Plan, bits: int | None) -> np.ndarray:
         bits = None if bits is None else checks.size("bits", bits, high=MOST_BITS)
-        kernel = Partial(_nearest, Static(bits), Static(self._count), *self._rows)
+        settings = map(Static, (bits, self._count, self._cancels))
+        kernel = Partial(_nearest, *settings, *self._rows)
         n, d = self._points.shape
         measurement = Measurement(d, n, lambda: kernel, nests=False, padding=1)
         found = evaluate(key, measurement, plan)
@@ -141,7 +162,8 @@ def recalls(
         The mean recall over the queries, as a NumPy array of shape (trials, len(ks)).
 
     Raises:
-        ValueError: If the rows are not finite, or an argument is out of range.
+        ValueError: If the rows are not finite, float32 cannot rank them, or an argument is out of
+            range.
 
     Examples:
         >>> import jax
