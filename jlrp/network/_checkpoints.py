@@ -59,8 +59,8 @@ def _positional(kind: type[Projection]) -> type[Projection]:
     """A subclass whose arrays have numbers for keys."""
 
     def flatten(S: Projection) -> tuple[Any, Any]:
-        if _has_parts(S):  # the arrays of all its parts, in one row
-            return jax.tree.flatten(with_named_arrays(S))
+        if _has_parts(S):  # the arrays of all its parts, in one row; Orbax may put None for each
+            return jax.tree.flatten(with_named_arrays(S), is_leaf=lambda leaf: leaf is None)
         arrays = _fields(S, static=False)
         return arrays.values(), (tuple(_fields(S, static=True).items()), tuple(arrays))
 
