@@ -85,7 +85,7 @@ def _blocks(folder: Path) -> Iterator[Results]:
         try:
             yield from_block(path.read_bytes(), path.name)
         except ValueError as error:
-            say(f"ignoring a block, whose trials count as not done: {error}")
+            say(f"ignoring a block that cannot be read: {error}")
 
 
 def read_curves(folder: Path) -> pd.DataFrame:

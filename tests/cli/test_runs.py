@@ -72,7 +72,11 @@ def test_extending_and_mending(jlrp_command, points):
     victim.write_bytes(victim.read_bytes()[:300])
     message = jlrp_command(f"{SWEEP} --out r --trials 19").err
     assert victim.name in message
-    assert "computed 8 trials" in message
+    assert "computed 0 trials" in message  # results.csv still holds them
+    assert results("r") == results("whole")
+    for lost in Path("r/results.csv"), *Path("r/blocks").glob("gaussian*"):
+        lost.unlink()
+    assert "computed 19 trials" in jlrp_command(f"{SWEEP} --out r --trials 19").err
     shutil.rmtree("r/blocks")
     assert "computed 0 trials" in jlrp_command(f"{SWEEP} --out r --trials 3").err
     assert results("r") == results("whole")
