@@ -80,7 +80,7 @@ def _cells(values: Array, bits: int) -> Array:
     half = 2 ** (bits - 1)
     edges = jnp.asarray(quantiser(bits).edges[:-1], jnp.float32)
     size = jnp.abs(values)
-    cell = jnp.zeros(values.shape, jnp.int32)
+    cell = jnp.int32(0)  # not an array of zeros, whose first gather XLA would fold slowly
     for step in 2 ** np.arange(bits - 1, dtype=np.int32)[::-1]:
         cell += jnp.where(size >= take(edges, cell + step), step, 0)
     return jnp.where(values >= 0, half + cell, half - 1 - cell)
