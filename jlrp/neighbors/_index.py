@@ -26,7 +26,7 @@ from jlrp.projections._base import Family, Projection
 from jlrp.projections._families import draw, specify
 
 METRICS = ("euclidean", "cosine")
-_SAMPLE = 255  # rows from which the centre is taken
+_SAMPLE = 255  # rows from which the centre is taken, and on which rounding is checked
 _BATCH = 2**23  # numbers that are coded at a time
 _SIZES = 1e-12, 1e12  # of rows about the centre, so that float32 holds their squares with room
 
@@ -216,8 +216,8 @@ def build(
         An `Index`, for `search`.
 
     Raises:
-        ValueError: If X is not a finite matrix, the family or an option is unknown, or the cosine
-            of a row of zeros is asked for.
+        ValueError: If X is not a finite matrix, rounding would blur its rows, the family or an
+            option is unknown, or the cosine of a row of zeros is asked for.
 
     Examples:
         >>> build(jax.random.key(0), jnp.eye(50), k=16).images.shape
