@@ -96,7 +96,7 @@ def test_names_stay_text_and_values_keep_their_digits(monkeypatch):
     monkeypatch.setattr(Figure, "savefig", spy)
     with pytest.warns(UserWarning, match="24 of 60 values"):
         table = runs.run("r", sweep, ks=[2, 4], trials=2, families=families)
-    assert {r"../\$mine^\$", " _b", r"\$x^\$", "=cmd|a:b"} <= labels
+    assert {r"../\$mine^\$", "_b", r"\$x^\$", "=cmd|a:b"} <= labels
     assert table.groupby("metric")["value"].max().equals(pd.Series(values).sort_index())
     assert ",=" not in Path("r/results.csv").read_text() + Path("r/summary.csv").read_text()
     assert [path.name for path in Path().iterdir()] == ["r"]

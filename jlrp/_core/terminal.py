@@ -33,8 +33,12 @@ def show(text: str) -> None:
     print(_printable(text))
 
 
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
+
+
 def show_paragraph(text: str) -> None:
-    show(textwrap.fill(text, WIDTH, break_on_hyphens=False))
+    show(paragraph(text))
 
 
 def _parts(widths: Sequence[int], keys: int) -> Iterator[list[int]]:

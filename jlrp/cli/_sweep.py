@@ -58,12 +58,18 @@ class Cluster:
         )
 
 
-def _show(out: Path, run: Run) -> None:
-    run.study.show(run)
+def _show(out: Path, run: Run, brief: bool) -> None:
+    for finding in run.study.findings(run, out):
+        show(f"{finding}\n")
+    if not brief:
+        run.study.show(run)
+        show("")
     stem = out / run.study.name
-    show(f"\n{run.draws()[0]:,} of {run.study.trials:,} trials are finished.")
+    show(f"{run.draws()[0]:,} of {run.study.trials:,} trials are finished.")
     show(f"The figure is {stem}.png and {stem}.pdf")
-    if conclusion := run.study.conclusion(run, out):
+    if brief:
+        show(f"For the tables, run `jlrp plot {out}`, or open the CSV files in that folder.")
+    elif conclusion := run.study.conclusion(run, out):
         show(f"\n{conclusion}")
 
 
@@ -76,6 +82,8 @@ class SweepCommand(Generic[Settings]):
     """A data file, or one of the built-in data sets: synthetic, mnist or reviews."""
     block: int | None = None
     """The number of trials between two saves; by default a number that suits the devices."""
+    brief: Flag = False
+    """Leave out the tables. The run's folder has them all."""
     study: tyro.conf.OmitArgPrefixes[Settings]
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = ReadOptions()
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()
@@ -104,7 +112,7 @@ class SweepCommand(Generic[Settings]):
         where = f"{jax.local_device_count()} {profile().name} device(s)"
         say(f"{who}computed {outcome.computed:,} trials on {where}{kept}")
         if outcome.run:
-            _show(self.out, outcome.run)
+            _show(self.out, outcome.run, self.brief)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,10 +123,12 @@ class Plot:
     """The run's folder."""
     style: str | None = None
     """The name of a tueplots bundle, such as neurips2024 or icml2024; by default jlrp's own."""
+    brief: Flag = False
+    """Leave out the tables."""
 
     def run(self) -> None:
         run = read_run(self.out)
         if not run.results:
             raise ValueError(f"{self.out} has no finished trials yet; resume its sweep")
         run.study.plot(run, self.out / run.study.name, self.style)
-        _show(self.out, run)
+        _show(self.out, run, self.brief)

@@ -1,58 +1,147 @@
-"""Making and saving a figure, and the marks that go on it."""
+"""Making a figure in a style, and saving it in that style."""
 
 import contextlib
+import io
+import logging
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.lines import Line2D
-from numpy.typing import ArrayLike
+from matplotlib.font_manager import FontProperties
+from matplotlib.legend import Legend
+from matplotlib.text import Text
 
 from jlrp._core import files
 from jlrp._core.types import Style
-from jlrp.figures._style import look, rc_params
+from jlrp.figures import _layout
+from jlrp.figures._style import rc_params
+from jlrp.figures._ticks import turn_crowded_names
 
-# Inches.
-_PANEL_HEIGHT = 2.05
-_LINE_HEIGHT = 0.14
-
-
-def _tidy_ticks(axis: Axis) -> None:
-    """Label a short log axis at 1, 2 and 5. Matplotlib's own labels collide there."""
-    low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and high < 200 * low:
-        steps = (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 6, 8)
-        short = high < 2.5 * low
-        axis.set_major_locator(
-            ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if short else ticker.LogLocator(subs=steps)
-        )
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
-        axis.set_minor_formatter(ticker.NullFormatter())
+_SCREEN_DPI = 150
 
 
-def _add_legend(fig: Figure, rows: int) -> None:
-    """One legend below the panels, where it can cover no data."""
-    entries: dict[str, Any] = {}
-    for ax in fig.axes:
-        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            entries.setdefault(label, handle)
-    entries = dict(sorted(entries.items(), key=lambda entry: not isinstance(entry[1], Line2D)))
-    for columns in range(min(len(entries), 6), 0, -1):
-        legend = fig.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
-        if columns == 1 or legend.get_window_extent().width < 0.98 * fig.bbox.width:
-            fig.set_figheight(
-                rows * _PANEL_HEIGHT + _LINE_HEIGHT * (-(-len(entries) // columns) + 2)
-            )
+@contextlib.contextmanager
+def _styled(params: dict[Any, Any]) -> Iterator[None]:
+    """With these rcParams, and without the font library's remarks on the fonts that it embeds."""
+    logger = logging.getLogger("fontTools")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with matplotlib.rc_context(params), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _title_size() -> float:
+    return FontProperties(size=matplotlib.rcParams["axes.titlesize"]).get_size()
+
+
+class PaperFigure(Figure):
+    """A figure that remembers its style, and which parts of its layout are still jlrp's own."""
+
+    def __init__(self, params: dict[Any, Any], rows: int) -> None:
+        size = params["figure.figsize"][0], rows * _layout.PANEL_HEIGHT
+        super().__init__(figsize=size, layout="constrained")
+        FigureCanvasAgg(self)
+        self._params = params
+        self._rows = rows
+        self._own_height = self.get_figheight()
+        self._own_legend: Legend | None = None
+        self._styled_texts: set[Text] | None = None  # None until it is first arranged
+
+    def _restyle(self) -> None:
+        """Text that a user added later has matplotlib's usual font, unless they chose another."""
+        if self._styled_texts is None:
             return
-        legend.remove()
+        usual = FontProperties()
+        usual_title = _title_size()
+        with _styled(self._params):
+            own = FontProperties()
+            for text in set(self.findobj(Text)) - self._styled_texts:
+                if text.get_fontfamily() == usual.get_family():
+                    text.set(family=own.get_family(), math_fontfamily=own.get_math_fontfamily())
+                if text.get_fontsize() in (usual.get_size(), usual_title):
+                    text.set_fontsize(own.get_size())
+            for title in (*self.texts, *(ax.title for ax in self.axes)):
+                if title.get_fontsize() == usual_title:
+                    title.set_fontsize(_title_size())
+
+    def _renew_legend(self) -> None:
+        """Lines may have been added or restyled. A user who removed the legend gets none."""
+        if self._own_legend is not None:
+            if self._own_legend not in self.legends:
+                return
+            self._own_legend.remove()
+        self._own_legend = _layout.add_legend(self, _layout.legend_entries(self))
+
+    def _place(self) -> None:
+        if self.get_figheight() == self._own_height:
+            self.set_figheight(_layout.natural_height(self, self._rows))
+            self._own_height = self.get_figheight()
+        _layout.place_panels(self)
+
+    def arrange(self) -> None:
+        self._restyle()
+        with _styled(self._params):
+            self._renew_legend()
+            for ax in self.axes:
+                turn_crowded_names(ax.xaxis)
+            self._place()
+            if _layout.fit_words(self):
+                self._place()
+            self._styled_texts = set(self.findobj(Text))
+
+    def _repr_png_(self) -> bytes:
+        """How a notebook shows it."""
+        self.arrange()
+        with _styled(self._params), io.BytesIO() as file:
+            self.savefig(file, format="png", dpi=_SCREEN_DPI)
+            return file.getvalue()
+
+
+def save(fig: Figure, stem: files.PathLike) -> None:
+    """Save a figure as a PDF and a PNG, in the style that it was drawn in.
+
+    Use it after you have changed a figure from `plot` or `figure`. The legend, the ticks and the
+    margins are worked out again, and text that you added gets the style's font. Ticks and a size
+    that you set yourself stay, unless the labels would collide. Any other matplotlib figure is
+    saved as it is.
+
+    Args:
+        fig: The matplotlib figure.
+        stem: The figure is saved as `stem`.pdf and `stem`.png.
+
+    Raises:
+        ValueError: If `fig` is not a figure.
+
+    Examples:
+        >>> import os, tempfile, jlrp, pandas as pd
+        >>> table = pd.DataFrame(dict(family="srht", k=[2, 4], metric="e", value=[0.9, 0.5]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fig = jlrp.figures.plot(table, f"{folder}/first")
+        ...     _ = fig.axes[0].set_ylim(0, 1)
+        ...     save(fig, f"{folder}/second")
+        ...     sorted(os.listdir(folder))
+        ['first.pdf', 'first.png', 'second.pdf', 'second.png']
+    """
+    if not isinstance(fig, Figure):
+        raise ValueError(f"fig must be a matplotlib figure, got {type(fig).__name__}")
+    params = {"pdf.fonttype": 42}  # venues refuse matplotlib's usual Type 3 fonts
+    if isinstance(fig, PaperFigure):
+        fig.arrange()
+        params = fig._params
+    Path(stem).parent.mkdir(parents=True, exist_ok=True)
+    with _styled(params):
+        for kind in ("pdf", "png"):
+            with files.atomic(Path(f"{stem}.{kind}")) as file:
+                fig.savefig(file, format=kind)
 
 
 @contextlib.contextmanager
@@ -76,7 +165,7 @@ def figure(
             default it is jlrp's own.
 
     Yields:
-        The matplotlib axes, row by row.
+        The matplotlib axes, row by row. The figure is `ax.figure`, which a notebook can show.
 
     Raises:
         ValueError: If the style is unknown.
@@ -86,80 +175,10 @@ def figure(
         >>> with tempfile.TemporaryDirectory() as folder, figure(f"{folder}/mine") as (ax,):
         ...     jlrp.figures.line(ax, [16, 64], [0.5, 0.25], "gaussian")
     """
-    with matplotlib.rc_context(rc_params(style, columns)), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file name in another script
-        size = matplotlib.rcParams["figure.figsize"][0], rows * _PANEL_HEIGHT
-        fig = Figure(figsize=size, layout="constrained")
+    params = rc_params(style, columns)
+    with _styled(params):
+        fig = PaperFigure(params, rows)
         if title:
-            fig.suptitle(title, parse_math=False, fontsize=matplotlib.rcParams["axes.titlesize"])
+            fig.suptitle(title, parse_math=False, fontsize=_title_size())
         yield list(fig.subplots(rows, columns, squeeze=False).ravel())
-        for ax in fig.axes:
-            _tidy_ticks(ax.xaxis)
-            _tidy_ticks(ax.yaxis)
-        _add_legend(fig, rows)
-        # The layout is worked out once, and not again for each file.
-        ConstrainedLayoutEngine().execute(fig)
-        fig.set_layout_engine(None)
-        Path(stem).parent.mkdir(parents=True, exist_ok=True)
-        for kind in ("pdf", "png"):
-            with files.atomic(Path(f"{stem}.{kind}")) as file:
-                fig.savefig(file, format=kind)
-
-
-def _drawable(ax: Axes, y: ArrayLike) -> np.ndarray:
-    """Gaps in place of what the axis cannot show, such as an error of 0 on a log scale."""
-    y = np.asarray(y, float)
-    return np.where(np.isfinite(y) & ((y > 0) | (ax.get_yscale() != "log")), y, np.nan)
-
-
-def line(ax: Axes, x: ArrayLike, y: ArrayLike, name: str, **changes: Any) -> None:
-    """Draw y against x, in the style that jlrp gives to a name.
-
-    Args:
-        ax: The matplotlib axes to draw on.
-        x: The positions along the horizontal axis.
-        y: One value for each x. Those that the axis cannot show are left out.
-        name: A family, a bound, or any name of your own.
-        **changes: Properties of a matplotlib line, such as `label`, that replace those of the
-            style.
-
-    Examples:
-        >>> from matplotlib.figure import Figure
-        >>> ax = Figure().subplots()
-        >>> line(ax, [16, 64], [0.5, 0.25], "sparse_jl", linewidth=2)
-        >>> ax.get_legend_handles_labels()[1]
-        ['sparse JL']
-    """
-    ax.plot(np.asarray(x, float), _drawable(ax, y), **(look(ax, name)._asdict() | changes))
-
-
-def shade(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, label: str) -> None:
-    how: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
-    ax.fill_between(
-        np.asarray(x, float), _drawable(ax, low), _drawable(ax, high), color=colour, **how
-    )
-    ax.fill_between([], [], [], color="0.4", label=label, **how)
-
-
-def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:
-    """Shade the area between two curves.
-
-    Args:
-        ax: The matplotlib axes to draw on.
-        x: The positions along the horizontal axis.
-        low: The lower curve, with one value for each x.
-        high: The upper curve.
-        name: The series whose colour it takes, as for `line`.
-        label: What the band is, for the legend.
-    """
-    shade(ax, x, low, high, look(ax, name).color, label)
-
-
-def mark_d(ax: Axes, d: int) -> None:
-    """Mark k = d, past which a projection reduces nothing.
-
-    Args:
-        ax: The matplotlib axes to draw on.
-        d: The input dimension.
-    """
-    ax.axvline(d, color="0.6", linewidth=0.7, zorder=0, label=f"$k = d = {d}$")
+    save(fig, stem)

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 
 from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import PROOFS, STRICT
-from jlrp.figures._canvas import band, line, mark_d, shade
+from jlrp.figures._marks import band, line, mark_d, shade
 from jlrp.figures._style import LOOKS, look
 from jlrp.projections._families import FAMILIES
 
 K_LABEL = "target dimension $k$"
-_BAND = "5th to 95th percentile over draws"
+_LEAST_DRAWS = 20  # with fewer, not even one draw is expected beyond the 95th percentile
 
 
 def _measured(ax: Axes, family: str, statistic: str, bounded: bool) -> str:
@@ -26,6 +26,8 @@ def _measured(ax: Axes, family: str, statistic: str, bounded: bool) -> str:
 
 def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
     """Draw the median over draws as a line, in a band from the 5th to the 95th percentile.
+
+    If some x has fewer than 20 draws, the band is their whole range, and is labelled so.
 
     Args:
         ax: The matplotlib axes to draw on.
@@ -45,11 +47,22 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
         [2.0, 1.0]
     """
     finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
-    quantiles = finite.groupby(x)["value"].quantile(np.array([0.05, 0.5, 0.95])).unstack()
-    line(ax, quantiles.index, quantiles[0.5], name, **changes)
-    if (quantiles[0.05] < quantiles[0.95]).any():  # a map that uses no key has no band
+    draws = finite.groupby(x)["value"]
+    medians = draws.median()
+    line(ax, medians.index, medians, name, **changes)
+
+    counts = draws.count()[medians.notna()]
+    are_few = counts.min() < _LEAST_DRAWS
+    if are_few:
+        low, high = draws.min(), draws.max()
+        numbers = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
+        label = f"range of {numbers} draws"
+    else:
+        low, high = draws.quantile(0.05), draws.quantile(0.95)
+        label = "5th to 95th percentile over draws"
+    if (low < high).any():  # a map that uses no key has no band
         colour = changes.get("color", look(ax, name).color)
-        shade(ax, quantiles.index, quantiles[0.05], quantiles[0.95], colour, _BAND)
+        shade(ax, medians.index, low, high, colour, label, outlined=are_few)
 
 
 def error_panel(
@@ -257,7 +270,7 @@ def _in_legend(ax: Axes, family: str) -> bool:
 
 def recall_panel(ax: Axes, table: pd.DataFrame, count: int) -> None:
     """A line for each number of bits, from the columns bits, bytes and value."""
-    ax.set(xscale="log", ylim=(0, 1.02))
+    ax.set(xscale="log", ylim=(-0.03, 1.04))
     ax.set(xlabel="bytes for each row", ylabel=f"recall of the {count} nearest")
     for bits, rows in table.groupby("bits"):
         spread(ax, rows, "float32" if bits == 32 else f"{bits} bit{'s' * (bits != 1)}", "bytes")

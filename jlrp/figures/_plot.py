@@ -1,44 +1,53 @@
 """The figure of any run's table."""
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from jlrp._core import files
+from jlrp._core import checks, files
 from jlrp._core.types import Style
 from jlrp.figures._canvas import figure
+from jlrp.figures._division import Panel, columns_for, divide
+from jlrp.figures._marks import level
 from jlrp.figures._panels import K_LABEL, spread
-from jlrp.figures._style import FAMILY_LOOKS, LOOKS, own_look, plain
+from jlrp.figures._style import FAMILY_LOOKS, LOOKS, Look, hollow_look, plain, spare_colours
 
-_NOT_PARAMETERS = ("family", "trial", "metric", "value")
-_MOST_ENTRIES = 6  # of an array, if each gets a panel
-_MOST_COLUMNS = 3
-
-
-class _Panel(NamedTuple):
-    metric: str
-    fixed: dict[str, Any]  # the value of each parameter that is not along the axis
-    x: str
-    rows: pd.DataFrame
+T = TypeVar("T")
+SCALES = ("linear", "log", "symlog")
+_DASHES = "-", (0, (3, 1.2)), (0, (1, 1)), (0, (4, 1, 1, 1))  # of families that share a colour
+# An axis is logarithmic if its values span more than this factor.
+_WIDE_X = 10
+_WIDE_Y = 30
 
 
-def _panels(table: pd.DataFrame, x: str) -> Iterator[_Panel]:
-    for metric, whole in table.groupby("metric"):
-        is_array = "index" in whole and whole["index"].notna().any()
-        rows = whole if is_array else whole.drop(columns="index", errors="ignore")
-        along = x if x in rows else "k"
-        if is_array and along != "index" and rows["index"].nunique() > _MOST_ENTRIES:
-            # A long array is itself the curve, at the last value of x.
-            rows = rows[rows[along] == rows[along].iloc[-1]]
-            along = "index"
-        others = [name for name in rows.columns if name not in (*_NOT_PARAMETERS, along)]
-        groups = rows.groupby(others, dropna=False, sort=False) if others else [((), rows)]
-        for values, part in groups:
-            yield _Panel(str(metric), dict(zip(others, values, strict=True)), along, part)
+def _shown(value: object) -> str:
+    if pd.isna(value):
+        return "None"
+    return f"{value:.12g}" if isinstance(value, float) else plain(str(value))
+
+
+class _Choices(NamedTuple):
+    """The arguments of `plot`, checked. The mappings go by the name of a metric."""
+
+    x: str = "k"
+    lines: str | None = None
+    labels: Mapping[str, str] = {}
+    yscales: Mapping[str, str] = {}
+    references: Mapping[str, float] = {}
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name, "$k$" if name == "k" else plain(str(name)))
+
+    def value(self, value: object) -> str:
+        return self.label(value) if isinstance(value, str) else _shown(value)
+
+    def equation(self, name: str, value: object) -> str:
+        return f"{self.label(name)} = {self.value(value)}"
 
 
 def _spans(values: np.ndarray, ratio: float) -> bool:
@@ -46,72 +55,169 @@ def _spans(values: np.ndarray, ratio: float) -> bool:
     return len(finite) > 0 and 0 < ratio * finite.min() < finite.max()
 
 
-def _shown(value: object) -> str:
-    if isinstance(value, float):
-        return "None" if np.isnan(value) else f"{value:g}"
-    return plain(str(value))
+def _natural_scale(rows: pd.DataFrame, reference: float) -> str:
+    """An error that falls by orders is logarithmic. A share, such as a recall, never is."""
+    rows = rows[np.isfinite(rows["value"])]
+    by_k = rows.groupby("k")["value"].median()
+    falls = len(by_k) > 1 and by_k.iloc[-1] < by_k.iloc[0]
+    is_share = rows["value"].between(0, 1).all() and not falls
+    is_wide = _spans(np.append(rows["value"], reference), _WIDE_Y)
+    return "log" if is_wide and not is_share else "linear"
 
 
-def _draw(ax: Axes, panel: _Panel, labels: Mapping[str, str], custom: Collection[str]) -> None:
-    def label(name: str) -> str:
-        return labels.get(name, "$k$" if name == "k" else plain(name))
+def _family_looks(table: pd.DataFrame, choices: _Choices) -> dict[Any, Look]:
+    families = table["family"].unique()
+    custom = table.attrs.get("custom", ())
+    looks = {name: LOOKS[name] for name in families if name in FAMILY_LOOKS and name not in custom}
+    own = [name for name in families if name not in looks]
+    colours = spare_colours([look.color for look in looks.values()], len(own))
+    for number, (name, colour) in enumerate(zip(own, colours, strict=True)):
+        looks[name] = hollow_look(plain(str(name)), colour, number)
+    return {
+        name: look._replace(label=choices.labels.get(name, look.label))
+        for name, look in looks.items()
+    }
 
+
+def _line_looks(table: pd.DataFrame, choices: _Choices) -> dict[tuple[Any, str], Look]:
+    """The look of each family at each value of `lines`. The values get the colours."""
+    families = _family_looks(table, choices)
+    looks = {(name, ""): look for name, look in families.items()}
+    if choices.lines is None:
+        return looks
+    column = table[choices.lines]
+    values = (column.sort_values() if pd.api.types.is_numeric_dtype(column) else column).unique()
+    colours = spare_colours([], len(values))
+    for number, (value, colour) in enumerate(zip(values, colours, strict=True)):
+        label = choices.equation(choices.lines, value)
+        for (name, look), dashes in zip(families.items(), itertools.cycle(_DASHES)):
+            looks[name, _key(value)] = (
+                look._replace(label=f"{look.label}, {label}", color=colour, linestyle=dashes)
+                if len(families) > 1
+                else hollow_look(label, colour, number)
+            )
+    return looks
+
+
+def _key(value: object) -> str:
+    """The same for every missing value, which is not equal to itself."""
+    return "missing" if pd.isna(value) else f"value {value}"
+
+
+def _along(ax: Axes, column: pd.Series, whole: pd.Series, choices: _Choices) -> np.ndarray:
+    """Set up the x axis, as for the whole table's column, and give the places of a panel's rows."""
+    name = str(column.name)
+    ax.set_xlabel(choices.labels.get("k", K_LABEL) if name == "k" else choices.label(name))
+    if column.dtype.kind in "iuf" and column.notna().all():
+        values = whole.dropna().to_numpy(float)
+        if name == "k" or _spans(values, _WIDE_X):
+            ax.set_xscale("log")
+        else:
+            ax.locator_params("x", integer=bool(np.all(values == values.round())))
+        return column.to_numpy(float)
+    names = whole.drop_duplicates()
+    ax.set_xticks(range(len(names)), map(choices.value, names))
+    return pd.Index(map(_key, names)).get_indexer([_key(value) for value in column])
+
+
+def _draw(
+    ax: Axes,
+    panel: Panel,
+    table: pd.DataFrame,
+    looks: Mapping[tuple[Any, str], Look],
+    choices: _Choices,
+) -> None:
+    ax.set_ylabel(choices.label(panel.metric))
+    ax.set_title(", ".join(choices.equation(*setting) for setting in panel.fixed.items()))
     rows = panel.rows
-    if pd.api.types.is_numeric_dtype(rows[panel.x]) and rows[panel.x].notna().all():
-        rows = rows.astype({panel.x: float})
-        ax.set_xscale("log" if panel.x == "k" or _spans(rows[panel.x].to_numpy(), 30) else "linear")
-    else:
-        places, names = pd.factorize(rows[panel.x], use_na_sentinel=False)
-        rows = rows.assign(**{panel.x: places})
-        ax.set_xticks(range(len(names)), map(_shown, names))
-    ax.set_xlabel(labels.get("k", K_LABEL) if panel.x == "k" else label(panel.x))
-    ax.set_ylabel(label(panel.metric))
-    ax.set_title(
-        ", ".join(f"{label(name)} = {_shown(value)}" for name, value in panel.fixed.items())
+    points = pd.DataFrame(
+        {
+            "family": rows["family"],
+            "line": list(map(_key, rows[choices.lines])) if choices.lines in rows else "",
+            "x": _along(ax, rows[panel.x], table[panel.x], choices),
+            "value": rows["value"],
+        }
     )
-    for family, own in rows.groupby("family", sort=False):
-        is_ours = family in FAMILY_LOOKS and family not in custom
-        looks = LOOKS[family] if is_ours else own_look(ax, family)
-        spread(
-            ax,
-            own,
-            "measured",
-            panel.x,
-            **looks._replace(label=labels.get(family, looks.label))._asdict(),
-        )
+    series = dict(iter(points.groupby(["family", "line"], observed=True)))
+    for name, look in looks.items():
+        if name in series:
+            spread(ax, series[name], "measured", "x", **look._asdict())
+    if panel.metric in choices.references:
+        level(ax, choices.references[panel.metric], choices.label("reference"))
 
 
-def _is_logarithmic(table: pd.DataFrame, metric: str) -> bool:
-    values = table.loc[table["metric"] == metric, "value"].to_numpy(float)
-    return _spans(values, 30)
+def _share_y(axes: Sequence[Axes], panels: Sequence[Panel], columns: int) -> None:
+    """The panels of a metric have one y axis, which is labelled once in each row."""
+    first: dict[str, Axes] = {}
+    for place, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
+        if (leader := first.setdefault(panel.metric, ax)) is ax:
+            continue
+        ax.sharey(leader)
+        if place % columns:
+            ax.set_ylabel("")
+            ax.tick_params(axis="y", which="both", labelleft=False)
+    for leader in first.values():
+        leader.autoscale(axis="y")
 
 
 def plot_table(
     table: pd.DataFrame,
     stem: files.PathLike,
-    x: str,
-    labels: Mapping[str, str],
     style: Style,
     title: str | None,
-    custom: Collection[str],
-) -> None:
-    panels = list(_panels(table, x))
-    # Each metric gets rows of its own if they all have as many panels, and those fit side by side.
-    counts = {
-        len(list(group)) for _, group in itertools.groupby(panels, lambda panel: panel.metric)
+    choices: _Choices | None = None,
+) -> Figure:
+    choices = choices or _Choices()
+    panels = divide(table, choices.x, choices.lines)
+    looks = _line_looks(table, choices)
+    natural = {
+        str(metric): _natural_scale(rows, choices.references.get(str(metric), np.nan))
+        for metric, rows in table.groupby("metric", observed=True)
     }
-    rows = -(-len(panels) // _MOST_COLUMNS)
-    columns = (
-        max(counts)
-        if len(counts) == 1 and 1 < max(counts) <= _MOST_COLUMNS + 1
-        else -(-len(panels) // rows)
-    )
+    yscales = natural | dict(choices.yscales)
+    columns = columns_for(panels)
     with figure(stem, columns, -(-len(panels) // columns), title=title, style=style) as axes:
         for ax, panel in zip(axes, panels, strict=False):
-            ax.set_yscale("log" if _is_logarithmic(table, panel.metric) else "linear")
-            _draw(ax, panel, labels, custom)
+            ax.set_yscale(yscales[panel.metric])
+            _draw(ax, panel, table, looks, choices)
+        _share_y(axes, panels, columns)
         for ax in axes[len(panels) :]:
             ax.remove()
+    assert isinstance(axes[0].figure, Figure)
+    return axes[0].figure
+
+
+def _by_metric(name: str, given: T | Mapping[str, T] | None, metrics: list[str]) -> dict[str, T]:
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(metrics, given)
+    for metric in given:
+        checks.choice(f"metric in {name}:", metric, metrics)
+    return dict(given)
+
+
+def _checked_table(table: pd.DataFrame, x: str, lines: str | None) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(f"table must be a DataFrame, got {type(table).__name__}")
+    for name in ("family", "k", "metric", "value", x, *([] if lines is None else [lines])):
+        if not isinstance(name, str) or name not in table:
+            columns = ", ".join(map(str, table.columns))
+            raise ValueError(f"the table has no column {name!r}; it has {columns}")
+    if table.empty:
+        raise ValueError("the table has no rows to draw")
+    if lines in (x, "metric", "value"):
+        raise ValueError(f"lines must be a column other than x, metric and value, got {lines!r}")
+    return table.astype({"value": float})
+
+
+def _remarks(table: pd.DataFrame, choices: _Choices) -> str:
+    """What the figure cannot show, to be written above it."""
+    values = table["value"]
+    is_log = table["metric"].astype(str).map(choices.yscales) == "log"
+    counts = {
+        "are not finite, and are left out": np.sum(~np.isfinite(values)),
+        "are not positive, and lie below the log axis": np.sum(is_log & (values <= 0)),
+    }
+    return "\n".join(f"{n:,} of {len(table):,} values {what}" for what, n in counts.items() if n)
 
 
 def plot(
@@ -120,40 +226,62 @@ def plot(
     x: str = "k",
     labels: Mapping[str, str] | None = None,
     style: Style = None,
-) -> None:
+    *,
+    lines: str | None = None,
+    yscale: str | Mapping[str, str] | None = None,
+    reference: float | Mapping[str, float] | None = None,
+) -> Figure:
     """Draw a run's table, with a panel for each metric and each value of its other parameters.
 
     Each family is a line through its medians, in a band from the 5th to the 95th percentile over
-    the draws. Your own families have hollow markers. A metric that is a short array gets a panel
-    for each entry. A longer one is drawn against its index, at the last value of `x`.
+    the draws. With fewer than 20 draws, the band is their range. Your own families have hollow
+    markers. A metric that is a short array gets a panel for each entry. A longer one is drawn
+    against its index, at the last value of `x`. The panels of one metric share their y axis.
+
+    A column that `x` and `lines` determine makes no panels, as bytes and bits determine k.
 
     Args:
-        table: What `runs.run` or `runs.load` returns, or some of its rows.
+        table: What `runs.run` or `runs.load` returns, or some of its rows. You may add columns.
         stem: The figure is saved as `stem`.pdf and `stem`.png.
-        x: The column along the horizontal axis: "k", a name of the grid, or "index". Defaults to
-            "k".
-        labels: What to show for the name of a metric, a family or a column. A label may hold
-            matplotlib's mathematics, which a name never does.
+        x: The column along the horizontal axis: "k", a name of the grid, "index", or a column that
+            you added. Defaults to "k".
+        labels: What to show for the name of a metric, a family, a column or a text value, and for
+            "reference". A label may hold matplotlib's mathematics, which a name never does.
         style: The name of a tueplots bundle such as "neurips2024", or a dict of rcParams. By
             default it is jlrp's own.
+        lines: A column whose values become lines of one panel, and not panels. Each value then has
+            a colour, and each family a marker and a pattern of dashes.
+        yscale: "linear", "log" or "symlog", or a dict of those by metric. By default an axis is
+            logarithmic if its values span a factor of 30, unless they lie within [0, 1] and do not
+            fall with k, as a recall does not.
+        reference: The height of a level line, such as the score with no projection, or a dict of
+            heights by metric.
+
+    Returns:
+        The matplotlib figure, which is already saved. After a change, `save` writes it again.
 
     Raises:
-        ValueError: If the table is empty or lacks a column, or the style is unknown.
+        ValueError: If the table is empty, or if a column, metric, scale or style is unknown.
 
     Examples:
-        >>> import os, tempfile, pandas as pd
-        >>> table = pd.DataFrame(dict(family="srht", k=[2, 4], metric="e", value=[0.9, 0.5]))
+        >>> import tempfile, pandas as pd
+        >>> table = pd.DataFrame(dict(family="srht", k=[64, 128] * 2, bits=[1, 1, 4, 4]))
+        >>> table = table.assign(metric="recall", value=[0.3, 0.5, 0.6, 0.8])
+        >>> table["bytes"] = table["k"] * table["bits"] / 8
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     plot(table, f"{folder}/error", labels={"e": "error"}, style="icml2024")
-        ...     sorted(os.listdir(folder))
-        ['error.pdf', 'error.png']
+        ...     fig = plot(table, f"{folder}/recall", x="bytes", lines="bits", reference=0.9)
+        >>> [text.get_text() for text in fig.legends[0].get_texts()]
+        ['bits = 1', 'bits = 4', 'reference']
     """
-    if absent := [name for name in ("family", "k", "metric", "value", x) if name not in table]:
-        raise ValueError(
-            f"the table has no column {absent[0]!r}; it has {', '.join(map(str, table.columns))}"
-        )
-    if table.empty:
-        raise ValueError("the table has no rows to draw")
-    bad = int(np.sum(~np.isfinite(table["value"].to_numpy(float))))
-    remark = f"{bad:,} of {len(table):,} values are not finite, and are left out" if bad else None
-    plot_table(table, stem, x, labels or {}, style, remark, table.attrs.get("custom", ()))
+    table = _checked_table(table, x, lines)
+    metrics = [str(metric) for metric in table["metric"].unique()]
+    yscales = _by_metric("yscale", yscale, metrics)
+    for scale in yscales.values():
+        checks.choice("yscale", scale, SCALES)
+    references = {}
+    for metric, height in _by_metric("reference", reference, metrics).items():
+        is_log = yscales.get(metric) == "log"
+        name = f"the reference of {metric}" + ", on a log axis," * is_log
+        references[metric] = checks.number(name, height, 0 if is_log else -np.inf)
+    choices = _Choices(x, None if lines == "family" else lines, labels or {}, yscales, references)
+    return plot_table(table, stem, style, _remarks(table, choices), choices)

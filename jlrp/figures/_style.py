@@ -1,17 +1,18 @@
 """One look for each thing, in every figure.
 
-Families take Paul Tol's muted colours, and the rest Okabe and Ito's; both sets are safe for
-colour-blind readers. Markers are measurements, dashes are proved bounds, dots are predictions,
-and dash-dots guarantee nothing.
+Families take Paul Tol's colours, and the rest Okabe and Ito's. No set of so many colours suits
+every reader, so each family has a marker of its own too. Markers are measurements, dashes are
+proved bounds, dots are predictions, and dash-dots guarantee nothing.
 """
 
 import inspect
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
-from matplotlib import font_manager
+from matplotlib import colors, font_manager
 from matplotlib.axes import Axes
 from tueplots import axes, bundles, fontsizes
 
@@ -52,14 +53,14 @@ LOOKS = {
     "orthogonal": Look("orthogonal", "#117733", marker="D"),
     "very_sparse": Look("very sparse", "#CC6677", marker="X"),
     "sparse_jl": Look("sparse JL", "#AA4499", marker="P"),
-    "countsketch": Look("CountSketch", "#882255", marker="<"),
+    "countsketch": Look("CountSketch", "#0077BB", marker="<"),
     "srht": Look("SRHT", "#DDCC77", marker=">"),
     "srht2": Look("SRHT, two rounds", "#EE7733", marker="p"),
     "fjlt": Look("FJLT", "#661100", marker="*"),
     "pca": Look("PCA", "black", marker="d"),
     "coordinates": Look("random coordinates", _GREY, marker="x"),
     "largest": Look("largest coordinates", "#444444", marker="+"),
-    "low_rank": Look("low rank", _BLUE, marker="h"),
+    "low_rank": Look("low rank", "#CC3311", marker="h"),
     "full": Look("full network", _GREY, _LONG),
     "least_squares": Look("least squares", _GREEN, marker="s"),
     "trained": Look("trained behind $S$", _ORANGE, marker="^"),
@@ -85,19 +86,43 @@ FAMILY_LOOKS = (*FAMILIES, "pca", "coordinates", "largest", "low_rank")
 # grey too, by the shape. The two lists have no common factor, so pairs repeat late.
 _OWN_COLOURS = ("#B2182B", "#2166AC", "#1B7837", "#B35806", "#762A83", "#01665E", "#4D4D4D")
 _OWN_MARKERS = "os^DvP<X>*hp"
+_NEAREST = 0.22  # two colours that are nearer than this in RGB look alike as thin lines
 
 
 def plain(text: str) -> str:
-    """A user's text as a label: never mathematics, and not hidden by a leading underscore."""
-    return " " * text.startswith("_") + shortened(text).replace("$", r"\$")
+    """A user's text as a label, which is never mathematics."""
+    return shortened(text).replace("$", r"\$")
+
+
+def in_legend(label: str) -> str:
+    """Matplotlib hides a label that starts with an underscore. One name asks for just that."""
+    return " " + label if label.startswith("_") and label != "_nolegend_" else label
+
+
+def _are_alike(first: str, second: str) -> bool:
+    return math.dist(colors.to_rgb(first), colors.to_rgb(second)) < _NEAREST
+
+
+def spare_colours(taken: Collection[str], count: int) -> list[str]:
+    """Colours for a user's series, unlike those that are taken for as long as that can be."""
+    free = [own for own in _OWN_COLOURS if not any(_are_alike(own, other) for other in taken)]
+    if count <= len(free):
+        return free[:count]
+    if count <= len(_OWN_COLOURS):
+        return [*free, *(own for own in _OWN_COLOURS if own not in free)][:count]
+    ramp = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
+    return [colors.to_hex(colour) for colour in ramp]
+
+
+def hollow_look(label: str, colour: str, number: int) -> Look:
+    return Look(label, colour, "-", _OWN_MARKERS[number % len(_OWN_MARKERS)], "white", 4.5)
 
 
 def own_look(ax: Axes, name: str) -> Look:
     """The look of a user's series: the next spare one of its figure."""
     spare: dict[str, int] = vars(ax.figure).setdefault("_jlrp_looks", {})
     at = spare.setdefault(name, len(spare))
-    colour = _OWN_COLOURS[at % len(_OWN_COLOURS)]
-    return Look(plain(name), colour, "-", _OWN_MARKERS[at % len(_OWN_MARKERS)], "white", 4.5)
+    return hollow_look(plain(name), _OWN_COLOURS[at % len(_OWN_COLOURS)], at)
 
 
 def look(ax: Axes, name: str) -> Look:

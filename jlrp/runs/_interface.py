@@ -18,7 +18,7 @@ from jlrp.runs._study import Study
 
 def _table(study: Study, results: Results) -> pd.DataFrame:
     table = as_table(results)
-    table.attrs["custom"] = study.custom_families()
+    table.attrs.update(study.table_notes())
     return table
 
 

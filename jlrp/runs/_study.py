@@ -74,7 +74,9 @@ class Run(NamedTuple):
     def table(self) -> pd.DataFrame:
         """With the families in the order in which they were asked for."""
         order = sorted(self.results, key=lambda series: self.study.families.index(series.family))
-        return as_table({series: self.results[series] for series in order})
+        table = as_table({series: self.results[series] for series in order})
+        table.attrs.update(self.study.table_notes())
+        return table
 
     def draws(self) -> tuple[int, int]:
         """The fewest and the most trials that a cell has, among the random families."""
@@ -135,6 +137,10 @@ class Study:
     def custom_families(self) -> list[str]:
         """Those that are a user's own, whatever they are named."""
         return []
+
+    def table_notes(self) -> dict[str, list[str]]:
+        """What `figures.plot` cannot tell from a table's values, for the table's `attrs`."""
+        return {"custom": self.custom_families(), "swept": ["k", *self.parameters]}
 
     def block_size(self) -> int:
         """Trials for one CPU device between two saves."""
@@ -201,8 +207,12 @@ class Study:
         """Print the run's tables."""
         raise NotImplementedError
 
+    def findings(self, run: Run, out: Path) -> list[str]:
+        """What was found, in plain paragraphs, to print before the tables."""
+        return []
+
     def conclusion(self, run: Run, out: Path) -> str | None:
-        """The last thing to print."""
+        """What to say again after the tables, which may have pushed the findings out of sight."""
         return None
 
 

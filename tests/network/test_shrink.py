@@ -204,3 +204,15 @@ def test_the_command_ends_with_a_certificate(jlrp_command):
     moved = (jlrp.load("r/network.jlrp")(rows) > 0) != (small(rows) > 0)
     assert passes(int(moved.sum()), len(rows), 0.1)
     assert jlrp_command("plot r").out == shown
+
+    brief = jlrp_command("plot r --brief").out
+    findings = brief[: brief.index("2 of 2 trials")]
+    assert shown.startswith(findings)
+    assert f"With k = {small.S.k} inputs in place of 256" in findings
+    assert "95th" in shown
+    assert "95th" not in brief
+    table = jlrp.runs.load("r")
+    median = table.loc[table["metric"] == "accuracy", "value"].median()
+    assert f"{median:.3f}  with the old weights projected" in findings
+    proved = network.min_dim(jlrp.load("r/network.jlrp"), rows, 0.25)
+    assert f"k = {proved:,} is proved" in " ".join(findings.split())

@@ -14,7 +14,7 @@ from jlrp import network, storage
 from jlrp._core.checks import is_sparse
 from jlrp._core.terminal import say
 from jlrp.data._tasks import Task
-from jlrp.figures._canvas import line, mark_d
+from jlrp.figures._marks import line, mark_d
 from jlrp.figures._panels import K_LABEL
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
@@ -145,16 +145,21 @@ class Certificate(NamedTuple):
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)
         mark_d(ax, d)
 
+    def promise(self, found: Certified, d: int, rows: int) -> str:
+        if math.isnan(found.measured):
+            return f"No network was certified for a rate of {self.rate} on {rows:,} rows."
+        what = f"the share of new points {Rule(self.eps)}"
+        return guarantee(found.k, d, what, self.rate, self.delta)
+
     def in_words(self, found: Certified, out: Path, d: int, hidden: int, rows: int) -> str:
         family, k, measured = found
         if math.isnan(measured):
-            return f"No network was certified for a rate of {self.rate} on {rows:,} rows."
+            return self.promise(found, d, rows)
         is_saved = self._saved(out) == (family, k)
         return (
-            f"A first layer of {k * hidden:,} weights, in place of {d * hidden:,}, was refitted "
-            f"behind a {family} map.\n"
+            f"{self.promise(found, d, rows)}\n"
+            f"The first layer was refitted behind a {family} map, and has {k * hidden:,} weights "
+            f"in place of {d * hidden:,}.\n"
             f"It was checked on {rows:,} rows that trained nothing, and changed {measured:.1%} of "
-            "their predictions.\n"
-            + f"It is saved as {self.path(out)}\n" * is_saved
-            + guarantee(k, d, f"the share of new points {Rule(self.eps)}", self.rate, self.delta)
+            "their predictions." + f"\nIt is saved as {self.path(out)}" * is_saved
         )

@@ -19,7 +19,7 @@ from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.flags import Flag
-from jlrp._core.terminal import progress, say, show
+from jlrp._core.terminal import paragraph, progress, say, shortened, show
 from jlrp._core.types import Style
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
@@ -40,6 +40,7 @@ from jlrp.runs._folder import NETWORK
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Series
 from jlrp.runs._studies.certificate import Certificate
+from jlrp.runs._studies.findings import dims_in_words, scores_in_words
 from jlrp.runs._studies.shared import (
     Curve,
     ErrorStudy,
@@ -123,6 +124,10 @@ class NetworkStudy(ErrorStudy):
     @property
     def score(self) -> str:
         return "r_squared" if self.task == "regression" else "accuracy"
+
+    @property
+    def units(self) -> str:
+        return f"{' + '.join(map(str, self.hidden))} {self.activation} units"
 
     @property
     def training(self) -> dict[str, Any]:
@@ -349,8 +354,8 @@ class NetworkStudy(ErrorStudy):
         compares = (
             traits_of(reference).is_gaussian and gaussian["k"].nunique() > 2 and len(accounts) > 0
         )
-        units = f"{' + '.join(map(str, self.hidden))} {self.activation} units"
-        title = run.title(_TASK_TITLES[str(self.task)], units, f"{self.points:,} held-out points")
+        points = f"{self.points:,} held-out points"
+        title = run.title(_TASK_TITLES[str(self.task)], self.units, points)
         certified = self.certificate and self.certificate.found(run.curves, stem.parent)
         count = 2 + compares + bool(certified)
         shape = (2, 2) if count == 4 else (count, 1)
@@ -377,6 +382,12 @@ class NetworkStudy(ErrorStudy):
         k = crossing(np.array(list(quantiles)), errors, self.eps)
         return round(float(k)) if np.isfinite(k) else None
 
+    def _dims(self, run: Run) -> dict[str, Any]:
+        """The k that each formula asks for at eps, or None if it is not for this network."""
+        ks = run.curves.groupby("curve")["k"].first()
+        names = "paper", "lipschitz", "second_order", "best", "predicted"
+        return {name: int(ks[f"dim_{name}"]) if f"dim_{name}" in ks else None for name in names}
+
     def show(self, run: Run) -> None:
         titles = {
             self.score: f"{self.score}\nprojected",
@@ -384,21 +395,38 @@ class NetworkStudy(ErrorStudy):
             f"{self.score}_trained": "\ntrained",
         }
         self.show_errors(run, "max_error", titles)
-        first = run.curves.groupby("curve").first()
-        if "full" not in first.index:
+        if "full" not in set(run.curves["curve"]):
             return
-        found = {
-            name: first["k"].get(f"dim_{name}")
-            for name in ("paper", "lipschitz", "second_order", "best", "predicted")
-        }
-        dims: dict[str, Any] = {name: k and int(k) for name, k in found.items()}
         measured = self._measured_dim(run)
-        show(f"\nThe full network scores {first['value']['full']:.3f} on the held-out points.\n")
-        show(str(Report(self.eps, self.delta, run.d, self.hidden[0], **dims, measured=measured)))
+        dims = self._dims(run)
+        show(f"\n{Report(self.eps, self.delta, run.d, self.hidden[0], **dims, measured=measured)}")
         if measured:
             show("The measured k is interpolated on this grid, and is rough with few trials.")
 
+    def _setting(self, run: Run, name: str) -> str:
+        assert run.data is not None
+        full = run.curves.loc[run.curves["curve"] == "full", "value"]
+        score = f" Its {name} on {self.points:,} held-out rows is {full.max():.3f}." * len(full)
+        return paragraph(
+            f"A network of {self.units} was trained on {shortened(run.data.name)} "
+            f"({_TASK_TITLES[str(self.task)]}).{score} A random map then turned its {run.d:,} "
+            "inputs into k numbers. How small can k be?"
+        )
+
+    def findings(self, run: Run, out: Path) -> list[str]:
+        name = "R²" if self.task == "regression" else "accuracy"
+        found: list[str | None] = [self._setting(run, name)]
+        near = run.d / 8
+        if self.certificate and (certified := self.certificate.found(run.curves, out)):
+            words = self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
+            found.append(words)
+            near = certified.k
+        found.append(scores_in_words(run, self.score, name, near))
+        proved = self._dims(run)["best"]
+        found.append(dims_in_words(self.eps, self.delta, run.d, proved, self._measured_dim(run)))
+        return [text for text in found if text]
+
     def conclusion(self, run: Run, out: Path) -> str | None:
         if self.certificate and (certified := self.certificate.found(run.curves, out)):
-            return self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
+            return self.certificate.promise(certified, run.d, self.points)
         return None

@@ -17,7 +17,8 @@ from jlrp._core.types import Matrix, Style
 from jlrp.bounds._numerics import round_up
 from jlrp.bounds._proofs import EXACT, PROOFS, STRICT
 from jlrp.data._dataset import Dataset
-from jlrp.figures._canvas import figure, mark_d
+from jlrp.figures._canvas import figure
+from jlrp.figures._marks import mark_d
 from jlrp.figures._panels import K_LABEL, tail_panel
 from jlrp.projections._families import traits_of
 from jlrp.runs._studies.shared import BuiltInStudy, describe_data, marked_k

@@ -185,7 +185,7 @@ class UserStudy(Study):
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         from jlrp.figures._plot import plot_table  # a run with no figure needs no matplotlib
 
-        plot_table(run.table(), stem, "k", {}, style, run.title(), self.custom)
+        plot_table(run.table(), stem, style, run.title())
 
     def show(self, run: Run) -> None:
         table = self.summarise(run).sort_values("metric", kind="stable")

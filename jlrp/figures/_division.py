@@ -1,0 +1,84 @@
+"""How a run's table divides into panels."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+_NOT_PARAMETERS = ("family", "trial", "metric", "value")
+_MOST_ENTRIES = 6  # of an array, if each gets a panel
+_MOST_COLUMNS = 3
+_MOST_VALUES = 100  # of a column that the user added, if each gets a panel
+
+
+class Panel(NamedTuple):
+    metric: str
+    fixed: dict[str, Any]  # the value of each parameter that has only one here
+    x: str
+    rows: pd.DataFrame
+
+
+def _determine(rows: pd.DataFrame, known: Sequence[str], name: str) -> bool:
+    """Whether rows that agree in the known columns also agree in this one."""
+    return len(rows.drop_duplicates([*known, name])) == len(rows.drop_duplicates(list(known)))
+
+
+def _dividing(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> list[str]:
+    """The other columns whose values must stand in panels of their own."""
+    # What a run swept is independent. If k seems to determine some of it, the table is ragged.
+    swept = [*rows.attrs.get("swept", ()), "index"]
+    is_derived = any(name not in swept for name in drawn)
+    found = [name for name in others if name in swept and not is_derived]
+    # Of two columns that determine each other, the coarser makes the panels.
+    for name in sorted(others, key=lambda name: rows[name].nunique(dropna=False)):
+        if name in found or _determine(rows, ["family", *drawn, *found], name):
+            continue
+        if name not in swept and (count := rows[name].nunique()) > _MOST_VALUES:
+            raise ValueError(
+                f"the column {name!r} would make a panel for each of its {count:,} values; "
+                "drop it from the table, or name it as x or lines"
+            )
+        found.append(name)
+    return [name for name in others if name in found]
+
+
+def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -> Iterator[Panel]:
+    is_array = "index" in rows and rows["index"].notna().any()
+    if not is_array:
+        rows = rows.drop(columns="index", errors="ignore")
+    along = x if x in rows else "k"
+    if is_array and "index" not in (along, lines) and rows["index"].nunique() > _MOST_ENTRIES:
+        # A long array is itself the curve, at the last value of x.
+        rows = rows[rows[along] == rows[along].iloc[-1]]
+        along = "index"
+    drawn = [name for name in (along, lines) if name and name in rows and name != "family"]
+    others = [name for name in rows.columns if name not in (*_NOT_PARAMETERS, *drawn)]
+    dividing = _dividing(rows, drawn, others)
+    parts = [rows]
+    if dividing:
+        groups = rows.groupby(dividing, dropna=False, sort=False, observed=True)
+        parts = [part for _, part in groups]
+    constant = [
+        name for name in others if all(part[name].nunique(dropna=False) == 1 for part in parts)
+    ]
+    for part in parts:
+        yield Panel(metric, {name: part[name].iloc[0] for name in constant}, along, part)
+
+
+def divide(table: pd.DataFrame, x: str, lines: str | None) -> list[Panel]:
+    return [
+        panel
+        for metric, rows in table.reset_index(drop=True).groupby("metric", observed=True)
+        for panel in _metric_panels(str(metric), rows, x, lines)
+    ]
+
+
+def columns_for(panels: Sequence[Panel]) -> int:
+    """Each metric gets a row of its own if all have as many panels, and those fit side by side."""
+    groups = itertools.groupby(panels, lambda panel: panel.metric)
+    counts = {len(list(group)) for _, group in groups}
+    if len(counts) == 1 and 1 < max(counts) <= _MOST_COLUMNS + 1:
+        return max(counts)
+    rows = -(-len(panels) // _MOST_COLUMNS)
+    return -(-len(panels) // rows)
