@@ -14,11 +14,12 @@ SOURCES := $(shell find jlrp -name '*.py')
 export QUICK
 
 .PHONY: demo test test-slow test-optimised test-newest install-check lint figures
-.PHONY: notebooks docs serve-docs bench accelerators clean
+.PHONY: notebooks store-notebooks docs serve-docs bench accelerators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
-	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --rate 0.05 --out out/demo
+	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --rate 0.05 \
+		--out out/demo --brief
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
@@ -52,17 +53,20 @@ figures: $(FIGURES:%=figure-%)  ## QUICK=1 draws them small
 figure-%: $(VENV)/.sentences
 	$(BIN)/python -m experiments.$*
 
-notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed
+notebooks: $(NOTEBOOKS:%=out/%)  ## the tutorials, executed into out/notebooks
 
 out/notebooks/%.ipynb: notebooks/%.ipynb $(SOURCES) $(VENV)/.docs
 	mkdir -p out/notebooks
-	cp $< $@
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace $@
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/execute.py $< $@
 
-docs: notebooks  ## the manual as a site, in out/site; a broken link fails
-	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+store-notebooks: notebooks  ## the same, over those in the repository
+	cp out/notebooks/*.ipynb notebooks
 
-serve-docs: docs  ## the same at http://127.0.0.1:8000, where its search works
+docs: $(VENV)/.docs  ## the manual as a site, in out/site; a broken link fails
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
+		--doctree-dir out/doctrees . out/site
+
+serve-docs: docs  ## the same at http://127.0.0.1:8000
 	$(BIN)/python -m http.server --bind 127.0.0.1 --directory out/site 8000
 
 bench: $(VENV)/.bench  ## one at a time, even under -j: they must have the machine to themselves

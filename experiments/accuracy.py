@@ -1,4 +1,4 @@
-"""Figure 8: held-out accuracy against k, for each way of compressing."""
+"""Held-out accuracy against k, for each way of compressing."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figure 12: the k of each method of `certify`, and how its map does on other digits."""
+"""The k of each method of `certify`, and how its map does on other digits."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figure 4: each family's worst distortion over the Gaussian's, on digits and on sparse data."""
+"""Each family's worst distortion over the Gaussian's, on digits and on sparse data."""
 
 import functools
 from pathlib import Path

@@ -142,6 +142,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
                 figures.spread(ax, rows, family)
         for ax, level in (axes[2], 4e-6 * COUNT * d), (axes[3], 1):
             ax.axhline(level, color="0.5", linestyle=(0, (8, 2)), label="whole gradients")
+        axes[3].set_ylim(bottom=0.8)
 
 
 if __name__ == "__main__":

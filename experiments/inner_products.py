@@ -1,4 +1,4 @@
-"""Figure 3: Lemma 1's tail against k and against r, and the variance of equation (12)."""
+"""Lemma 1's tail against k and against r, and the variance of equation (12)."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figure 1: the least k against n and against eps, by method."""
+"""The least k against n and against eps, by method."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Figure 9b: the recall of ten neighbours against the speed-up over an exact search."""
+"""The recall of ten neighbours against the speed-up over an exact search."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figure 5: a trained network's largest error against k, and how close each account of k comes."""
+"""A trained network's largest error against k, and how close each account of k comes."""
 
 import functools
 import warnings

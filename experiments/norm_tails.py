@@ -1,4 +1,4 @@
-"""Figure 2: how often a squared norm leaves 1 ± eps, against k."""
+"""How often a squared norm leaves 1 ± eps, against k."""
 
 import functools
 from pathlib import Path

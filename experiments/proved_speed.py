@@ -1,4 +1,4 @@
-"""Figure 11: each family's proved k, against its time to project at that k on this machine."""
+"""Each family's proved k, against its time to project at that k on this machine."""
 
 from functools import partial
 from pathlib import Path

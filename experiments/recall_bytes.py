@@ -18,10 +18,10 @@ QUERIES = sized(1000, 50)
 DRAWS = sized(3, 1)
 D = 384
 LOOKS = {
-    "floats": ("gaussian", "a rotation, in floats"),
+    "floats": ("gaussian", "a random map, in floats"),
     "pca": ("pca", "PCA, in floats (fitted)"),
     "codes": ("orthogonal", "a rotation, at 1 to 4 bits"),
-    "pca codes": ("low_rank", "PCA to 192, a rotation and 1 to 4 bits (fitted)"),
+    "pca codes": ("countsketch", "PCA to 192, a rotation and 1 to 4 bits (fitted)"),
     "pq": ("pq", "FAISS's product quantiser (fitted)"),
 }
 

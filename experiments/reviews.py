@@ -1,4 +1,4 @@
-"""Figure 10: accuracy on wide sparse data, against k, parameters and multiplications."""
+"""Accuracy on wide sparse data, against k, parameters and multiplications."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Figure 7: the k needed against input scale and weight decay, and for radial-basis networks."""
+"""The k needed against input scale and weight decay, and for radial-basis networks."""
 
 from pathlib import Path
 from typing import Any

@@ -86,7 +86,8 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
     groups = table.groupby("family", sort=False)
     middle = groups.median()
     places = np.arange(len(middle))
-    title = f"MNIST, ten classes, {HIDDEN:,} ReLU units: at most {RATE:.0%} of predictions change"
+    promise = f"with probability 0.95, at most {RATE:.0%} of new predictions change"
+    title = f"MNIST, ten classes, {HIDDEN:,} ReLU units: {promise}"
     with figures.figure(stem, 3, title=title) as axes:
         for ax, (column, label) in zip(axes, PANELS.items(), strict=True):
             high = groups[column].max()

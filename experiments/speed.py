@@ -1,4 +1,4 @@
-"""Figure 9a: the time to project against the distortion, for each family, on this machine."""
+"""The time to project against the distortion, for each family, on this machine."""
 
 import functools
 from pathlib import Path

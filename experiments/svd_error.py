@@ -1,4 +1,4 @@
-"""Figure 9c: how far the randomized SVD is from the best approximation, against the rank."""
+"""How far the randomized SVD is from the best approximation, against the rank."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figure 6: where Theorem 1 breaks. M equal units, y = 10·M·tanh(x/10), at x = 1."""
+"""Where Theorem 1 breaks. M equal units, y = 10·M·tanh(x/10), at x = 1."""
 
 import warnings
 from pathlib import Path

@@ -8,11 +8,10 @@ import faiss
 import jax
 import numpy as np
 import scipy.sparse
-from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils.extmath import randomized_svd
 
 import jlrp
-from experiments.benchmarks import compare
+from experiments.benchmarks import compare, exact_search
 from experiments.harness import KEY, patches, recall
 
 
@@ -21,7 +20,12 @@ def neighbours(X: np.ndarray, queries: np.ndarray) -> None:
     index = jlrp.neighbors.build(KEY, X, k=256)
     flat.add(X)
     search = partial(jlrp.neighbors.search, index, queries, count=10, candidates=100)
-    compare("ten neighbours", search, faiss_flat=partial(flat.search, queries, 10))
+    compare(
+        "ten neighbours",
+        search,
+        faiss_flat=partial(flat.search, queries, 10),
+        numpy=partial(exact_search(X, 10), queries),
+    )
     print(f"  recall {recall(X, queries, search()[1])[0]:.4f}")
 
 
@@ -41,9 +45,6 @@ def dimensions() -> None:
     run = partial(subprocess.run, check=True, capture_output=True)
     line = [sys.executable, "-m", "jlrp", "dim", "--n", "1e6", "--eps", "0.1", "--d", "1536"]
     compare("jlrp dim", partial(run, line), import_jax=partial(run, [line[0], "-c", "import jax"]))
-    certify = partial(jlrp.certify, KEY, jlrp.data.mnist().dense(2000), 0.3)
-    compare("certify on 2,000 digits", certify, 1)
-    print(f"  k = {certify()[0].k}, against {johnson_lindenstrauss_min_dim(2000, eps=0.3)}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import faiss
 import numpy as np
 
 import jlrp
-from experiments.benchmarks import compare
+from experiments.benchmarks import compare, exact_search
 from experiments.harness import KEY, recall
 from experiments.sentences import points_and_queries
 from jlrp import neighbors
@@ -52,11 +52,18 @@ def with_recall(X: np.ndarray, Q: np.ndarray, bits: int) -> None:
     peer = tuned(X, Q, bits)
     search = partial(neighbors.search, ours(X, bits), count=COUNT, recall=RECALL)
     print(f"  ours measures {recall(X, Q, search(Q)[1])[0]:.4f}")
-    compare(f"  {len(Q):,} queries", partial(search, Q), faiss=partial(peer.search, Q, COUNT))
+    exact = exact_search(X, COUNT)
+    compare(
+        f"  {len(Q):,} queries",
+        partial(search, Q),
+        faiss=partial(peer.search, Q, COUNT),
+        numpy=partial(exact, Q),
+    )
     compare(
         "  200 queries, one at a time",
         lambda: [np.asarray(search(q)[1]) for q in Q[:200]],
         faiss=lambda: [peer.search(q[None], COUNT) for q in Q[:200]],
+        numpy=lambda: [exact(q) for q in Q[:200]],
     )
     tracemalloc.start()
     search(np.tile(Q, (10, 1)))

@@ -56,6 +56,15 @@ def hadamard(n: int, d: int, gaussian: bool = False) -> None:
     compare(f"srht2, {n:,} x {d:,}", ours("srht2", on_device), fht_cpu_twice=partial(fht, 2, rows))
 
 
+def same_guarantee(n: int = 10_000, eps: float = 0.2) -> None:
+    """A fast map needs a larger k for its proof, so here each map has its own."""
+    X = rng.standard_normal((N, D), np.float32)
+    S = jlrp.draw_for(KEY, n=n, d=D, eps=eps, family="srht2")
+    peer = GaussianRandomProjection(jlrp.min_dim(n, eps), random_state=0).fit(X)
+    title = f"srht2 at its proved k = {S.k:,}, against the Gaussian's {peer.n_components_:,}"
+    compare(title, partial(project, S, jax.device_put(X)), 3, sklearn=partial(peer.transform, X))
+
+
 def others() -> None:
     X = rng.standard_normal((N, D), np.float32)
     on_device = jax.device_put(X)
@@ -104,6 +113,7 @@ if __name__ == "__main__":
     hadamard(N, D, gaussian=True)
     hadamard(32_768, 2048)
     hadamard(64, 2**20)
+    same_guarantee()
     others()
     reviews()
     if kernels.status().usable:

@@ -79,7 +79,7 @@ def mark_d(ax: Axes, d: int) -> None:
         ax: The matplotlib axes to draw on.
         d: The input dimension.
     """
-    ax.axvline(d, color="0.6", linewidth=0.7, zorder=0, label=f"$k = d = {d}$")
+    ax.axvline(d, color="0.6", linewidth=0.7, zorder=1, label=f"$k = d = {d}$")
 
 
 def level(ax: Axes, y: float, label: str) -> None:

@@ -139,7 +139,7 @@ class Certificate(NamedTuple):
             line(ax, rows["k"], rows["value"], "least_squares", linestyle="")
         if len(rows := curves[curves["curve"] == "changed_predicted"]):
             line(ax, rows["k"], rows["value"], "predicted")
-        ax.axhline(self.rate, color="0.6", linewidth=0.7, zorder=0)
+        ax.axhline(self.rate, color="0.6", linewidth=0.7, zorder=1)
         if not math.isnan(measured):
             label = f"proved: at most {100 * self.rate:g}% change at $k = {k}$"
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)
