@@ -63,6 +63,7 @@ store-notebooks: notebooks  ## the same, over those in the repository
 	cp out/notebooks/*.ipynb notebooks
 
 docs: $(VENV)/.docs  ## the manual as a site, in out/site; a broken link fails
+	rm -rf out/site
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
 		--doctree-dir out/doctrees . out/site
 

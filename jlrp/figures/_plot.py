@@ -74,8 +74,8 @@ def _family_looks(table: pd.DataFrame, choices: _Choices) -> dict[Any, Look]:
     for number, (name, colour) in enumerate(zip(own, colours, strict=True)):
         looks[name] = hollow_look(plain(str(name)), colour, number)
     return {
-        name: look._replace(label=choices.labels.get(name, look.label))
-        for name, look in looks.items()
+        name: looks[name]._replace(label=choices.labels.get(name, looks[name].label))
+        for name in families
     }
 
 
