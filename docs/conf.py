@@ -57,7 +57,19 @@ def keep_bars(app: Sphinx, *details: Any) -> None:
     lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in lines]
 
 
+def skip_fields(app: Sphinx, kind: str, name: str, member: object, *_: Any) -> bool | None:
+    """A named tuple's own docstring describes its fields."""
+    return True if str(member.__doc__).startswith("Alias for field") else None
+
+
+def hide_private_arguments(app: Sphinx, *details: Any) -> tuple[str | None, str | None]:
+    signature, result = details[-2:]
+    return signature and re.sub(r", \*, _.*", ")", signature), result
+
+
 def setup(app: Sphinx) -> None:
     write_reference()
     app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-skip-member", skip_fields)
+    app.connect("autodoc-process-signature", hide_private_arguments)
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))

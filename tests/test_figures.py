@@ -177,6 +177,13 @@ def test_each_family_and_value_is_a_line_of_its_own(unsaved):
     assert len({(line.get_color(), line.get_marker()) for line in ax.lines}) == 4
 
 
+@pytest.mark.parametrize("x", ["family", "trial"])
+def test_the_family_or_the_trial_can_be_the_axis(unsaved, x):
+    fig = figures.plot(table_of(family=["srht", "mine"], trials=2), "f", x=x)
+    assert [ax.get_title() for ax in fig.axes] == ["$k$ = 16", "$k$ = 64"]
+    assert [{*line.get_ydata()} for line in fig.axes[1].lines] == [{64}, {64}]
+
+
 def test_scales_go_by_metric_and_its_panels_share_one_axis(unsaved):
     def value(row):
         return row.p * (row.k / 4000 if row.metric == "recall" else 1 / row.k)
@@ -238,8 +245,47 @@ def test_a_band_is_what_its_label_says(unsaved, trials, label, ends):
 
 
 def test_draws_that_are_not_finite_do_not_count(unsaved):
-    table = table_of(lambda row: np.nan if row.k * row.trial > 500 else row.trial, trials=30)
-    assert legend(figures.plot(table, "f"))[-1] == "range of 8 to 30 draws"
+    table = table_of(
+        lambda row: np.inf if row.k * row.trial > 500 else row.trial, trials=30, k=[16, 32, 64]
+    )
+    fig = figures.plot(table, "f")
+    assert legend(fig)[-1] == "range of 16 to 30 draws"
+    np.testing.assert_array_equal(fig.axes[0].lines[0].get_ydata(), [14.5, 7.5, np.nan])
+    assert fig.axes[0].get_xlim()[1] > 64
+
+
+def test_zeros_take_a_band_to_the_bottom_of_a_log_axis(unsaved):
+    (ax,) = figures.plot(table_of(lambda row: row.trial, trials=5), "f", yscale="log").axes
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (0, 4)
+    assert 0.1 < ax.get_ylim()[0] < 2
+
+
+def test_runs_that_were_joined_are_not_mixed_in_silence(unsaved):
+    first = table_of(trials=2)
+    with pytest.warns(UserWarning, match="same trial of a point twice"):
+        figures.plot(pd.concat([first, first.assign(value=1)]), "f")
+    later = pd.concat([first.assign(data="A"), table_of(trials=2, k=[128, 256], data=["B"])])
+    with pytest.warns(UserWarning, match="several values of data"):
+        figures.plot(later, "f")
+    assert legend(figures.plot(later, "f", lines="data")) == ["data = A", "data = B"]
+    other = pd.concat([first.assign(data="A"), first.assign(data="B", family="srht")])
+    assert [ax.get_title() for ax in figures.plot(other, "f").axes] == ["data = A", "data = B"]
+
+
+def test_an_axis_that_hides_two_parameters_is_doubted(unsaved):
+    def sweep(key, *, ks, trials, family, bits):
+        return np.ones((len(trials), len(ks)))
+
+    table = runs.run("r", sweep, ks=[3, 5], trials=2, grid={"bits": [1, None]}, figure=False)
+    table["bytes"] = table["k"] * table["bits"].where(table["bits"].notna(), 32)
+    with pytest.warns(UserWarning, match="several values of k and bits"):
+        figures.plot(table, "f", x="bytes")
+    fig = figures.plot(table, "f", x="bytes", lines="bits", labels={"bits = None": "float32"})
+    assert sorted(legend(fig)) == ["bits = 1", "float32"]
+    assert sorted(x for line in fig.axes[0].lines for x in line.get_xdata()) == [3, 5, 96, 160]
+    with pytest.raises(ValueError, match="seconds differs from trial to trial"):
+        figures.plot(table.assign(seconds=np.arange(len(table))), "f", x="seconds")
 
 
 def test_a_label_may_start_with_an_underscore(unsaved):
@@ -307,6 +353,9 @@ def test_saving_again_keeps_the_style_and_the_changes():
 def test_a_size_or_a_legend_of_the_users_own_stays(unsaved):
     fig = figures.plot(table_of(k=[32, 4096]), "f")
     fig.set_size_inches(1.4, 1.5)
+    fig.legends[0].get_texts()[0].set_text("mine")
+    figures.save(fig, "f")
+    assert legend(fig) == ["mine"]
     fig.legends[0].remove()
     figures.save(fig, "f")
     assert (*fig.get_size_inches(), fig.legends) == (1.4, 1.5, [])

@@ -54,6 +54,7 @@ class PaperFigure(Figure):
         self._rows = rows
         self._own_height = self.get_figheight()
         self._own_legend: Legend | None = None
+        self._legend_words: list[str] = []
         self._styled_texts: set[Text] | None = None  # None until it is first arranged
 
     def _restyle(self) -> None:
@@ -74,12 +75,19 @@ class PaperFigure(Figure):
                     title.set_fontsize(_title_size())
 
     def _renew_legend(self) -> None:
-        """Lines may have been added or restyled. A user who removed the legend gets none."""
+        """Lines may have been added or restyled. A legend that the user took over is theirs."""
         if self._own_legend is not None:
-            if self._own_legend not in self.legends:
+            if self._own_legend not in self.legends or self._legend_words != self._words():
                 return
             self._own_legend.remove()
+            if self.legends or any(ax.get_legend() for ax in self.axes):
+                return
         self._own_legend = _layout.add_legend(self, _layout.legend_entries(self))
+        self._legend_words = self._words()
+
+    def _words(self) -> list[str]:
+        texts = self._own_legend.get_texts() if self._own_legend else []
+        return [text.get_text() for text in texts]
 
     def _place(self) -> None:
         if self.get_figheight() == self._own_height:
@@ -110,9 +118,9 @@ def save(fig: Figure, stem: files.PathLike) -> None:
     """Save a figure as a PDF and a PNG, in the style that it was drawn in.
 
     Use it after you have changed a figure from `plot` or `figure`. The legend, the ticks and the
-    margins are worked out again, and text that you added gets the style's font. Ticks and a size
-    that you set yourself stay, unless the labels would collide. Any other matplotlib figure is
-    saved as it is.
+    margins are worked out again, and text that you added gets the style's font. A size or a
+    legend of your own stays, and so do your ticks unless their labels would collide. Any other
+    matplotlib figure is saved as it is.
 
     Args:
         fig: The matplotlib figure.

@@ -1,6 +1,7 @@
 """How a run's table divides into panels."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,15 +25,26 @@ def _determine(rows: pd.DataFrame, known: Sequence[str], name: str) -> bool:
     return len(rows.drop_duplicates([*known, name])) == len(rows.drop_duplicates(list(known)))
 
 
+def _swept(rows: pd.DataFrame) -> list[str]:
+    """The columns that the run itself varied, as far as the table remembers."""
+    return [*rows.attrs.get("swept", ["k"]), "index"]
+
+
+def _is_text(column: pd.Series) -> bool:
+    return not pd.api.types.is_numeric_dtype(column)
+
+
 def _dividing(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> list[str]:
     """The other columns whose values must stand in panels of their own."""
     # What a run swept is independent. If k seems to determine some of it, the table is ragged.
-    swept = [*rows.attrs.get("swept", ()), "index"]
+    swept = _swept(rows)
     is_derived = any(name not in swept for name in drawn)
     found = [name for name in others if name in swept and not is_derived]
     # Of two columns that determine each other, the coarser makes the panels.
     for name in sorted(others, key=lambda name: rows[name].nunique(dropna=False)):
-        if name in found or _determine(rows, ["family", *drawn, *found], name):
+        # A number such as a map's size may go with the family. A tag such as a data set's may not.
+        known = [*drawn, *found] if _is_text(rows[name]) else ["family", *drawn, *found]
+        if name in found or _determine(rows, known, name):
             continue
         if name not in swept and (count := rows[name].nunique()) > _MOST_VALUES:
             raise ValueError(
@@ -41,6 +53,36 @@ def _dividing(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -
             )
         found.append(name)
     return [name for name in others if name in found]
+
+
+def _doubts(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> Iterator[str]:
+    """Signs that the lines of a panel join rows which do not belong together."""
+    x, *lines = drawn
+    if "trial" in rows and rows.duplicated(list({"family", "trial", *drawn})).any():
+        yield (
+            "the table has the same trial of a point twice, and the figure pools them; if it joins "
+            "several runs, add a column that names each"
+        )
+    for _, line in rows.groupby(["family", *lines], dropna=False, observed=True):
+        varying = [name for name in others if line[name].nunique(dropna=False) > 1]
+        swept = [name for name in varying if name in _swept(rows)]
+        texts = [name for name in varying if _is_text(line[name])]
+        tags = [name for name in texts if not _determine(line, [name], x)]
+        if mixed := (swept if len(swept) > 1 else tags):
+            yield (
+                f"one line joins several values of {' and '.join(mixed)}, since {x} determines "
+                "them; name such a column as lines to keep its values apart"
+            )
+
+
+def _check_axis(rows: pd.DataFrame, x: str) -> None:
+    if x in (*_swept(rows), "trial") or "trial" not in rows or rows["trial"].nunique() < 2:
+        return
+    if _determine(rows, ["family", x], "trial") and not _determine(rows, ["family", "k"], "trial"):
+        raise ValueError(
+            f"{x} differs from trial to trial, so it cannot be the axis; "
+            "give all the trials of a point one value, such as their median"
+        )
 
 
 def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -> Iterator[Panel]:
@@ -52,7 +94,8 @@ def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -
         # A long array is itself the curve, at the last value of x.
         rows = rows[rows[along] == rows[along].iloc[-1]]
         along = "index"
-    drawn = [name for name in (along, lines) if name and name in rows and name != "family"]
+    _check_axis(rows, along)
+    drawn = [along, lines] if lines and lines in rows else [along]
     others = [name for name in rows.columns if name not in (*_NOT_PARAMETERS, *drawn)]
     dividing = _dividing(rows, drawn, others)
     parts = [rows]
@@ -62,6 +105,8 @@ def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -
     constant = [
         name for name in others if all(part[name].nunique(dropna=False) == 1 for part in parts)
     ]
+    for doubt in {doubt for part in parts for doubt in _doubts(part, drawn, others)}:
+        warnings.warn(doubt, stacklevel=2)
     for part in parts:
         yield Panel(metric, {name: part[name].iloc[0] for name in constant}, along, part)
 

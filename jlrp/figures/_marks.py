@@ -51,11 +51,15 @@ def shade(
 
     def tinted(colour: str) -> dict[str, Any]:
         if outlined:
-            return {"facecolor": (colour, 0.08), "edgecolor": (colour, 0.5), "linewidth": 0.3}
+            return {"facecolor": (colour, 0.1), "edgecolor": (colour, 0.7), "linewidth": 0.3}
         return {"facecolor": (colour, 0.2), "linewidth": 0}
 
-    ax.fill_between(np.asarray(x, float), _drawable(ax, low), _drawable(ax, high), **tinted(colour))
-    ax.fill_between([], [], [], label=in_legend(label), **tinted("0.4"))
+    # A lower end of 0 stays, so that on a log axis the band reaches the bottom.
+    ax.fill_between(
+        np.asarray(x, float), np.asarray(low, float), _drawable(ax, high), **tinted(colour)
+    )
+    if in_legend(label) not in ax.get_legend_handles_labels()[1]:
+        ax.fill_between([], [], [], label=in_legend(label), **tinted("0.4"))
 
 
 def band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, label: str) -> None:

@@ -27,7 +27,8 @@ def _measured(ax: Axes, family: str, statistic: str, bounded: bool) -> str:
 def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
     """Draw the median over draws as a line, in a band from the 5th to the 95th percentile.
 
-    If some x has fewer than 20 draws, the band is their whole range, and is labelled so.
+    If some x has fewer than 20 draws, the band is their whole range, and is labelled so. Values
+    that are not finite are left out, and so is an x that loses most of its draws.
 
     Args:
         ax: The matplotlib axes to draw on.
@@ -48,8 +49,10 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
     """
     finite = table.assign(value=table["value"].where(np.isfinite(table["value"].astype(float))))
     draws = finite.groupby(x)["value"]
-    medians = draws.median()
+    # The few draws that stayed finite would flatter a method that mostly failed.
+    medians = draws.median().where(2 * draws.count() >= draws.size())
     line(ax, medians.index, medians, name, **changes)
+    ax.update_datalim([(place, 1) for place in medians.index], updatey=False)  # gaps included
 
     counts = draws.count()[medians.notna()]
     are_few = counts.min() < _LEAST_DRAWS
@@ -62,7 +65,7 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
         label = "5th to 95th percentile over draws"
     if (low < high).any():  # a map that uses no key has no band
         colour = changes.get("color", look(ax, name).color)
-        shade(ax, medians.index, low, high, colour, label, outlined=are_few)
+        shade(ax, medians.index, low.where(medians.notna()), high, colour, label, outlined=are_few)
 
 
 def error_panel(
@@ -213,22 +216,25 @@ def account_panel(
         exact = curves.loc[(curves["curve"] == f"dim_{name}") & (curves["value"] == mark), "k"]
         if np.isfinite(ratio := exact.iloc[0] / true[at] if len(exact) else ratios[at]):
             _note(ax, mark, ratio, name)
-    ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
-    ax.set_title(rf"ratios marked at $\varepsilon = {mark:.3g}$")
+    if ax.texts:
+        ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
+        ax.set_title(rf"ratios marked at $\varepsilon = {mark:.3g}$")
 
 
 def _note(ax: Axes, x: float, ratio: float, name: str) -> None:
     """Write a ratio beside its curve, or at the edge that the curve is beyond."""
     arrow = " ↑" if ratio > _HIGH else " ↓" if ratio < _LOW else ""
-    below = ratio > _HIGH or name in ("predicted", "paper")
+    below = ratio > 0.8 * _HIGH or (name in ("predicted", "paper") and ratio > 1.25 * _LOW)
+    stacked = sum(text.get_text().endswith(arrow) for text in ax.texts) if arrow else 0
+    rise = -4 - 8 * stacked if below else 3 + 8 * stacked
     ax.annotate(
         f"{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
         (x, np.clip(ratio, _LOW, _HIGH)),
-        (-2, -4 if below else 3),
+        (3 if arrow else -2, rise),
         textcoords="offset points",
         color=LOOKS[name].color,
         fontsize=7.5,
-        ha="right",
+        ha="left" if arrow else "right",
         va="top" if below else "bottom",
     )
 

@@ -47,7 +47,8 @@ class _Choices(NamedTuple):
         return self.label(value) if isinstance(value, str) else _shown(value)
 
     def equation(self, name: str, value: object) -> str:
-        return f"{self.label(name)} = {self.value(value)}"
+        usual = f"{self.label(name)} = {self.value(value)}"
+        return self.labels.get(f"{name} = {_shown(value)}", usual)
 
 
 def _spans(values: np.ndarray, ratio: float) -> bool:
@@ -206,7 +207,8 @@ def _checked_table(table: pd.DataFrame, x: str, lines: str | None) -> pd.DataFra
         raise ValueError("the table has no rows to draw")
     if lines in (x, "metric", "value"):
         raise ValueError(f"lines must be a column other than x, metric and value, got {lines!r}")
-    return table.astype({"value": float})
+    # A column that was worked out from a grid with None in it holds numbers as objects.
+    return table.astype({"value": float}).infer_objects()
 
 
 def _remarks(table: pd.DataFrame, choices: _Choices) -> str:
@@ -238,15 +240,18 @@ def plot(
     markers. A metric that is a short array gets a panel for each entry. A longer one is drawn
     against its index, at the last value of `x`. The panels of one metric share their y axis.
 
-    A column that `x` and `lines` determine makes no panels, as bytes and bits determine k.
+    A column that `x` and `lines` determine makes no panels, as bytes and bits determine k. It warns
+    if a line then seems to join unlike settings, or if a trial is in the table twice. Values that
+    are not finite are left out, and so is a point that loses most of its draws.
 
     Args:
         table: What `runs.run` or `runs.load` returns, or some of its rows. You may add columns.
         stem: The figure is saved as `stem`.pdf and `stem`.png.
         x: The column along the horizontal axis: "k", a name of the grid, "index", or a column that
             you added. Defaults to "k".
-        labels: What to show for the name of a metric, a family, a column or a text value, and for
-            "reference". A label may hold matplotlib's mathematics, which a name never does.
+        labels: What to show for the name of a metric, a family, a column or a text value, for
+            "reference", or for a setting such as "bits = None". A label may hold matplotlib's
+            mathematics, which a name never does.
         style: The name of a tueplots bundle such as "neurips2024", or a dict of rcParams. By
             default it is jlrp's own.
         lines: A column whose values become lines of one panel, and not panels. Each value then has

@@ -68,7 +68,7 @@ class Projection:
 
     @property
     def dtype(self) -> np.dtype:
-        """That of its entries: float32."""
+        """That of its entries, which is float32."""
         return np.dtype(np.float32)
 
     @property

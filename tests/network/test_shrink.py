@@ -209,6 +209,7 @@ def test_the_command_ends_with_a_certificate(jlrp_command):
     findings = brief[: brief.index("2 of 2 trials")]
     assert shown.startswith(findings)
     assert f"With k = {small.S.k} inputs in place of 256" in findings
+    assert f"holds {256 * small.S.k:,} more numbers" in " ".join(findings.split())
     assert "95th" in shown
     assert "95th" not in brief
     table = jlrp.runs.load("r")

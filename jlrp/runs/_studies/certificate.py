@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 
 from jlrp import network, storage
 from jlrp._core.checks import is_sparse
-from jlrp._core.terminal import say
+from jlrp._core.terminal import paragraph, say
 from jlrp.data._tasks import Task
 from jlrp.figures._marks import line, mark_d
 from jlrp.figures._panels import K_LABEL
@@ -155,11 +156,18 @@ class Certificate(NamedTuple):
         family, k, measured = found
         if math.isnan(measured):
             return self.promise(found, d, rows)
-        is_saved = self._saved(out) == (family, k)
+        details = (
+            f"The checking rows are the {rows:,} that trained nothing, and {measured:.1%} of their "
+            f"predictions changed. The first layer was refitted behind a {family} map, and has "
+            f"{k * hidden:,} weights in place of {d * hidden:,}."
+        )
+        if self._saved(out) != (family, k):
+            return f"{self.promise(found, d, rows)}\n{paragraph(details)}"
+        own = sum(array.size for array in jax.tree.leaves(storage.load(self.path(out)).S))
+        details += f" The map holds {own:,} more numbers."
+        if own + k * hidden >= d * hidden:
+            details += " So the whole is no smaller: that takes a wider layer, or a fast map."
         return (
-            f"{self.promise(found, d, rows)}\n"
-            f"The first layer was refitted behind a {family} map, and has {k * hidden:,} weights "
-            f"in place of {d * hidden:,}.\n"
-            f"It was checked on {rows:,} rows that trained nothing, and changed {measured:.1%} of "
-            "their predictions." + f"\nIt is saved as {self.path(out)}" * is_saved
+            f"{self.promise(found, d, rows)}\n{paragraph(details)}\n"
+            f"It is saved as {self.path(out)}, and takes rows as jlrp.data.split scales them."
         )

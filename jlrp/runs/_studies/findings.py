@@ -36,15 +36,17 @@ def scores_in_words(run: Run, score: str, name: str, near: float) -> str:
 
 
 def dims_in_words(
-    eps: float, delta: float, d: int, proved: int | None, measured: int | None
+    run: Run, eps: float, delta: float, proved: int | None, measured: int | None
 ) -> str | None:
     """The k at which projected weights keep every output."""
     answers = [f"k = {proved:,} is proved to be enough"] if proved else []
-    answers += [f"the measured need is about {float(f'{measured:.2g}'):,.0f}"] if measured else []
+    if measured:
+        rounded = float(f"{measured:.2g}")
+        answers.append(f"{run.draws()[0]:,} draws suggest a need of roughly {rounded:,.0f}")
     if not answers:
         return None
     least = min(k for k in (proved, measured) if k)
-    verdict = f" That is more than the {d:,} inputs themselves, so it saves nothing." * (least > d)
+    verdict = f" That is more than the {run.d:,} inputs themselves." if least > run.d else ""
     return paragraph(
         f"With no fitting, suppose that no output may move by more than {eps} on those rows, with "
         f"probability {success(delta)} over a Gaussian map. Then {', and '.join(answers)}.{verdict}"

@@ -104,7 +104,8 @@ class NetworkStudy(ErrorStudy):
     points: int = 1000
     """A fifth of the rows is held out, up to this many. Errors are measured on them."""
     eps: float = 0.25
-    """The output error for which to report the k needed."""
+    """The output error for which to report the k needed.
+    For regression, it is in standard deviations of the training labels."""
     fits: tuple[Fit, ...] = ("least_squares", "trained")
     """The ways to refit the network behind each map with k < d.
     They are the slow part, and --fits with no value skips them.
@@ -343,7 +344,7 @@ class NetworkStudy(ErrorStudy):
         label = "held-out " + ("$R^2$" if self.task == "regression" else "accuracy")
         score_panel(ax, pd.concat([scores, fixed]) if len(fixed) else scores, d=run.d, ylabel=label)
         if draws:
-            ax.set_title(f"refits: {draws:,} {LOOKS[first].label} maps")
+            ax.set_title(f"refits behind {draws:,} maps ({LOOKS[first].label})")
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         table = run.table()
@@ -405,13 +406,14 @@ class NetworkStudy(ErrorStudy):
 
     def _setting(self, run: Run, name: str) -> str:
         assert run.data is not None
-        full = run.curves.loc[run.curves["curve"] == "full", "value"]
-        score = f" Its {name} on {self.points:,} held-out rows is {full.max():.3f}." * len(full)
-        return paragraph(
-            f"A network of {self.units} was trained on {shortened(run.data.name)} "
-            f"({_TASK_TITLES[str(self.task)]}).{score} A random map then turned its {run.d:,} "
-            "inputs into k numbers. How small can k be?"
-        )
+        data = f"{shortened(run.data.name)} ({_TASK_TITLES[str(self.task)]})"
+        sentences = [f"A network of {self.units} was trained on {data}."]
+        if self.task == "regression":
+            sentences.append("Its outputs are in standard deviations of the training labels.")
+        if len(full := run.curves.loc[run.curves["curve"] == "full", "value"]):
+            sentences.append(f"Its {name} on {self.points:,} held-out rows is {full.iloc[0]:.3f}.")
+        sentences.append(f"A random map then turned its {run.d:,} inputs into k numbers.")
+        return paragraph(" ".join([*sentences, "How small can k be?"]))
 
     def findings(self, run: Run, out: Path) -> list[str]:
         name = "R²" if self.task == "regression" else "accuracy"
@@ -423,7 +425,8 @@ class NetworkStudy(ErrorStudy):
             near = certified.k
         found.append(scores_in_words(run, self.score, name, near))
         proved = self._dims(run)["best"]
-        found.append(dims_in_words(self.eps, self.delta, run.d, proved, self._measured_dim(run)))
+        measured = self._measured_dim(run)
+        found.append(dims_in_words(run, self.eps, self.delta, proved, measured))
         return [text for text in found if text]
 
     def conclusion(self, run: Run, out: Path) -> str | None:
