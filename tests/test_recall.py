@@ -54,6 +54,7 @@ def test_a_high_recall_finds_the_neighbours_and_reads_few_rows(path, bits):
     assert read.mean() < {1: 200, 2: 50}.get(bits, 25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "orthogonal"])
 def test_the_recall_holds_and_is_close_when_decoys_crowd_in(path, family):
     """Many rows are barely farther than the nearest, so it is lost whenever its bound fails."""

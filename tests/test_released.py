@@ -44,6 +44,7 @@ def test_saved_files_open_and_keys_keep_their_matrices(path, key):
         close(jlrp.to_matrix(jlrp.draw(key, saved.family, d=6, k=4)), expected)
 
 
+@pytest.mark.slow
 @within_releases("runs/*/")
 def test_runs_plot_and_extend(jlrp_command, path):
     release, name = path.parent.parent, path.name

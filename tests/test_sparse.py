@@ -40,6 +40,7 @@ def test_distortion(key, X, kind):
         close(jlrp.distortion(S, rows)[:2], (true.min(), true.max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "sparse_jl", "srht"])
 def test_sweeps(key, X, family):
     how = {"ks": [9, 24, 400], "trials": 2, "family": family}

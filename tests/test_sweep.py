@@ -91,6 +91,7 @@ def assert_same_law(found, expected):
     assert stats.ks_2samp(found, expected).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_law_route_agrees_with_real_draws(key, net, X, rng):
     ks, wide = [1, 3, 5, 12, 21, 60], X[:8]  # there are 5 units, 8 points and 20 dimensions
     radial = network.RadialNet(wide[:3] + 0.3, [1.0, -1, 2], gamma=0.05)

@@ -44,6 +44,7 @@ def test_the_gaussian_law_is_rounded_up_and_is_exact_to_five_digits(k, r, eps):
     assert exact <= spectrum_tail(k, r, 1 - eps, 1 + eps) <= exact * (1 + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "d", "eps"), [(9, 30, 0.7), (40, 43, 0.3), (40, 42, 0.3)])
 def test_the_orthogonal_law_for_a_plane_is_its_double_integral(k, d, eps):
     def mass(a, b):

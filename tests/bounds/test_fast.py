@@ -218,6 +218,7 @@ def test_the_comparison_bound(family, p):
         assert math.exp(_strict._lower(k, eps)) == pytest.approx(least, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "options"), [("srht", {}), ("sparse_jl", {"nonzeros": 32})])
 def test_simple_points_break_the_gaussian_k_and_not_the_proved_one(key, rng, family, options):
     X = np.eye(1000, 4096, dtype=np.float32)

@@ -37,6 +37,7 @@ def test_the_binomial_limit_is_exact():
     assert binomial_limit(5, 5, 0.05) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "rate", "delta"), [(60, 0.1, 0.05), (45, 0.3, 0.001), (70, 0.02, 0.2)]
 )
@@ -88,6 +89,7 @@ def betting_power(losses, rate, delta):
     return np.mean(wealth.max(axis=1) >= -math.log(delta))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("worse", "better", "rate", "rows"),
     [(0.005, 0.005, 0.01, 1280), (0.02, 0.01, 0.02, 2800), (0.04, 0.02, 0.05, 660)],

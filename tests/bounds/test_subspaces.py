@@ -27,6 +27,7 @@ def is_rare(count, delta):
     return count <= stats.binom.isf(1e-5, len(KEYS), delta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "d", "k"), [("gaussian", None, 728), ("orthogonal", 784, 339)])
 def test_the_exact_k_holds_for_our_own_maps_and_is_close(family, d, k):
     assert jlrp.subspace_dim(34, 0.5, family=family, d=d) == k

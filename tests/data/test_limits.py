@@ -52,6 +52,7 @@ def write_liars(folder):
     path.write_bytes(path.read_bytes().replace(*sizes))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_each_is_refused_by_name_in_a_gigabyte(tmp_path):
     write_liars(tmp_path)

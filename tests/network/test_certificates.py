@@ -353,6 +353,7 @@ def test_a_limit_on_the_loss_of_accuracy_holds_and_is_close():
 # The command.
 
 
+@pytest.mark.slow
 def test_the_sentence_and_the_file_agree_when_a_run_gains_a_family(jlrp_command):
     line = "sweep network --out r --ks 10 --trials 2 --steps 200 --hidden 8 --rate 0.1 --fits"
     first = jlrp_command(line).out.splitlines()[-2]

@@ -178,6 +178,7 @@ def digits():
     return network.train(jax.random.key(1), net, *task.train), task
 
 
+@pytest.mark.slow
 def test_on_digits_best_is_tight_and_the_prediction_is_right(key, digits):
     net, X = digits[0], digits[1].test[0]
     report = sweep.report(key, net, X, 0.25)

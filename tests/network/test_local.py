@@ -66,6 +66,7 @@ def test_units_at_their_kinks_are_paid_for(key, rng, family):
     assert bound / 8 < np.quantile(errors, 0.95) < bound
 
 
+@pytest.mark.slow
 def test_wide_layers_need_little_memory(rng):
     net = deep(jax.nn.relu, 16, 1024, 1024, 1024, 1)
     X = rng.standard_normal((12, 16), np.float32)

@@ -40,6 +40,7 @@ AXES = network.SigmoidNet.from_weights(np.ones((1, 6)), [1.0], -0.1)
 LADDER = np.diag([6.0, 5, 4, 3, 2, 1]).repeat(4, axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelled", [False, True])
 def test_on_a_known_population_it_holds_and_is_not_too_cautious(rng, labelled):
     family = jlrp.baselines.largest(LADDER)

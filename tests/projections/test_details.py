@@ -70,6 +70,7 @@ def test_full_size_maps_lose_no_energy(key, family, d, k):
     np.testing.assert_allclose(M.T @ M, np.eye(d), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["srht", "srht2", "fjlt", "sparse_jl"])
 def test_long_vectors(key, rng, family):
     """Leaves that straddle the Hadamard pieces, and a reconstruction that forms no matrix."""
