@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import PROOFS, STRICT
-from jlrp.figures._marks import band, line, mark_d, shade
+from jlrp.figures._marks import band, level, line, mark_d, shade
 from jlrp.figures._style import LOOKS, look
 from jlrp.projections._families import FAMILIES
 
@@ -109,7 +109,7 @@ def score_panel(ax: Axes, table: pd.DataFrame, *, d: int, ylabel: str) -> None:
     ax.set(xscale="log", xlabel=K_LABEL, ylabel=ylabel)
     for method, rows in table.groupby("method", sort=False):
         if method == "full":
-            ax.axhline(rows["value"].iloc[0], **LOOKS["full"]._asdict())
+            level(ax, rows["value"].iloc[0], LOOKS["full"].label)
         elif method == "pca":
             line(ax, rows["k"], rows["value"], method)
         else:

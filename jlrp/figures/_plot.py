@@ -255,7 +255,7 @@ def plot(
         style: The name of a tueplots bundle such as "neurips2024", or a dict of rcParams. By
             default it is jlrp's own.
         lines: A column whose values become lines of one panel, and not panels. Each value then has
-            a colour, and each family a marker and a pattern of dashes.
+            a colour. If there are several families, each has a marker and a pattern of dashes.
         yscale: "linear", "log" or "symlog", or a dict of those by metric. By default an axis is
             logarithmic if its values span a factor of 30, unless they lie within [0, 1] and do not
             fall with k, as a recall does not.
@@ -266,7 +266,8 @@ def plot(
         The matplotlib figure, which is already saved. After a change, `save` writes it again.
 
     Raises:
-        ValueError: If the table is empty, or if a column, metric, scale or style is unknown.
+        ValueError: If the table is empty, if a column, metric, scale or style is unknown, or if `x`
+            differs from trial to trial.
 
     Examples:
         >>> import tempfile, pandas as pd

@@ -1,8 +1,8 @@
 """One look for each thing, in every figure.
 
 Families take Paul Tol's colours, and the rest Okabe and Ito's. No set of so many colours suits
-every reader, so each family has a marker of its own too. Markers are measurements, dashes are
-proved bounds, dots are predictions, and dash-dots guarantee nothing.
+every reader, so each family has a marker of its own too. Markers are measurements. Among the
+lines without them, dashes are proved bounds, dots are predictions, and dash-dots guarantee nothing.
 """
 
 import inspect
@@ -105,11 +105,9 @@ def _are_alike(first: str, second: str) -> bool:
 
 def spare_colours(taken: Collection[str], count: int) -> list[str]:
     """Colours for a user's series, unlike those that are taken for as long as that can be."""
-    free = [own for own in _OWN_COLOURS if not any(_are_alike(own, other) for other in taken)]
-    if count <= len(free):
-        return free[:count]
     if count <= len(_OWN_COLOURS):
-        return [*free, *(own for own in _OWN_COLOURS if own not in free)][:count]
+        clashes = {own: any(_are_alike(own, other) for other in taken) for own in _OWN_COLOURS}
+        return sorted(_OWN_COLOURS, key=lambda own: clashes[own])[:count]
     ramp = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
     return [colors.to_hex(colour) for colour in ramp]
 

@@ -11,15 +11,9 @@ from jlrp.runs._config import Config
 from jlrp.runs._driver import execute
 from jlrp.runs._folder import read_run
 from jlrp.runs._hosts import Hosts
-from jlrp.runs._results import Column, GridValue, Results, as_table, from_block, merge, to_block
+from jlrp.runs._results import Column, GridValue, Results, from_block, merge, to_block
 from jlrp.runs._studies.user import Sweep, user_study
 from jlrp.runs._study import Study
-
-
-def _table(study: Study, results: Results) -> pd.DataFrame:
-    table = as_table(results)
-    table.attrs.update(study.table_notes())
-    return table
 
 
 def _asked_for(study: Study, results: Results) -> Results:
@@ -100,7 +94,7 @@ def run(
         results = _asked_for(study, whole.results) if whole else {}
         if hosts.count > 1:
             results = merge([from_block(hosts.from_first(lambda: to_block(results)), "the table")])
-    return _table(study, results)
+    return study.table(results)
 
 
 def load(out: files.PathLike) -> pd.DataFrame:
@@ -125,4 +119,4 @@ def load(out: files.PathLike) -> pd.DataFrame:
         True
     """
     found = read_run(Path(out))
-    return _table(found.study, found.results)
+    return found.study.table(found.results)

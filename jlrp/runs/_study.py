@@ -74,9 +74,7 @@ class Run(NamedTuple):
     def table(self) -> pd.DataFrame:
         """With the families in the order in which they were asked for."""
         order = sorted(self.results, key=lambda series: self.study.families.index(series.family))
-        table = as_table({series: self.results[series] for series in order})
-        table.attrs.update(self.study.table_notes())
-        return table
+        return self.study.table({series: self.results[series] for series in order})
 
     def draws(self) -> tuple[int, int]:
         """The fewest and the most trials that a cell has, among the random families."""
@@ -138,9 +136,11 @@ class Study:
         """Those that are a user's own, whatever they are named."""
         return []
 
-    def table_notes(self) -> dict[str, list[str]]:
-        """What `figures.plot` cannot tell from a table's values, for the table's `attrs`."""
-        return {"custom": self.custom_families(), "swept": ["k", *self.parameters]}
+    def table(self, results: Results) -> pd.DataFrame:
+        """Its `attrs` hold what `figures.plot` cannot tell from the values."""
+        table = as_table(results)
+        table.attrs.update(custom=self.custom_families(), swept=["k", *self.parameters])
+        return table
 
     def block_size(self) -> int:
         """Trials for one CPU device between two saves."""
