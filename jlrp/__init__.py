@@ -26,7 +26,7 @@ from jlrp.projections._trees import project_tree
 from jlrp.storage import load, save
 from jlrp.svd import randomized_svd
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CertificationError",

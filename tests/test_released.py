@@ -15,7 +15,7 @@ from released import write
 
 import jlrp
 
-COMMITS = ("d80e170", "8732384", "47dfd37")
+COMMITS = ("d80e170", "8732384", "47dfd37", "ca853f9")
 RELEASES = [Path(__file__).parent / "released" / name for name in COMMITS]
 X = np.load(RELEASES[0] / "X.npy")[:3]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -37,11 +37,21 @@ def close(found, expected):
 
 @within_releases("saved/*")
 def test_saved_files_open_and_keys_keep_their_matrices(path, key):
-    saved = jlrp.load(path, activation=write.SOFTSIGN if path.stem == "net_custom" else None)
-    expected = outputs(path.parent.parent)[path.stem]
-    close(saved(X) if callable(saved) else jlrp.to_matrix(saved), expected)
-    if not callable(saved) and saved.family in jlrp.FAMILIES:
+    release = path.parent.parent
+    activation = write.SOFTSIGN if path.stem == "net_custom" else None
+    points = np.load(release / "X.npy", "r") if "on_disk" in path.stem else None
+    saved = jlrp.load(path, activation=activation, points=points)
+    expected = outputs(release)[path.stem]
+    close(write.answers(saved, X), expected)
+    if isinstance(saved, jlrp.Projection) and saved.family in jlrp.FAMILIES:
         close(jlrp.to_matrix(jlrp.draw(key, saved.family, d=6, k=4)), expected)
+
+
+def test_pickled_indexes_find_the_same_neighbours():
+    indexes = pickle.loads((RELEASES[3] / "indexes.pickle").read_bytes())
+    assert "index_cosine_on_disk" in indexes
+    for name, index in indexes.items():
+        close(write.answers(index, X), outputs(RELEASES[3])[name])
 
 
 @pytest.mark.slow
@@ -118,12 +128,10 @@ def test_signatures_and_flags_only_grow(release):
     now, interface = write.signatures(), json.loads((release / "interface.json").read_text())
     for name, old in interface.items():
         if name.startswith("jlrp."):
-            positional = [p for p in old if " POSITIONAL" in p]
-            assert now[name][: len(positional)] == positional, name
-            with_no_default = {
-                f"{p.split()[0]} KEYWORD_ONLY " for p in now[name]
-            }  # it may gain one
-            assert set(old) <= set(now[name]) | with_no_default, name
+            with_no_default = ["{} {} ".format(*p.split()) for p in now[name]]  # it may gain one
+            for at, parameter in enumerate(old):
+                place = slice(at, at + 1) if " POSITIONAL" in parameter else slice(None)
+                assert parameter in now[name][place] + with_no_default[place], name
             required = {p for p in now[name] if p.endswith(" ") and " VAR_" not in p}
             assert required <= set(old), name
     for command, flags in write.flags().items():
@@ -150,6 +158,17 @@ def test_orbax_checkpoints_restore(checkpointer, tmp_path, key, release):
     for target in (write.linen(1).init(key, X), None):
         variables = checkpointer.restore(tmp_path / "linen", target)
         close(write.linen(1).apply(variables, X), expected["orbax_linen"])
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info")
+def test_a_shrunk_model_restores(checkpointer, tmp_path):
+    shutil.unpack_archive(RELEASES[3] / "orbax.zip", tmp_path)
+    S = jlrp.draw(jax.random.key(1), "srht2", d=6, k=4)
+    for name, has_target in ("shrunk", True), ("shrunk_pure", False):
+        model = jlrp.network.compress(write.Classifier(), S, layer="fc1")
+        target = nnx.state(model) if has_target else None
+        nnx.update(model, checkpointer.restore(tmp_path / name, target))
+        close(model(X), outputs(RELEASES[3])["orbax_shrunk"])
 
 
 @pytest.mark.filterwarnings("ignore:Sharding info")

@@ -11,6 +11,7 @@ import inspect
 import io
 import json
 import os
+import pickle
 import re
 import shutil
 import sys
@@ -30,9 +31,9 @@ from jlrp.cli import main
 
 D, K = 6, 4
 MODULES = ["", ".bounds", ".bounds.inequalities", ".bounds.subgaussian", ".network", ".sweep"]
-MODULES += [".neighbors", ".sklearn", ".data", ".figures", ".runs", ".baselines"]
+MODULES += [".neighbors", ".sklearn", ".data", ".figures", ".runs", ".baselines", ".codes"]
 COMMANDS = ["dim", "project", "sweep network", "sweep distances", "sweep tails", "plot"]
-COMMANDS += ["certify"]
+COMMANDS += ["certify", "sweep neighbors"]
 SOFTSIGN = network.Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
 _NETWORK = "--label-file y.npy --hidden 3 --steps 20 --ks 2 4 100"
 RUNS = {
@@ -50,6 +51,7 @@ RUNS = {
         "--nonzeros 2 --density 0.5"
     ),
     "certified_network": f"sweep network --data X.npy {_NETWORK} --fits --rate 0.9",
+    "neighbors": "sweep neighbors --data X.npy --ks 2 4 --bits 2 32 --count 3",
 }
 
 
@@ -204,21 +206,67 @@ def _saved(X):
         yield method, jlrp.certify(key, X[:8], 0.6, method=method)[0]
 
 
-def _checkpoints(X):
+def _products():
+    key = jax.random.key(0)
+    S, R = jlrp.draw(key, "srht2", d=D, k=K), jlrp.draw(key, "sparse_jl", d=K, k=3, nonzeros=2)
+    return {"product": R @ S, "transpose": S.T, "product_of_a_transpose": S.T @ S}
+
+
+def _coded(X):
+    """Codes and indexes. Those named on_disk leave their points in X.npy."""
+    key = jax.random.key(0)
+    for bits in (1, 3, 8):
+        yield f"codes_{bits}", jlrp.codes.encode(jlrp.draw(key, "gaussian", d=D, k=K), X, bits)
+    yield "codes_of_a_product", jlrp.codes.encode(_products()["product"], X)
+    forms = {"dense": X, "sparse": scipy.sparse.csr_array(X), "on_disk": np.load("X.npy", "r")}
+    build = functools.partial(jlrp.neighbors.build, key, k=K, family="orthogonal")
+    for metric in ("euclidean", "cosine"):
+        for form, rows in forms.items():
+            yield f"index_{metric}_{form}", build(rows, bits=2, metric=metric)
+            if form != "on_disk":
+                yield f"index_{metric}_{form}_floats", build(rows, metric=metric)
+
+
+def answers(saved, X):
+    """What anything that can be saved gives for some rows."""
+    if isinstance(saved, jlrp.codes.Codes):
+        return jlrp.codes.inner_products(saved, X)
+    if isinstance(saved, jlrp.neighbors.Index):
+        ways = {"recall": 0.999}, {"candidates": 8}
+        return np.array([jlrp.neighbors.search(saved, X + 0.1, count=3, **way) for way in ways])
+    return saved(X) if callable(saved) else jlrp.to_matrix(saved)
+
+
+def _pickles(X):
+    """A pickle holds the rows of a mapped file, so these need no file beside them."""
+    indexes = {name: index for name, index in _coded(X) if "cosine" in name}
+    Path("indexes.pickle").write_bytes(pickle.dumps(indexes))
+
+
+def _checkpoints(rows):
+    X = rows[:3]
     model, variables = layers(0, jlrp.FAMILIES), linen(0).init(jax.random.key(0), X)
     state = nnx.state(model)
+    how = {"layer": "fc1", "family": "srht2", "ks": [K], "progress": False}
+    shrunk = network.shrink(jax.random.key(0), Classifier(), rows, 0.9, eps=1, **how).net
     with ocp.StandardCheckpointer() as checkpointer:
         for name, tree in [
             ("state", state),
             ("pure", nnx.to_pure_dict(state)),
             ("linen", variables),
+            ("shrunk", nnx.state(shrunk)),
+            ("shrunk_pure", nnx.to_pure_dict(nnx.state(shrunk))),
         ]:
             checkpointer.save(Path("orbax", name).resolve(), tree)
     for marker in Path("orbax").glob("*/commit_success.txt"):
         marker.write_text("")  # it names the folder
     shutil.make_archive("orbax", "zip", "orbax")
     shutil.rmtree("orbax")
-    return {"orbax": model(X), "orbax_linen": linen(0).apply(variables, X)}
+    return {
+        "orbax": model(X),
+        "orbax_linen": linen(0).apply(variables, X),
+        "orbax_shrunk": shrunk(X),
+    }
 
 
 def write():
@@ -226,11 +274,12 @@ def write():
     np.save("X.npy", X)
     np.save("y.npy", X[:, 0] > 0)
     scipy.sparse.save_npz("sparse.npz", scipy.sparse.csr_array(np.where(X > 0.2, X, 0)))
-    outputs = _checkpoints(X[:3])
+    outputs = _checkpoints(X)
     Path("saved").mkdir()
-    for name, saved in _saved(X):
+    for name, saved in (*_saved(X), *_products().items(), *_coded(X)):
         jlrp.save(f"saved/{name}.jlrp", saved)
-        outputs[name] = saved(X[:3]) if callable(saved) else jlrp.to_matrix(saved)
+        outputs[name] = answers(saved, X[:3])
+    _pickles(X)
     jlrp.save("huge.jlrp", jlrp.draw(jax.random.key(0), "countsketch", d=2**31, k=K, stored=False))
     np.savez_compressed("outputs.npz", **outputs)
     for name, line in RUNS.items():
