@@ -1,4 +1,4 @@
-"""All that exists only for the sake of earlier releases. docs/formats.md describes their files."""
+"""Reading what earlier releases wrote. docs/formats.md describes their files."""
 
 import dataclasses
 import importlib
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jlrp._core.checksums import checksum
 from jlrp._core.terminal import say
 
 
@@ -23,7 +24,9 @@ def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
     """The first version of saved files that can hold this one, so that more releases open it."""
     projection = header.get("projection", {})
     network = header.get("network", {})
-    if "parts" in projection or "codes" in header or "index" in header:
+    if "index" in header or "columns" in header:
+        return 5
+    if "parts" in projection or "codes" in header:
         return 4
     has_slope = any("negative_slope" in layer for layer in [network, *network.get("layers", ())])
     if "matrix" in projection or projection.get("d", 1) > 2**30 or has_slope:
@@ -35,6 +38,12 @@ def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
     is_newer_map = projection.get("family") in ("srht2", "principal", "descent")
     is_newer_network = network.get("kind") == "deep" or "network.origin" in arrays
     return 2 if is_newer_map or is_newer_activation or is_newer_network else 1
+
+
+def has_sampled_rows(points: np.ndarray, on_disk: object) -> bool:
+    """Version 4 kept a checksum of about 1,000 of an index's mapped rows, in place of `true`."""
+    sample = np.asarray(points[:: -(-len(points) // 1024)])
+    return on_disk is True or checksum(sample) == on_disk
 
 
 def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:

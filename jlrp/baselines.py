@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jlrp._backend.meshes import at_once
-from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.checksums import checksum
+from jlrp._core.conversion import as_points
 from jlrp._core.overlap import RowHashes
 from jlrp._core.rows import on_host
 from jlrp._core.types import HostMatrix, Points
@@ -142,7 +142,7 @@ def largest(X: Points) -> Family:
         >>> (S @ jnp.array([10.0, 20.0, 30.0])).tolist()
         [20.0, 30.0]
     """
-    rows = on_host(checks.points(X))
+    rows = on_host(as_points(X))
     squares = (
         rows.astype(float).power(2).sum(axis=0)
         if is_sparse(rows)
@@ -175,6 +175,6 @@ def pca(X: Points) -> Family:
         >>> abs(jlrp.to_matrix(S)).round(4).tolist()
         [[1.0, 0.0]]
     """
-    rows = on_host(checks.points(X, least=2))
+    rows = on_host(as_points(X, least=2))
     maps = _PrincipalMaps(rows)
     return fitted_family("pca", rows, maps, Traits(nest=maps.rank, rank=min(rows.shape)))

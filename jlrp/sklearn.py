@@ -5,11 +5,13 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jlrp._backend.devices import keeps_float64
 from jlrp._backend.threads import refuse_fork
 from jlrp._core import checks, extras
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_samples, is_pandas
 from jlrp._core.rows import dense
 from jlrp.bounds._choice import choose
 from jlrp.bounds._dimensions import min_eps
@@ -26,6 +28,12 @@ from sklearn.utils import validation  # noqa: E402
 __all__ = ["RandomProjection"]
 
 _DTYPES = [np.float64, np.float32]
+
+
+def _known(X: Any) -> Any:
+    """scikit-learn checks the names of a DataFrame's columns, and has its own errors to raise."""
+    is_its_own = is_pandas(X) or isinstance(X, list) or scipy.sparse.issparse(X)
+    return X if is_its_own or not hasattr(X, "dtype") else as_samples(X, "X")
 
 
 class RandomProjection(
@@ -104,7 +112,7 @@ class RandomProjection(
             The transformer itself.
         """
         refuse_fork()
-        X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
+        X = validation.validate_data(self, _known(X), accept_sparse="csr", dtype=_DTYPES)
         n, d = X.shape
         options = self.options or {}
         if self.n_components == "auto":
@@ -140,7 +148,9 @@ class RandomProjection(
         """
         validation.check_is_fitted(self)
         refuse_fork()
-        X = validation.validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        X = validation.validate_data(
+            self, _known(X), accept_sparse="csr", dtype=_DTYPES, reset=False
+        )
         with jax.enable_x64(X.dtype == np.float64 and keeps_float64()):
             return np.array(project(self.projection_, X), X.dtype)
 
@@ -155,7 +165,7 @@ class RandomProjection(
         """
         validation.check_is_fitted(self)
         refuse_fork()
-        X = dense(validation.check_array(X, accept_sparse="csr", dtype=_DTYPES))
+        X = dense(validation.check_array(_known(X), accept_sparse="csr", dtype=_DTYPES))
         with jax.enable_x64(X.dtype == np.float64 and keeps_float64()):
             return np.array(reconstruct(self.projection_, X), X.dtype)
 

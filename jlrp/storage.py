@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+from collections.abc import Sequence
 from typing import IO, Any, cast
 
 import jax
@@ -23,7 +24,7 @@ from jlrp.projections._operators import Composed, Transposed, compose, transpose
 
 __all__ = ["load", "save"]
 
-VERSION = 4
+VERSION = 5
 Arrays = dict[str, np.ndarray]
 
 
@@ -134,7 +135,8 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
     return S
 
 
-def write(file: IO[bytes], obj: Any) -> None:
+def write(file: IO[bytes], obj: Any, columns: Sequence[str] | None = None) -> None:
+    """`columns` are the names of the inputs, if the object was made for a table."""
     parts: dict[str, tuple[dict[str, Any], Arrays]] = {}
     if isinstance(obj, Index):
         parts["index"] = pack_index(obj)
@@ -149,6 +151,8 @@ def write(file: IO[bytes], obj: Any) -> None:
     if obj is not None:
         parts["projection"] = _pack_projection(obj)
     described, arrays = _joined(parts)
+    if columns is not None:
+        described["columns"] = list(columns)
     header = {
         "format": "jlrp",
         "version": _compat.lowest_file_version(described, arrays),
@@ -191,6 +195,13 @@ def read(
         raise ValueError(f"cannot load {name}: {error}") from None
 
 
+def saved_columns(path: files.PathLike) -> tuple[str, ...] | None:
+    """The names that `write` was given, for a file that `load` has taken."""
+    with np.load(path) as archive:
+        columns = json.loads(archive["header"].tobytes()).get("columns")
+    return None if columns is None else tuple(map(str, columns))
+
+
 def save(path: files.PathLike, obj: object) -> None:
     """Write a map, codes, an index or a network to a file, which appears whole or not at all.
 
@@ -218,8 +229,8 @@ def load(path: files.PathLike, *, activation: Any = None, points: Any = None) ->
         path: The file.
         activation: Code is never stored, so a network with your own `Activation` needs it passed
             again here. Give a list if it has several.
-        points: For an index whose points stayed on disk, that `numpy.memmap`. About 1,000 of its
-            rows are checked.
+        points: For an index whose points stayed on disk, that `numpy.memmap`. All its rows are
+            read, and are checked against those that the index was built from.
 
     Returns:
         The projection, the codes, the index or the network.

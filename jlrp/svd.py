@@ -20,7 +20,8 @@ from jlrp._backend.memory import require_memory, to_device
 from jlrp._backend.meshes import at_once, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import SparseRows, dtypes, sparse_matmul, to_rows
+from jlrp._core.conversion import as_array, to_rows
+from jlrp._core.rows import SparseRows, dtypes, sparse_matmul
 from jlrp._core.types import HostMatrix, Matrix
 from jlrp.projections._apply import to_matrix
 from jlrp.projections._base import Projection
@@ -79,7 +80,6 @@ def _shifted_on_host(A: Any) -> Any:
     if np.bincount(A.indices, minlength=d).max() < n:
         return A
     A = A.astype(A.dtype if A.dtype.kind == "f" else np.float64)  # a copy
-    A.sum_duplicates()
     mean = np.bincount(A.indices, A.data.astype(np.float64), d) / n
     moves = (np.bincount(A.indices, minlength=d) == n) & np.isfinite(mean)
     A.data -= np.where(moves, mean, 0).astype(A.dtype)[A.indices]
@@ -88,14 +88,12 @@ def _shifted_on_host(A: Any) -> Any:
 
 @jax.jit
 def _shifted_on_device(rows: SparseRows) -> SparseRows:
-    """The same for JAX's sparse rows, in which a place may have several entries."""
+    """The same for JAX's sparse rows."""
     i, j = rows.row_numbers(), rows.columns
-    order = jnp.lexsort((i, j))
-    differs = (i[order] != jnp.roll(i[order], 1)) | (j[order] != jnp.roll(j[order], 1))
-    is_first = jnp.zeros_like(differs).at[order].set(differs.at[:1].set(True))
-    counts = jnp.zeros(rows.shape[1], jnp.int32).at[j].add(is_first.astype(jnp.int32))
+    is_entry = jnp.arange(len(j), dtype=jnp.int32) < rows.starts[-1]  # and not padding
+    counts = jnp.zeros(rows.shape[1], jnp.int32).at[j].add(is_entry.astype(jnp.int32))
     top = jnp.zeros(rows.shape[1], rows.dtype).at[j].add(jnp.where(i == 0, rows.values, 0))
-    shifts = jnp.where(is_first & (counts[j] == rows.n), jax.lax.stop_gradient(top)[j], 0)
+    shifts = jnp.where(is_entry & (counts[j] == rows.n), jax.lax.stop_gradient(top)[j], 0)
     return dataclasses.replace(rows, values=rows.values - shifts)
 
 
@@ -109,7 +107,7 @@ def _products(A: Any, dtype: DTypeLike, traced: bool, center: bool) -> tuple[Pro
     if scipy.sparse.issparse(A) and prefers_scipy() and not traced:
         A = A.astype(dtype, copy=False)
         return partial(_scipy_product, A), partial(_scipy_product, A.T)
-    rows: Any = to_rows(A, "A")
+    rows: Any = to_rows(A, "A", is_linear=not center)
     if center and not scipy.sparse.issparse(A):
         rows = _shifted_on_device(rows.astype(dtype))
     return partial(sparse_matmul, rows), partial(sparse_matmul, rows, transposed=True)
@@ -247,9 +245,7 @@ def randomized_svd(
         >>> [round(float(s), 3) for s in randomized_svd(jax.random.key(0), A, 2)[1]]
         [3.0, 2.0]
     """
-    if not (is_sparse(A) or _is_operator(A) or isinstance(A, np.ndarray)):
-        is_jax = isinstance(A, Array) or hasattr(A, "__jax_array__") or checks.is_traced(A)
-        A = jnp.asarray(A) if is_jax else np.asarray(A)  # JAX would round lists and frames at once
+    A = A if _is_operator(A) else as_array(A, "A", is_linear=not center)
     if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one entry, got shape {A.shape}")
     checks.real("A", A.dtype)
@@ -272,9 +268,6 @@ def randomized_svd(
             raise ValueError(f"the singular values of A overflow {s.dtype}; scale A down")
         return U, s, Vt
 
-    if scipy.sparse.issparse(A):
-        checks.check_indices("A", A)
-        A = scipy.sparse.csr_array(A)
     A = _shifted_on_host(A) if center else A
     if scipy.sparse.issparse(A):
         # Wide sparse data is mostly empty columns, which would only make the factors tall.

@@ -46,9 +46,10 @@ def test_one_far_point_hides_no_neighbour(key):
     assert 1 < neighbors.approximation_factor(index) < 1.00001
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("offset", [1e2, 1e4, 1e7])
-@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+@pytest.mark.parametrize(
+    "scale", [1, *(pytest.param(x, marks=pytest.mark.slow) for x in (1e-25, 1e25))]
+)
 def test_search_keeps_its_factor_at_any_offset_and_scale(key, rng, offset, scale):
     X = rng.standard_normal((1000, 64)) + offset * (np.arange(1000) % 2)[:, None]
     X = (scale * X).astype(np.float32)

@@ -1,5 +1,6 @@
 """Codes against plain NumPy, and their intervals from both sides, in float32."""
 
+import dataclasses
 import functools
 
 import jax
@@ -177,3 +178,23 @@ def test_no_other_map_has_an_interval(key):
     ]:
         with pytest.raises(ValueError, match=message):
             codes.interval(codes.encode(S, X), Q)
+
+
+def test_an_estimate_that_rounding_has_moved_stays_within_its_interval():
+    """For parallel vectors the exact interval has no width, so all of it is the allowance."""
+    S = draw("orthogonal", d=1, k=1)
+    C = codes.encode(S, np.ones((1, 1)), bits=1)
+    for error in -3e-6, 3e-6:
+        moved = dataclasses.replace(C, matches=C.matches * (1 + error))
+        low, high = codes.interval(moved, [1.0], delta=0.99)
+        assert low[0] <= 1 <= high[0]
+
+
+def test_repeated_entries_are_added_up_under_jit_too():
+    doubled = BCOO.fromdense(X) + BCOO.fromdense(X)
+    close(jax.jit(codes.encode)(draw(), doubled).norms, 2 * np.linalg.norm(X, axis=1))
+
+
+def test_no_rows_are_refused():
+    with pytest.raises(ValueError, match="n ≥ 1"):
+        codes.encode(draw(), X[:0])

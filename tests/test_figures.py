@@ -384,3 +384,32 @@ def test_the_font_library_says_nothing(venue, caplog, capsys):
         figures.plot(table_of(k=[10, 10**6]), "f", style=venue)
     assert (caplog.messages, capsys.readouterr().err) == ([], "")
     assert logging.getLogger("fontTools").level == logging.NOTSET
+
+
+def test_a_learning_curve_is_drawn_against_a_column_made_from_its_index(tmp_path):
+    table = pd.DataFrame(
+        {"family": "srht", "k": 8, "trial": 0, "metric": "loss", "index": range(9)}
+    )
+    table = table.assign(value=1 / (1 + table["index"]), step=20 * (table["index"] + 1))
+    (line,) = jlrp.figures.plot(table, tmp_path / "curve", x="step").axes[0].lines
+    np.testing.assert_allclose(line.get_xydata(), table[["step", "value"]])
+
+
+def test_rows_that_cannot_be_drawn_are_remarked_on(tmp_path):
+    families = ["srht", "srht", "srht", None]
+    table = pd.DataFrame({"family": families, "k": [0, 2, 4, 4], "metric": "e", "value": 1.0})
+    title = jlrp.figures.plot(table, tmp_path / "odd").get_suptitle()
+    assert "1 of 4 values have no family" in title
+    assert "1 of 4 values have a k that is not positive" in title
+
+
+def test_runs_that_only_a_number_tells_apart_are_not_joined_in_silence(tmp_path):
+    table = pd.DataFrame({"family": "srht", "k": [2, 4, 8, 16], "metric": "e", "value": 1.0})
+    with pytest.warns(UserWarning, match="several values of noise"):
+        jlrp.figures.plot(table.assign(noise=[0.1, 0.1, 1, 1]), tmp_path / "joined")
+
+
+def test_letters_that_the_font_lacks_get_a_warning(tmp_path):
+    table = pd.DataFrame({"family": "随机", "k": [2, 4], "metric": "e", "value": 1.0})
+    with pytest.warns(UserWarning, match="the font .* lacks '随机'"):
+        jlrp.figures.plot(table, tmp_path / "boxes")

@@ -2,13 +2,14 @@
 
 import functools
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import Z, trial_matrix
+from helpers import Z, assert_rate, trial_matrix
 from scipy.spatial.distance import cdist
 
 import jlrp
@@ -210,3 +211,103 @@ def test_a_rotation_keeps_the_neighbours_in_far_clusters(key, form):
     assert swept(np.float32(clusters(1000))) >= 0.995
     with pytest.raises(ValueError, match="float32 cannot then rank"):
         swept(clusters(1e8))
+
+
+# Guards on the proof
+
+
+def test_a_low_recall_does_not_linger_in_the_next_search(path):
+    index = build(bits=1)
+    assert recall(neighbors.search(index, Q, count=5, recall=0.5)[1], cdist(Q, X)) < 0.95
+    assert recall(neighbors.search(index, Q, count=5, recall=1 - 1e-7)[1], cdist(Q, X)) == 1
+
+
+def test_the_nearest_of_many_decoys_is_lost_as_often_as_the_recall_allows(path, rng):
+    """Each query has its own nearest row, in a direction at right angles to all the others'."""
+    d, each = 256, 40
+    sideways = rng.standard_normal((2 * each, 32))
+    sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
+    decoys = np.pad(1.0001 * np.r_[sideways, -sideways], ((0, 0), (0, d - 32)))
+    nearest, queries = np.eye(d)[32:144], 3 * np.eye(d)[144:]
+    rows = np.float32([*(nearest + 1e-4 * queries), *decoys])
+    assert np.array_equal(cdist(queries, rows).argmin(axis=1), np.arange(112))
+    indexes = (build(rows, seed, k=64, family="gaussian", bits=1) for seed in range(6))
+    found = [neighbors.search(index, queries, count=1, recall=0.95)[1][:, 0] for index in indexes]
+    assert_rate((np.array(found) == np.arange(112)).ravel(), 0.95)
+
+
+def test_tiny_rows_beside_a_large_one_keep_their_neighbours(path):
+    rows = np.float32([*(1e-24 * X[:300]), X[300]])
+    distances, found = neighbors.search(build(rows, bits=2), 1e-24 * Q, count=3, recall=1 - 1e-7)
+    true = cdist(1e-24 * Q, rows)
+    np.testing.assert_array_equal(found, np.argsort(true, axis=1)[:, :3])
+    np.testing.assert_allclose(distances, np.sort(true, axis=1)[:, :3], rtol=1e-4)
+
+
+# An index knows its points
+
+
+@pytest.mark.parametrize("bits", [2, None])
+def test_an_index_that_needs_float64_is_right_or_is_refused_without_it(tmp_path, bits):
+    rows, queries = 1e9 + X.astype(float), 1e9 + Q.astype(float)
+    with jax.enable_x64(True):
+        index = build(rows, bits=bits)
+        jlrp.save(tmp_path / "index.jlrp", index)
+        pickled = pickle.dumps(index)
+    for copy in (
+        lambda: jlrp.load(tmp_path / "index.jlrp"),
+        lambda: pickle.loads(pickled),
+        lambda: jax.device_put(jax.device_get(index)),
+    ):
+        try:
+            found = neighbors.search(copy(), queries, count=5, recall=1 - 1e-7)[1]
+        except ValueError as error:
+            assert "float32" in str(error)
+        else:
+            assert recall(found, cdist(Q, X)) == 1
+
+
+def test_other_points_are_refused():
+    for bits in 2, None:
+        with pytest.raises(ValueError, match="built from 1,501 rows"):
+            neighbors.search(replace(build(bits=bits), points=ROWS), Q, count=1, recall=0.9)
+    with pytest.raises(ValueError, match="not the points"):
+        neighbors.search(replace(build(bits=2), points=X[::-1]), Q, count=1, recall=0.9)
+
+
+def test_a_mapped_file_may_be_touched_but_not_changed(tmp_path):
+    index = build(on_disk(X, tmp_path), bits=2)
+    jlrp.save(tmp_path / "index.jlrp", index)
+    on_disk(X, tmp_path)
+    assert neighbors.search(index, X[7], count=1, recall=0.999)[1] == 7
+    changed = on_disk(np.where(np.arange(len(X))[:, None] == 7, Q[0], X), tmp_path)
+    for use in (
+        lambda: neighbors.search(index, Q, count=1, recall=0.9),
+        lambda: jlrp.save(tmp_path / "again.jlrp", index),
+        lambda: jlrp.load(tmp_path / "index.jlrp", points=changed),
+    ):
+        with pytest.raises(ValueError, match="not the points"):
+            use()
+    on_disk(X[:10], tmp_path)
+    for use in (
+        lambda: neighbors.search(index, Q, count=1, recall=0.9),
+        lambda: jlrp.project(index.projection, changed),
+    ):
+        with pytest.raises(ValueError, match="cut short"):
+            use()
+
+
+@pytest.mark.parametrize("value", [np.nan, 0])
+def test_a_bad_row_of_a_mapped_file_is_named(tmp_path, value):
+    rows = on_disk(np.where(np.arange(len(X))[:, None] == 702, np.float32(value), X), tmp_path)
+    with pytest.raises(ValueError, match="row 702"):
+        build(rows, bits=2, metric="cosine")
+
+
+def test_the_metric_can_be_swept(tmp_path):
+    sweep = functools.partial(jlrp.sweep.recalls, X=X[:99], Q=Q)
+    grid = {"metric": ["euclidean", "cosine"]}
+    table = jlrp.runs.run(tmp_path, sweep, ks=[8], trials=1, grid=grid, figure=False)
+    assert table.equals(jlrp.runs.load(tmp_path))
+    for metric, value in zip(table["grid metric"], table["value"], strict=True):
+        assert value == sweep(jax.random.key(0), ks=[8], trials=1, metric=metric)[0, 0]

@@ -23,14 +23,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def to_device(x: object) -> jax.Array:
-    """Numbers as a JAX array. NumPy makes any large copy: its huge pages fill far faster."""
+def to_device(x: np.ndarray | jax.Array) -> jax.Array:
+    """An array, as JAX's. NumPy makes any large copy: its huge pages fill far faster."""
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "fiu":
         return jnp.asarray(x)
     # Integers become floats here, since JAX would first wrap them to 32 bits.
-    dtype = jax.dtypes.canonicalize_dtype(
-        f"f{min(x.itemsize, 8)}" if x.dtype.kind == "f" else float
-    )
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype if x.dtype.kind == "f" else float)
     if x.size <= 2**20 or not profile().is_host:
         return jnp.asarray(x.astype(dtype, copy=False))
     if x.dtype == dtype and x.flags.c_contiguous and x.ctypes.data % 64 == 0:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -82,6 +83,10 @@ def _gathered(x: Array) -> Array:
 def _local(argument: PyTree) -> PyTree:
     if not any(map(_is_placed, jax.tree.leaves(argument))):
         return argument
+    nnx = sys.modules.get("flax.nnx")
+    if nnx and isinstance(argument, nnx.Module):  # as a pytree, it would lose its shared layers
+        graph, state = nnx.split(argument)
+        return nnx.merge(graph, _local(state))
     return jax.tree.map(lambda x: _gathered(x) if _is_placed(x) else x, argument)
 
 

@@ -16,7 +16,6 @@ from jaxtyping import PyTree
 
 from jlrp._backend.devices import is_finite_on_device
 from jlrp._backend.threads import refuse_fork
-from jlrp._core.types import Matrix, Points
 
 
 def is_sparse(x: object) -> TypeGuard[scipy.sparse.sparray]:
@@ -154,70 +153,3 @@ def finite(name: str, X: Any, first_row: int = 0) -> None:
     place = f"row {row + first_row}" + (f", column {rest[-1]}" if rest else "")
     kind = "NaN" if np.isnan(values.flat[at]) else "an infinite value"
     raise ValueError(f"{name} holds {kind} at {place} (counting from 0)")
-
-
-def check_indices(name: str, X: Any) -> None:
-    """SciPy builds a compressed matrix from any indices, and its routines then trust them."""
-    if X.format not in ("csr", "csc", "bsr"):
-        return
-    axis = 0 if X.format == "csc" else -1
-    size = X.shape[axis] // (X.blocksize[1] if X.format == "bsr" else 1)
-    if np.any(X.indptr[1:] < X.indptr[:-1]) or X.indptr[-1] > len(X.indices):
-        raise ValueError(f"{name} is not a valid sparse matrix: its indptr is out of order")
-    used = X.indices[: X.indptr[-1]]
-    outside = used.view(f"u{used.itemsize}").max(initial=0) >= size  # a negative index looks huge
-    if outside and len(used):
-        bad = used[(used < 0) | (used >= size)][0]
-        raise ValueError(f"{name} has the index {bad}, which is out of range for shape {X.shape}")
-
-
-def present_entries(X: Any) -> tuple[jax.Array, jax.Array]:
-    """The indices and values of JAX's sparse array, as its `todense` reads them.
-
-    A negative index counts from the end. One out of range is padding, and becomes a zero at 0.
-    """
-    coo = (X.to_bcoo() if hasattr(X, "to_bcoo") else X).update_layout(n_batch=0, n_dense=0)
-    shape = jnp.array([X.shape], jnp.int32)
-    indices = coo.indices.astype(jnp.int32)
-    indices = jnp.where(indices < 0, indices + shape, indices)
-    present = jnp.all((indices >= 0) & (indices < shape), axis=1)
-    values = jnp.where(present, coo.data, jnp.zeros_like(coo.data))
-    return jnp.where(present[:, None], indices, 0), values
-
-
-def _compressed(name: str, X: Matrix) -> Matrix:
-    """Sparse rows as CSR without repeated entries. The user's own array is never changed."""
-    if not scipy.sparse.issparse(X):
-        with jax.ensure_compile_time_eval():
-            indices, values = map(np.asarray, present_entries(X))
-        values = values.astype(np.promote_types(values.dtype, np.float32))
-        return scipy.sparse.csr_array((values, indices.T), shape=X.shape)
-    check_indices(name, X)
-    rows = scipy.sparse.csr_array(X)
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows
-
-
-def points(X: Points, d: int | None = None, *, name: str = "X", least: int = 1) -> Any:
-    """Finite real rows of shape (n, d), in their own precision.
-
-    They come back as a SciPy CSR array if they are sparse, and else as a NumPy or JAX array.
-    """
-    if hasattr(X, "matvec"):
-        raise ValueError(
-            f"{name} must be a matrix of numbers, and not an operator such as {type(X).__name__}; "
-            "jlrp.to_matrix forms the matrix of a map"
-        )
-    rows: Any = X if is_sparse(X) or isinstance(X, jax.Array) or is_traced(X) else np.asarray(X)
-    real(name, rows.dtype)
-    shape = rows.shape
-    if len(shape) != 2 or shape[0] < least or shape[1] < 1 or d not in (None, shape[1]):
-        raise ValueError(f"{name} must have shape (n, {d or 'd'}) with n ≥ {least}, got {shape}")
-    if is_sparse(rows) and not is_traced(rows):
-        rows = _compressed(name, rows)
-    if not rows.dtype.isnative or rows.dtype.itemsize > 8:
-        rows = rows.astype(f"{rows.dtype.kind}{min(rows.dtype.itemsize, 8)}")
-    finite(name, rows)
-    return rows

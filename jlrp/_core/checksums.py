@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 
-from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points
 from jlrp._core.types import Matrix
 
 
@@ -21,5 +21,5 @@ def checksum(*arrays: Matrix) -> str:
 
 
 def _entries(X: Matrix) -> list[np.ndarray]:
-    coo = checks.points(X, name="a sparse setting").tocoo()
+    coo = as_points(X, name="a sparse setting").tocoo()
     return [part[coo.data != 0] for part in (*coo.coords, coo.data)]

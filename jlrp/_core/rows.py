@@ -1,8 +1,7 @@
 """Rows of numbers, dense or sparse, in the forms that the rest of jlrp works with.
 
-Users give lists, NumPy or JAX arrays, or any sparse format of SciPy or JAX. A public function
-converts them once. On the device they are `Rows`, from `to_rows`: a JAX array or `SparseRows`. On
-the host they are a NumPy array or a CSR array, from `checks.points`.
+On the device they are `Rows`: a JAX array or `SparseRows`. On the host they are a NumPy array or a
+CSR array. No place of a sparse row has two entries. conversion.py makes both from a user's input.
 """
 
 import dataclasses
@@ -14,21 +13,19 @@ from typing import Any, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
 from jax.sharding import PartitionSpec
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PyTree
 
 from jlrp._backend.blocks import fold_entries
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import blocked_matmul
-from jlrp._backend.memory import aligned_empty, to_device
 from jlrp._backend.meshes import with_auto_axes
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.pytrees import pytree, static
-from jlrp._core.types import HostMatrix, Matrix, Points
+from jlrp._core.types import HostMatrix, Matrix
 
 
 @pytree
@@ -62,7 +59,7 @@ class SparseRows:
 Rows: TypeAlias = Array | SparseRows
 
 
-# Converting what a user gives
+# Dtypes and widths
 
 
 def dtypes(name: str, dtype: DTypeLike) -> tuple[np.dtype, np.dtype]:
@@ -89,57 +86,6 @@ def dtypes_for(name: str, own: DTypeLike, wanted: DTypeLike | None) -> tuple[np.
 def check_width(name: str, shape: tuple[int, ...], width: int) -> None:
     if shape[-1:] != (width,):
         raise ValueError(f"{name} must have shape (..., {width}), got {shape}")
-
-
-def _padded(part: np.ndarray, length: int, dtype: DTypeLike) -> Array:
-    copy = aligned_empty((length,), dtype)
-    copy[: len(part)] = part
-    copy[len(part) :] = 0
-    return jax.device_put(copy)
-
-
-def _from_scipy(X: Any, n: int, dtype: np.dtype) -> SparseRows:
-    csr = X.reshape((n, X.shape[-1])).tocsr()
-    # Rounding the count up, by an eighth at most, lets similar batches share a compilation.
-    length = max(1, csr.nnz + -csr.nnz % (1 << max(csr.nnz.bit_length() - 4, 0)))
-    return SparseRows(
-        X.shape,
-        _padded(csr.indptr, n + 1, np.int32),
-        _padded(csr.indices[: csr.nnz], length, np.int32),
-        _padded(csr.data[: csr.nnz], length, dtype),
-    )
-
-
-@functools.partial(jax.jit, static_argnames=("n", "dtype"))
-def _from_jax(X: Any, n: int, dtype: np.dtype) -> SparseRows:
-    indices, values = checks.present_entries(X)
-    *leading, columns = indices.T
-    rows = jnp.ravel_multi_index(leading, X.shape[:-1], mode="clip") if leading else 0 * columns
-    counts = jnp.zeros(n + 1, jnp.int32).at[rows + 1].add(1)
-    is_sorted = jnp.all(rows[:-1] <= rows[1:])
-    places = jnp.zeros_like(rows) + jnp.arange(len(rows), dtype=rows.dtype)
-    order = lax.cond(is_sorted, lambda: places, lambda: jnp.argsort(rows).astype(rows.dtype))
-    starts = jnp.cumsum(counts, dtype=jnp.int32)
-    return SparseRows(X.shape, starts, columns[order], values[order].astype(dtype))
-
-
-def to_rows(X: Points | ArrayLike | SparseRows, name: str = "X") -> Rows:
-    """Real numbers of any shape, as floats that `jit` can take."""
-    given: Any = X
-    if isinstance(given, SparseRows):
-        return given
-    if not is_sparse(given):
-        array = to_device(given)
-        dtype = dtypes(name, array.dtype)[0]
-        return array if array.dtype == dtype else array.astype(dtype)
-    n = math.prod(given.shape[:-1])
-    if n >= 2**31 or getattr(given, "nnz", 0) >= 2**31 - 2**28:
-        raise ValueError(f"{name} of shape {given.shape} is too large to index; split its rows")
-    dtype = dtypes(name, given.dtype)[0]
-    if not scipy.sparse.issparse(given):
-        return _from_jax(given, n, dtype)
-    checks.check_indices(name, given)
-    return _from_scipy(given, n, dtype)
 
 
 # On the device

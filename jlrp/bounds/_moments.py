@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
+from jlrp._core.conversion import to_dense_rows
 from jlrp.bounds._tails import floats
 
 _FOURTH_MOMENTS = {
@@ -75,7 +76,7 @@ def inner_product_moments(
     """
     checks.within("k", k, 1, ends="[)")
     checks.within("kappa", kappa, 1, ends="[)")
-    u, v = floats(u, v)
+    u, v = floats(to_dense_rows(u, "u"), to_dense_rows(v, "v"))
     mean = jnp.sum(u * v, axis=-1)
     gaussian = mean**2 + jnp.sum(u * u, axis=-1) * jnp.sum(v * v, axis=-1)
     gaussian, fourth, k, kappa = floats(gaussian, jnp.sum((u * v) ** 2, axis=-1), k, kappa)
@@ -116,4 +117,6 @@ def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0
     Raises:
         ValueError: If an argument is out of range.
     """
-    return norm_moments(jnp.subtract(*floats(u, v)), k, kappa=kappa)
+    return norm_moments(
+        jnp.subtract(*floats(to_dense_rows(u, "u"), to_dense_rows(v, "v"))), k, kappa=kappa
+    )

@@ -13,6 +13,8 @@ from jlrp.bounds._intervals import binomial_interval
 
 _UNLIKELY = 1e-3  # of delta: spent on the range in which the chance of better is sought
 _CELL = 0.1  # the width of a cell of that range, in standard errors
+_START = 0.01  # of delta: spent on the rate at which the search for a limit starts
+_GRID = 0.02  # the gap between the square roots of two rates of that search, times √n
 _ROUNDING = 1e-6  # relative, of the sums and of SciPy's binomial tails
 
 
@@ -91,3 +93,27 @@ def paired_passes(worse: int, better: int, n: int, rate: float, delta: float) ->
     if worse - better >= n * rate:
         return False
     return paired_p_value(worse, better, n, rate, _UNLIKELY * delta) <= delta
+
+
+def rough_interval(worse: int, better: int, n: int, delta: float) -> tuple[float, float]:
+    """Limits on the loss from those on its two parts. Each is wrong at most delta of the time."""
+    least_worse, most_worse = binomial_interval(worse, n, delta / 2)
+    least_better, most_better = binomial_interval(better, n, delta / 2)
+    return least_worse - most_better, most_worse - least_better
+
+
+def paired_limit(worse: int, better: int, n: int, delta: float) -> float:
+    """An upper limit on the loss of accuracy, which is wrong at most delta of the time.
+
+    The rates of a fixed grid are tested downwards from a rough limit, until one fails. So the test
+    need not be monotone.
+    """
+    limit = max(0.0, rough_interval(worse, better, n, _START * delta)[1])
+    for step in range(math.ceil(math.sqrt(limit * n) / _GRID), 0, -1):
+        rate = (_GRID * step) ** 2 / n
+        if rate >= limit:
+            continue
+        if not paired_passes(worse, better, n, rate, (1 - _START) * delta):
+            break
+        limit = rate
+    return limit

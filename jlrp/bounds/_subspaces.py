@@ -64,8 +64,9 @@ def _sampled(k: int, r: int, eps: float, d: int) -> float:
     longest = np.minimum(r + np.geomspace(1, 4 * r + 4000, 1000), rows)  # squared, times `rows`
     log_long = math.log(rows) - (longest - r - r * np.log(longest / r)) / 2
     chances = np.where(longest < rows, np.exp(np.minimum(log_long, 0)), 0)
+    ties = math.exp(rows / 2**30)  # among the 30-bit priorities that pick the sample
     for move in (eps, -eps):
-        chances += r * np.exp(-k * ((1 + move) * math.log1p(move) - move) / longest)
+        chances += ties * r * np.exp(-k * ((1 + move) * math.log1p(move) - move) / longest)
     return float(chances.min())
 
 

@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 import tyro
 
 import jlrp
+from jlrp import storage
+from jlrp._core import files
 from jlrp._core.flags import Flag
 from jlrp._core.terminal import progress, show
 from jlrp.bounds._numerics import ROUNDING, round_up
@@ -48,7 +50,8 @@ class Certify:
         check_outputs([self.save], (self.input, self.reading.label_file), self.overwrite)
         _process.cache_compilations()
         _process.stop_cleanly()
-        X = _process.read(self.input, self.reading).rows(self.points)
+        dataset = _process.read(self.input, self.reading)
+        X = dataset.rows(self.points)
         with progress("steps of the search") as advance:
             S, found = jlrp.certify(
                 key_of(self.seed),
@@ -61,7 +64,8 @@ class Certify:
                 **self.map.given,
             )
         if self.save:
-            jlrp.save(self.save, S)
+            with files.atomic(self.save) as file:
+                storage.write(file, S, dataset.column_names)
         worst = min(round_up(float(found.worst) + ROUNDING, 4), self.eps)
         show(f"{S} keeps every pair of these {X.shape[0]:,} rows within eps = {worst}.")
         show("That was measured in float64. It promises nothing for other points.")

@@ -12,6 +12,7 @@ import scipy.sparse
 import tyro
 
 import jlrp
+from jlrp import storage
 from jlrp._backend.devices import keeps_float64
 from jlrp._backend.memory import format_bytes
 from jlrp._core import checks, files
@@ -56,7 +57,7 @@ class Project:
     save: Path | None = None
     """Save the projection here, to apply it to new data later."""
     load: Path | None = None
-    """Apply this saved projection."""
+    """Apply this saved projection. If it came from a table, columns are matched by name."""
     overwrite: Flag = False
     """Replace OUT and the --save file if they exist."""
     map: tyro.conf.OmitArgPrefixes[MapOptions] = MapOptions()
@@ -99,7 +100,9 @@ class Project:
         S = jlrp.load(self.load) if self.load else None
         reading = self.reading
         if self.load and not isinstance(S, jlrp.Projection):
-            raise ValueError(f"{self.load} holds a network, not a projection")
+            kinds = {jlrp.codes.Codes: "codes", jlrp.neighbors.Index: "an index"}
+            held = kinds.get(type(S), "a network")
+            raise ValueError(f"{self.load} holds {held}, not a projection")
         if S and reading.features is None and not reading.transpose:
             reading = dataclasses.replace(reading, features=S.d)
         rows = stream(self.input, reading)
@@ -107,6 +110,8 @@ class Project:
         S = S or self._draw(rows)
         if S.d != rows.d:
             raise ValueError(f"{self.load} takes d = {S.d}, but {rows.name} has d = {rows.d}")
+        if self.load:
+            rows = _in_saved_order(rows, self.load)
         if S.k >= S.d:
             say(f"k = {S.k:,} is no reduction from d = {S.d:,}")
         self._check_room((rows.n or 0) * S.k * rows.dtype.itemsize)
@@ -114,8 +119,37 @@ class Project:
         with files.atomic(self.output) as file:
             WRITERS[self.output.suffix.lower()](file, _images(S, rows, counts), rows.label_name)
             if self.save:
-                jlrp.save(self.save, S)
+                with files.atomic(self.save) as saved:
+                    storage.write(saved, S, rows.columns)
         say(f"wrote {self.output}: {sum(counts):,} rows of {S.k:,} numbers, family {S.family}")
+
+
+def _in_saved_order(rows: Stream, path: Path) -> Stream:
+    """The rows, with their columns in the order of the table that the map was saved from."""
+    wanted = storage.saved_columns(path)
+    if wanted is None or wanted == rows.columns:
+        return rows
+    if rows.columns is None:
+        say(f"{rows.name} does not name its columns, so they are taken in the order of {path}'s")
+        return dataclasses.replace(rows, columns=wanted)
+    places = {name: at for at, name in enumerate(rows.columns)}
+    if lacking := [name for name in wanted if name not in places]:
+        raise ValueError(
+            f"{path} was saved from a table with the column {lacking[0]!r}, which {rows.name} "
+            "lacks; give its columns the same names"
+        )
+    if len(set(wanted)) < len(wanted):
+        raise ValueError(
+            f"{path} was saved from a table whose names repeat, so {rows.name} must have its "
+            "columns in the very same order"
+        )
+    say(f"the columns of {rows.name} are matched to those of {path} by name")
+    order = [places[name] for name in wanted]
+
+    def read() -> Iterator[Block]:
+        return (block._replace(samples=block.samples[:, order]) for block in rows.read())
+
+    return dataclasses.replace(rows, read=read, columns=wanted, whole=None)
 
 
 def _image(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:

@@ -161,8 +161,10 @@ def encode(S: Projection, X: Points, bits: int = 2) -> Codes:
     check_projection(S)
     bits = checks.size("bits", bits, high=MOST_BITS)
     rows = as_float32(X, S.d, "X")
-    if len(rows.shape) != 2:
-        raise ValueError(f"X must have shape (n, {S.d}), got {rows.shape}; vmap over more axes")
+    if len(rows.shape) != 2 or not rows.shape[0]:
+        raise ValueError(
+            f"X must have shape (n, {S.d}) with n ≥ 1, got {rows.shape}; vmap over more axes"
+        )
     C = Codes(S, bits, *_encode(S, rows, bits))
     check_in_range("X", C.norms)
     return C

@@ -173,8 +173,8 @@ def _evaluated(formula: Any, what: str, C: Codes, Q: Any) -> PyTree:
 def inner_products(C: Codes, Q: Any) -> Float[Array, "... n"]:
     """Estimates of q·x, for each query q and each coded row x.
 
-    The estimate is ‖x‖·(c·Sq)/(c·Su), where c holds the row's levels and u is x/‖x‖. It is unbiased
-    for the gaussian and orthogonal families, and exact if q is parallel to x.
+    The estimate is ‖x‖·(c·Sq)/(c·Su), where c holds the row's levels and u is x/‖x‖. For the
+    gaussian and orthogonal families it is unbiased from k = 2. It is exact if q is parallel to x.
 
     Args:
         C: What `encode` returned.

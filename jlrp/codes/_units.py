@@ -11,18 +11,19 @@ from jax import Array, lax
 from jlrp._backend.linalg import blocked_sum
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, SparseRows, check_width, to_rows
+from jlrp._core.conversion import as_array, as_points, to_rows
+from jlrp._core.rows import Rows, SparseRows, check_width
 
 LEAST = 2.0**-100  # of a row's largest entry; below it, float32 drops entries that matter
 
 
 def as_float32(X: Any, d: int, name: str) -> Rows:
     """Real rows of shape (..., d). A cast must not turn one into zeros in silence."""
-    given = X if hasattr(X, "dtype") else (jnp if checks.is_traced(X) else np).asarray(X)
+    given: Any = X if isinstance(X, SparseRows) else as_array(X, name)
     check_width(name, given.shape, d)
     if given.dtype == np.float64 and not checks.is_traced(given) and 0 not in given.shape:
-        rows = given.reshape((-1, d))
-        peaks = abs(checks.points(rows, name=name)).max(axis=1)
+        rows = given.reshape((-1, d)) if len(given.shape) != 2 else given
+        peaks = abs(as_points(rows, name=name)).max(axis=1)
         peaks = np.asarray(peaks.toarray() if is_sparse(peaks) else peaks)
         check_in_range(name, np.where((peaks > 0) & (peaks < LEAST) | (peaks > 3e38), np.nan, 0))
     return to_rows(given, name).astype(jnp.float32)

@@ -170,6 +170,19 @@ class Body:
         numbers = [_text.number(cells[at], self.decimal or "point") for at in layout.features]
         return layout.features[numbers.index(None)] if None in numbers else np.array(numbers)
 
+    def _check_unlabelled_footer(self, row: Row, X: list[np.ndarray]) -> None:
+        """Totals have no label, so they would be refused before they are looked for."""
+        assert self.layout.label is not None
+        has_label = any(map(tidy, row.cells[self.layout.label :][:1]))
+        if not has_label and next(self.rows_after(row.number), None) is None:
+            count = (self.options.skip_footer or 0) + 1
+            is_total = looks_like_totals(row.cells[0], X[-1], np.sum(X, axis=0), len(X))
+            raise ValueError(
+                f"{self.name}, row {row.number}, column {self.layout.label + 1}: the label is "
+                f"empty; {'this row looks like totals, so' if is_total else 'mend it, or'} give "
+                f"--skip-footer {count} to leave the row out"
+            )
+
     def _parse_by_row(self, chunk: Chunk) -> Block | None:
         layout = self.layout
         title = ""
@@ -188,6 +201,7 @@ class Body:
             if layout.leading:
                 names.append(tidy(row.cells[0]))
             if layout.label is not None:
+                self._check_unlabelled_footer(row, X)
                 labels.append(label_in(self.name, row, layout.label))
         columns = (np.array(column, object) if column else None for column in (labels, names))
         return Block(np.array(X), *columns) if X else None

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jlrp._backend.memory import require_memory
 from jlrp._core import checks
+from jlrp._core.conversion import as_samples
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,6 +65,10 @@ def check_samples(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         )
 
 
+def keep_pages() -> None:
+    """The `release` of samples that are not mapped. Unlike a lambda, it can be pickled."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """A data set, as `load` returns it. It has `n` rows of `d` numbers.
@@ -77,6 +82,7 @@ class Dataset:
         label_name: The name of the labels' column.
         release: A function that lets go of the pages of a memory-mapped file. It raises
             `ValueError` if the file has been written to since it was loaded.
+        column_names: The name of each column, if the file has them.
     """
 
     name: str
@@ -85,9 +91,11 @@ class Dataset:
     notes: tuple[str, ...] = ()  # how the file was read, and what was set aside
     row_names: np.ndarray | None = None
     label_name: str = "label"
-    release: Callable[[], None] = lambda: None
+    release: Callable[[], None] = keep_pages
+    column_names: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", as_samples(self.samples, self.name))
         check_samples(self.name, self.samples.shape, self.samples.dtype)
         if self.labels is not None and self.labels.shape != (self.n,):
             raise ValueError(

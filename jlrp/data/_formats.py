@@ -115,6 +115,7 @@ BINARY = (
         "a .npz archive", _is_npz, _numpy.read_npz, _array_labels(_numpy.npz_arrays), _OF_ARRAYS
     ),
     Format("vectors", _bytes(rb"(?!)", *_numpy.VECS_TYPES), _numpy.read_vecs),
+    Format("a matrix of vectors", _bytes(rb"(?!)", *_numpy.BIN_TYPES), _numpy.read_bin),
     _of_records("Parquet", _bytes(rb"PAR1[\0-\x1f]", ".parquet"), _arrow.parquet),
     _of_records("Arrow", _bytes(rb"ARROW1\0|\xff{4}", ".arrow"), _arrow.ipc),
     Format(

@@ -93,13 +93,14 @@ def _opened(path: Path, options: ReadOptions) -> Stream:
 
 
 def _transposed(stream: Stream) -> Stream:
-    X = stream.together().samples
+    X, _, row_names = stream.together()
     if X.ndim != 2:
         raise ValueError(f"--transpose needs a matrix, but {stream.name} has shape {X.shape}")
     names = None if stream.columns is None else np.array(stream.columns, object)
     block = Block(X.T.tocsr() if is_sparse(X) else X.T, None, names)
     return dataclasses.replace(
         Stream.of(stream.name, block, *stream.notes, "transposed"),
+        columns=None if row_names is None else tuple(map(str, row_names)),
         release=stream.release,
         rows_are={"cells": "genes", "genes": "cells"}.get(stream.rows_are or ""),
     )

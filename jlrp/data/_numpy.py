@@ -1,4 +1,4 @@
-"""Raw arrays: .npy, .npz, IDX and .fvecs. A header's claim is checked before it is acted on."""
+"""Raw arrays: .npy, .npz, IDX, .fvecs and .fbin. A header's claim is checked before use."""
 
 import contextlib
 import dataclasses
@@ -23,6 +23,7 @@ from jlrp.data._stream import BLOCK_BYTES, Block, Stream, block_rows
 
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 VECS_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
+BIN_TYPES = {".fbin": "<f4", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
 _DEFLATE_RATIO = 1040  # gzip cannot expand by more
 
 
@@ -123,23 +124,44 @@ def read_npz(source: Source, options: ReadOptions) -> Stream:
 
 
 @contextlib.contextmanager
+def _only_array(
+    source: Source, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype
+) -> Iterator[dict[str, Lazy]]:
+    """The array that fills the rest of a file."""
+    end = file.tell() + files.check_claim(source.name, shape, dtype, _most(source, file))
+    yield {"": _in_order(source.name, file, shape, dtype)}
+    if file.tell() == end and file.read(1):
+        raise ValueError(f"{source.name} holds more than the shape {shape} that its header claims")
+
+
+@contextlib.contextmanager
 def idx_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
     with source.open() as file:
         _, code, rank = struct.unpack(">HBB", file.read(4))
         if len(sizes := file.read(4 * rank)) < 4 * rank:
             raise ValueError(f"{source.name} is cut short inside its IDX header")
         shape = struct.unpack(f">{rank}I", sizes)
-        dtype = np.dtype(IDX_TYPES[code])
-        end = file.tell() + files.check_claim(source.name, shape, dtype, _most(source, file))
-        yield {"": _in_order(source.name, file, shape, dtype)}
-        if file.tell() == end and file.read(1):
-            raise ValueError(
-                f"{source.name} holds more than the shape {shape} that its header claims"
-            )
+        with _only_array(source, file, shape, np.dtype(IDX_TYPES[code])) as arrays:
+            yield arrays
 
 
 def read_idx(source: Source, options: ReadOptions) -> Stream:
     return read_arrays(source, lambda: idx_arrays(source), ReadOptions())
+
+
+@contextlib.contextmanager
+def _bin_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
+    """The numbers of rows and of columns, as 32-bit integers, and then the rows."""
+    with source.open() as file:
+        if len(sizes := file.read(8)) < 8:
+            raise ValueError(f"{source.name} is cut short inside its header")
+        dtype = np.dtype(BIN_TYPES[source.suffix])
+        with _only_array(source, file, struct.unpack("<2I", sizes), dtype) as arrays:
+            yield arrays
+
+
+def read_bin(source: Source, options: ReadOptions) -> Stream:
+    return read_arrays(source, lambda: _bin_arrays(source), ReadOptions())
 
 
 def read_vecs(source: Source, options: ReadOptions) -> Stream:

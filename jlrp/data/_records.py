@@ -1,5 +1,6 @@
 """Arrow's batches of records as rows: a column of lists, or columns of numbers."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jlrp.data._dataset import ReadOptions
 from jlrp.data._labels import Labels
 from jlrp.data._source import Source
 from jlrp.data._stream import Block, Stream
-from jlrp.data._text import is_text
+from jlrp.data._text import is_list, is_text
 
 Batch = Any  # a RecordBatch or a Table
 Batches = Callable[[list[str] | None], Iterator[Batch]]  # of the named columns, or of all
@@ -58,8 +59,29 @@ class _Roles(NamedTuple):
     notes: list[str]
 
 
-def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
+def _refuse_packed_vectors(name: str, table: Table, columns: list[str]) -> None:
+    """A column that holds no numbers may still hold the data, which no advice should drop."""
+    with contextlib.closing(batch for batch in table.batches(columns)) as batches:
+        first = next(filter(len, batches), None)
+    if first is None:
+        return
+    for column in columns:
+        cell = first.column(column)[0].as_py()
+        if isinstance(cell, dict) and {"type", "size", "indices", "values"} <= cell.keys():
+            form, cure = "Spark's vectors", "with pyspark.ml.functions.vector_to_array"
+        elif isinstance(cell, str) and is_list(cell.strip()):
+            form, cure = "lists that are written as text", "with json.loads of each cell"
+        else:
+            continue
+        raise ValueError(
+            f"column {column!r} of {name} holds {form}; turn them into lists of numbers, {cure}, "
+            "and save the file again"
+        )
+
+
+def _roles(source: Source, table: Table, options: ReadOptions) -> _Roles:
     name = source.name
+    schema = table.schema
     every = schema.names
     if len(set(every)) < len(every):
         raise ValueError(f"{name} has two columns of one name; rename one")
@@ -75,6 +97,9 @@ def _roles(source: Source, schema: Any, options: ReadOptions) -> _Roles:
         raise ValueError(
             f"which column of {name} is meant? Choose with --array from: {_listed(lists)}"
         )
+    unnamed = free[1:] if options.row_names == "yes" and not index else free
+    if unread := [c for c in lists or unnamed if depths[c] is None]:
+        _refuse_packed_vectors(name, table, unread)
     if array and not depths[array]:
         raise ValueError(f"column {array!r} of {name} does not hold lists of numbers")
     if lists:
@@ -182,7 +207,7 @@ def read_label_records(table: Table, source: Source, options: ReadOptions) -> La
 
 def read_records(table: Table, source: Source, options: ReadOptions) -> Stream:
     batches, schema, n = table
-    roles = _roles(source, schema, options)
+    roles = _roles(source, table, options)
     name = source.name
     listed = _depth(pyarrow(source).types, schema.field(roles.features[0]).type)
     wanted = [*roles.features, *filter(None, (roles.names, roles.label))]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlrp.data._dataset import keep_pages
 from jlrp.data._stream import Block, Stream
 
 _BESIDE = re.compile(
@@ -84,5 +85,5 @@ def concatenated(name: str, shards: Sequence[Stream]) -> Stream:
         n=n,
         columns=named.columns,
         whole=None,
-        release=lambda: None,
+        release=keep_pages,
     )

@@ -13,7 +13,7 @@ import scipy.sparse
 from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp.data._dataset import Dataset, check_samples, float_for
+from jlrp.data._dataset import Dataset, check_samples, float_for, keep_pages
 
 BLOCK_BYTES = 2**24
 
@@ -71,7 +71,7 @@ class Stream:
     # From labels as the file has them to those of a Dataset, if they differ.
     typed: Callable[[np.ndarray], np.ndarray] = lambda labels: labels
     whole: Callable[[], Block] | None = None  # if that is cheaper than joining the blocks
-    release: Callable[[], None] = lambda: None  # as for a Dataset
+    release: Callable[[], None] = keep_pages  # as for a Dataset
     rows_are: str | None = None  # "cells" or "genes", if the file says
 
     @classmethod
@@ -127,6 +127,7 @@ class Stream:
         X, labels, names = self.together()
         flattened = [f"samples of shape {X.shape[1:]} flattened"] if X.ndim > 2 else []
         labels = None if labels is None else self.typed(labels)
+        notes = (*self.notes, *flattened)
         return Dataset(
-            self.name, X, labels, (*self.notes, *flattened), names, self.label_name, self.release
+            self.name, X, labels, notes, names, self.label_name, self.release, self.columns
         )

@@ -1,12 +1,14 @@
 """Turning a labelled data set into a learning task."""
 
 import unicodedata
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points
 from jlrp.data._dataset import Dataset
 
 TASKS = ("parity", "classes", "regression")
@@ -52,6 +54,13 @@ def _targets(labels: np.ndarray, task: str | None) -> tuple[str, np.ndarray, int
     if task is None:
         few = len(np.unique(labels)) <= max(2, min(100, len(labels) // 4))
         task = "classes" if not numeric or (whole and few) else "regression"
+        if whole and not few:
+            warnings.warn(
+                f"the labels are {len(np.unique(labels)):,} different whole numbers, and are "
+                "taken as targets for regression; give --task classes if they name classes, or "
+                "--task regression",
+                stacklevel=3,
+            )
     checks.choice("task", task, TASKS)
     if not {"parity": whole, "regression": numeric}.get(task, True):
         raise ValueError(f"the task {task} cannot use labels such as {str(labels[0])!r}")
@@ -102,7 +111,7 @@ def split(
     name, y, outputs = _targets(dataset.labels, task)
     test, train = divided_rows(dataset.n, held)
     X = dataset.rows()
-    X = checks.points(X).astype(float) if is_sparse(X) else X - X[train].mean(axis=0, dtype=float)
+    X = as_points(X).astype(float) if is_sparse(X) else X - X[train].mean(axis=0, dtype=float)
     norm = np.linalg.norm(X[train].data if is_sparse(X) else X[train]) / np.sqrt(len(train))
     if not norm > 0:
         raise ValueError(f"the rows of {dataset.name} are all equal, so there is nothing to learn")

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,10 +34,28 @@ def _styled(params: dict[Any, Any]) -> Iterator[None]:
     logger.setLevel(logging.ERROR)
     try:
         with matplotlib.rc_context(params), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # `save` warns of them, once
             yield
     finally:
         logger.setLevel(level)
+
+
+def _warn_again(caught: list[warnings.WarningMessage]) -> None:
+    """With one warning in place of matplotlib's for each glyph that it lacks."""
+    letters: dict[str, None] = {}
+    for warning in caught:
+        if missing := re.match(r"Glyph (\d+) .* font\(s\) (.*)\.", str(warning.message)):
+            letters[chr(int(missing[1]))] = None
+            font = missing[2]
+        else:
+            warnings.warn(warning.message, stacklevel=3)
+    if letters:
+        warnings.warn(
+            f"the font {font} lacks {''.join(letters)[:12]!r}, so the figure shows boxes; give "
+            "other labels, or a style with a font that has them, such as "
+            "{'font.family': ['serif', 'Noto Serif CJK SC']}",
+            stacklevel=3,
+        )
 
 
 def _title_size() -> float:
@@ -146,10 +165,12 @@ def save(fig: Figure, stem: files.PathLike) -> None:
         fig.arrange()
         params = fig._params
     Path(stem).parent.mkdir(parents=True, exist_ok=True)
-    with _styled(params):
+    with _styled(params), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing")
         for kind in ("pdf", "png"):
             with files.atomic(Path(f"{stem}.{kind}")) as file:
                 fig.savefig(file, format=kind)
+    _warn_again(caught)
 
 
 @contextlib.contextmanager

@@ -66,8 +66,8 @@ def _doubts(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> 
     for _, line in rows.groupby(["family", *lines], dropna=False, observed=True):
         varying = [name for name in others if line[name].nunique(dropna=False) > 1]
         swept = [name for name in varying if name in _swept(rows)]
-        texts = [name for name in varying if _is_text(line[name])]
-        tags = [name for name in texts if not _determine(line, [name], x)]
+        added = [name for name in varying if name not in swept or _is_text(line[name])]
+        tags = [name for name in added if not _determine(line, [name], x)]
         if mixed := (swept if len(swept) > 1 else tags):
             yield (
                 f"one line joins several values of {' and '.join(mixed)}, since {x} determines "
@@ -85,12 +85,19 @@ def _check_axis(rows: pd.DataFrame, x: str) -> None:
         )
 
 
+def _follows_index(rows: pd.DataFrame, name: Any) -> bool:
+    """Whether a column tells the entries of one array apart, as a step of training does."""
+    cell = [column for column in ("family", "k", "trial", *_swept(rows)) if column in rows]
+    return not _determine(rows, [column for column in set(cell) if column != "index"], name)
+
+
 def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -> Iterator[Panel]:
     is_array = "index" in rows and rows["index"].notna().any()
     if not is_array:
         rows = rows.drop(columns="index", errors="ignore")
     along = x if x in rows else "k"
-    if is_array and "index" not in (along, lines) and rows["index"].nunique() > _MOST_ENTRIES:
+    is_long = is_array and rows["index"].nunique() > _MOST_ENTRIES
+    if is_long and not any(_follows_index(rows, name) for name in (along, lines) if name in rows):
         # A long array is itself the curve, at the last value of x.
         rows = rows[rows[along] == rows[along].iloc[-1]]
         along = "index"

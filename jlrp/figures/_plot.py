@@ -218,6 +218,12 @@ def _remarks(table: pd.DataFrame, choices: _Choices) -> str:
     counts = {
         "are not finite, and are left out": np.sum(~np.isfinite(values)),
         "are not positive, and lie below the log axis": np.sum(is_log & (values <= 0)),
+        "have no family or no metric, and are left out": np.sum(
+            table["family"].isna() | table["metric"].isna()
+        ),
+        "have a k that is not positive, and lie off the log axis": np.sum(
+            (pd.to_numeric(table["k"], errors="coerce") <= 0) & (choices.x == "k")
+        ),
     }
     return "\n".join(f"{n:,} of {len(table):,} values {what}" for what, n in counts.items() if n)
 
@@ -280,7 +286,7 @@ def plot(
         ['bits = 1', 'bits = 4', 'reference']
     """
     table = _checked_table(table, x, lines)
-    metrics = [str(metric) for metric in table["metric"].unique()]
+    metrics = [str(metric) for metric in table["metric"].dropna().unique()]
     yscales = _by_metric("yscale", yscale, metrics)
     for scale in yscales.values():
         checks.choice("yscale", scale, SCALES)
@@ -290,4 +296,7 @@ def plot(
         name = f"the reference of {metric}" + ", on a log axis," * is_log
         references[metric] = checks.number(name, height, 0 if is_log else -np.inf)
     choices = _Choices(x, None if lines == "family" else lines, labels or {}, yscales, references)
-    return plot_table(table, stem, style, _remarks(table, choices), choices)
+    named = table.dropna(subset=["family", "metric"])
+    if named.empty:
+        raise ValueError("the table has no row with both a family and a metric")
+    return plot_table(named, stem, style, _remarks(table, choices), choices)

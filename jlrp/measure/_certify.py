@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jlrp._backend.devices import precision_for
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks, terminal
+from jlrp._core.conversion import as_points
 from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import HostMatrix, Option, Points
 from jlrp._engine.measurement import Measurement, evaluate
@@ -126,7 +127,7 @@ def certify(
         >>> S.k < 256 and bool(found.worst <= 0.5)
         True
     """
-    rows = on_host(checks.points(X, least=2))
+    rows = on_host(as_points(X, least=2))
     eps = checks.number("eps", eps, 0, 1)
     plan = Plan.checked([MAX_SIZE], checks.size("draws", draws), family, options, None)
     checks.choice("method", method, METHODS)

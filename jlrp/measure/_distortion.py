@@ -16,7 +16,8 @@ from jlrp._backend.memory import require_memory
 from jlrp._backend.meshes import off_mesh, scan
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, dense, dtypes, map_dense, on_host, to_rows
+from jlrp._core.conversion import as_points, to_dense_rows
+from jlrp._core.rows import Rows, dense, dtypes, on_host
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import Maps
 from jlrp.bounds._intervals import Rate, clopper_pearson
@@ -85,7 +86,7 @@ def distortion(S: Projection, X: Points) -> Distortion:
         True
     """
     check_projection(S)
-    rows = checks.points(X, S.d, least=2)
+    rows = as_points(X, S.d, least=2)
     dtype = dtypes("X", rows.dtype)[1]
     pairs = prepare_pairs(rows)
     with precision_for(pairs):
@@ -137,7 +138,7 @@ def _row_basis(X: Matrix) -> tuple[Matrix, Array | np.ndarray]:
     is_fine = X.dtype.itemsize >= 8 or (X.dtype.kind in "iub" and not checks.is_traced(X))
     eps = jnp.finfo(float if is_fine else dtypes("X", X.dtype)[1]).eps
     rounding = max(16, min(X.shape)) * eps
-    rows: Any = map_dense(jnp.asarray, to_rows(X)) if checks.is_traced(X) else on_host(X)
+    rows: Any = to_dense_rows(X) if checks.is_traced(X) else on_host(X)
     used = np.unique(rows.indices) if is_sparse(rows) and rows.nnz else slice(None)
     library: Any = jnp if checks.is_traced(X) else np
     if library is np:
@@ -186,7 +187,7 @@ def subspace_distortion(S: Projection, X: Points) -> Distortion:
         [1.0, 4.0, 3.0]
     """
     check_projection(S)
-    basis, is_real = _row_basis(checks.points(X, S.d))
+    basis, is_real = _row_basis(as_points(X, S.d))
     Y = project(S, basis)
     gram = inner_products(Y, Y)
     # A direction outside the span gets the ratio of one inside it, which moves no extreme.
@@ -237,7 +238,7 @@ def pair_failure_rate(
     """
     checks.key(key)
     check_projection(S)
-    rows = on_host(checks.points(X, S.d, least=2))
+    rows = on_host(as_points(X, S.d, least=2))
     eps = checks.number("eps", eps, 0)
     n = rows.shape[0]
     count = checks.size("pairs", pairs)

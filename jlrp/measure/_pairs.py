@@ -22,17 +22,16 @@ from jlrp._backend.memory import host_memory, require_memory
 from jlrp._backend.meshes import scan
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import to_dense_rows
 from jlrp._core.pytrees import pytree, static
 from jlrp._core.rows import (
     Rows,
     SparseRows,
     dtypes,
-    map_dense,
     on_host,
     row_norms,
     sparse_matmul,
     take,
-    to_rows,
 )
 from jlrp._core.types import Matrix
 from jlrp.measure._points import centred, distinct_rows, tile_mask, unit_differences, unit_of
@@ -287,7 +286,7 @@ def prepare_pairs(X: Matrix, *, wide: bool = False) -> Pairs:
     n, d = X.shape
     dtype = np.dtype(np.float64) if wide else dtypes("X", X.dtype)[1]
     if checks.is_traced(X):
-        return DensePairs.traced(map_dense(jnp.asarray, to_rows(X)), dtype)
+        return DensePairs.traced(to_dense_rows(X), dtype)
     points = on_host(X)
     sparse = is_sparse(X)
     wide = dtype == np.float64

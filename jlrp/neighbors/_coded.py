@@ -11,7 +11,8 @@ import scipy.sparse
 from jax import Array, lax
 
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import dense, on_host, row_norms, to_rows
+from jlrp._core.conversion import to_rows
+from jlrp._core.rows import dense, on_host, row_norms
 from jlrp._core.types import HostMatrix
 from jlrp.codes._encoding import Codes, in_row_blocks, levels_of, row_arrays
 from jlrp.codes._estimates import (
@@ -26,8 +27,9 @@ from jlrp.codes._estimates import (
     widths,
 )
 from jlrp.codes._units import ratio
-from jlrp.neighbors._index import Index, about, check_sizes, coded, is_on_disk, measured_rows
-from jlrp.neighbors._scan import SLACK, Found, Scan, can_scan
+from jlrp.neighbors._index import Index, coded
+from jlrp.neighbors._points import centered, check_sizes, is_on_disk, measured_rows
+from jlrp.neighbors._scan import SLACK, UNDERFLOW, Found, Scan, can_scan
 
 _PAIRS = 2**23  # of a query and a row, at a time
 _BITS = 4  # for an index that has no codes
@@ -48,7 +50,8 @@ def _lower_bounds(law: Law, C: Codes, levels: Array, products: Array, queries: Q
     w, blur = (part[:, None] for part in widths(law, C, levels))
     r = jnp.minimum(products * ratio(1, C.matches)[:, None], 1)
     rows, others = C.norms[:, None], queries.norms[None, :]
-    return (rows**2 + others**2) * (1 - SLACK) - 2 * rows * others * upper_cosines(r, w, blur)
+    cross = 2 * rows * others * upper_cosines(r, w, blur)
+    return (rows**2 + others**2) * (1 - SLACK) - cross - UNDERFLOW
 
 
 @jax.jit
@@ -80,9 +83,9 @@ class Searcher:
     def __init__(self, index: Index) -> None:
         self._points = index.points if is_on_disk(index.points) else on_host(index.points)
         self._centre = np.asarray(index.centre)
-        self._metric = index.metric
+        self._normalises = index.metric == "cosine" and not index.is_normalised
         self._codes = index.codes or coded(
-            index.projection, self._points, self._centre, index.metric, _BITS
+            index.projection, self._points, self._centre, _BITS, self._normalises
         )
         self._level: _Level | None = None
 
@@ -110,7 +113,7 @@ class Searcher:
         for first in range(0, rows.shape[0], size):
             block = rows[first : first + size]
             block = scipy.sparse.csr_array(block) if is_sparse(self._points) else dense(block)
-            centred = about(self._centre, block)
+            centred = centered(self._centre, block)
             queries = prepared(
                 self._codes.projection, to_rows(centred) if is_sparse(block) else centred
             )
@@ -121,7 +124,7 @@ class Searcher:
         """Exact squared distances from a query of shape (1, d), in float64."""
 
         def part(some: np.ndarray) -> np.ndarray:
-            rows = measured_rows(self._points, some, self._metric).astype(float)
+            rows = measured_rows(self._points, some, self._normalises).astype(float)
             return (
                 row_norms(
                     rows - query[np.zeros(len(some), int)] if is_sparse(rows) else rows - query
@@ -175,10 +178,9 @@ class Searcher:
             ]
             return Found(*map(np.stack, zip(*found, strict=True)))
         assert level.numbers is not None
-        normalises = self._metric == "cosine" and is_on_disk(self._points)
         points = np.asarray(self._points)
         found = [
-            self._scan.search(level.numbers, points, normalises, (block, *queries), count)
+            self._scan.search(level.numbers, points, self._normalises, (block, *queries), count)
             for block, queries in self._blocks(rows, query_block(max(C.projection.shape)))
         ]
         return Found(*map(np.concatenate, zip(*found, strict=True)))

@@ -2,187 +2,184 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.spatial.distance import pdist, squareform
 
-from jlrp._backend.memory import aligned_empty
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.pytrees import pytree, static
-from jlrp._core.rows import dense, dtypes, on_host, row_norms
+from jlrp._core.conversion import as_array
+from jlrp._core.pytrees import Static
+from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._dimensions import min_eps
 from jlrp.bounds._numerics import ROUNDING
 from jlrp.codes._encoding import Codes, encode, join
+from jlrp.neighbors._points import (
+    Stamp,
+    centered,
+    centre_of,
+    check_sizes,
+    checked_file,
+    file_stamp,
+    is_on_disk,
+    measured_rows,
+    needs_float64,
+    own_points,
+    points_checksum,
+)
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family, Projection
 from jlrp.projections._families import draw, specify
 
 METRICS = ("euclidean", "cosine")
-_SAMPLE = 255  # rows from which the centre is taken, and on which rounding is checked
 _BATCH = 2**23  # numbers that are coded at a time
-_SIZES = 1e-12, 1e12  # of rows about the centre, so that float32 holds their squares with room
+_LEAVES = "projection", "points", "centre", "images", "codes"
 
 
-@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Index:
-    """The points with their images or codes, as `build` returns them.
+    """The points with their images or codes, as `build` returns them. It is a pytree.
 
     Attributes:
         projection: The map.
-        points: The indexed rows, of shape (n, d). For the cosine they have a length of 1, unless
-            they were left in a memory-mapped file.
+        points: The indexed rows, of shape (n, d).
         centre: The point that is subtracted before projecting, of shape (d,).
         images: The projected rows, of shape (n, k), or None if they are coded.
         is_built_in: Whether the map is from a built-in family, so that a bound may cover it.
         codes: The `Codes` of the rows about the centre, or None.
         metric: "euclidean" or "cosine".
+        is_normalised: Whether the points have been given a length of 1. For the cosine they have,
+            unless they were left in a memory-mapped file.
+        checksum: For an index of codes, a checksum of all the points and the centre. A search
+            refuses any others.
+        needs_float64: Whether an index of floats has points that float32 could not tell apart.
     """
 
     projection: Projection
-    points: Float[Array, "n d"]  # or a SciPy CSR array, or with codes a NumPy array
-    centre: Float[Array, " d"]
+    points: Any  # a JAX array, a SciPy CSR array, or with codes a NumPy array
+    centre: Any  # with codes a NumPy array, so that it keeps its precision
     images: Float[Array, "n k"] | None  # about the centre, so that an offset costs no digits
-    is_built_in: bool = static(default=True)  # the map's family; nothing is proved for any other
+    is_built_in: bool = True  # the map's family; nothing is proved for any other
     codes: Codes | None = None
-    metric: str = static(default="euclidean")
+    metric: str = "euclidean"
+    is_normalised: bool = False
+    checksum: int | None = None
+    needs_float64: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what its searches have kept."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
-def _sampled(X: Any) -> slice:
-    return slice(0, X.shape[0], -(-X.shape[0] // _SAMPLE))
+def _flatten(index: Index) -> tuple[Any, Any]:
+    """Sparse points and those in a file are no leaves, since they belong on the host."""
+    fields = index.__getstate__()
+    leaves = {name: fields.pop(name) for name in _LEAVES}
+    stays = is_sparse(index.points) or is_on_disk(index.points)
+    kept = Static(leaves["points"] if stays else None)
+    if stays:
+        leaves["points"] = None
+    children = [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in leaves.items()]
+    return children, (tuple(fields.items()), kept)
 
 
-def _blurs(sample: HostMatrix, dtype: Any) -> bool:
-    """Whether rounding moves these rows by much, beside their spread or their nearest others."""
-    rows = dense(sample[:, np.unique(sample.tocsr().indices)] if is_sparse(sample) else sample)
-    rows = np.asarray(rows, float)
-    errors = rows - rows.astype(dtype)
-    if not errors.any():
-        return False
-    if abs(errors).max() > 1e-3 * np.ptp(rows, axis=0).max() > 0:
-        return True
-    gaps = squareform(pdist(rows[: max(16, 2**22 // rows.shape[1])]))  # fewer, if they are wide
-    nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
-    return bool(np.median(row_norms(errors)[: len(gaps)] / nearest) > 0.01)
+def _unflatten(facts: Any, children: Iterable[Any]) -> Index:
+    fields, kept = facts
+    leaves = dict(zip(_LEAVES, children, strict=True))
+    if kept.value is not None:
+        leaves["points"] = kept.value
+    return Index(**leaves, **dict(fields))
 
 
-def as_floats(name: str, X: Any) -> Any:
-    """Checked points in JAX's precision, unless that would blur them. Never a view of X."""
-    dtype = dtypes(name, X.dtype)[0]
-    if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
-        with np.errstate(over="ignore"):
-            rounded = X.astype(dtype)
-        checks.finite(f"{name}, in {dtype},", rounded)
-        if name == "X" and _blurs(X[_sampled(X)], dtype):
-            raise ValueError(f"{dtype} cannot tell these points apart; centre and scale them first")
-        X = rounded
-    if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
-        own = aligned_empty(X.shape, dtype)
-        own[...] = X
-        return jax.device_put(own)
-    return X.astype(dtype) if is_sparse(X) else jnp.asarray(X, dtype)
+jax.tree_util.register_pytree_with_keys(Index, _flatten, _unflatten)
 
 
-def directions(name: str, X: Any, first_row: int = 0) -> Any:
-    """Each row over its length, whatever its size."""
-    if checks.is_traced(X):
-        scaled = X / jnp.abs(X).max(axis=1, keepdims=True)
-        return scaled / jnp.linalg.norm(scaled, axis=1, keepdims=True)
-    rows = on_host(X).astype(float)
-    peaks = abs(rows).max(axis=1)
-    peaks = (peaks.toarray() if is_sparse(peaks) else peaks).reshape(-1, 1)
-    if not peaks.all():
-        row = first_row + np.argmin(peaks)
-        raise ValueError(f"row {row} of {name} (counting from 0) is zero, so it has no cosines")
-    rows = rows / peaks
-    rows = rows / np.sqrt((rows * rows).sum(axis=1)).reshape(-1, 1)
-    return rows.tocsr() if is_sparse(rows) else rows
+def stamped(index: Index, stamp: Stamp) -> Index:
+    """The index, noted to agree with its checksum for as long as its file has this stamp."""
+    vars(index)["_stamp"] = stamp
+    return index
 
 
-def is_on_disk(X: object) -> bool:
-    return isinstance(X, np.memmap) and X.filename is not None
+def check_index(index: object, *, again: bool = False) -> None:
+    """Refuse points that are not those it was built from. They are read once, unless `again`."""
+    if not isinstance(index, Index):
+        raise ValueError(f"index must come from build or jlrp.load, got {type(index).__name__}")
+    rows = len(index.codes or ()) if index.images is None else len(index.images)
+    if index.points.shape != (rows, index.projection.d):
+        raise ValueError(
+            f"the index was built from {rows:,} rows of {index.projection.d:,} numbers, but its "
+            f"points have the shape {index.points.shape}; build another"
+        )
+    if index.needs_float64 and dtypes("X", index.points.dtype)[0] != np.float64:
+        raise ValueError("float32 cannot tell this index's points apart; set jax_enable_x64")
+    if index.checksum is None or checks.is_traced(index.points, index.centre):
+        return
+    stamp = file_stamp(index.points)
+    if again or vars(index).get("_stamp") != stamp:
+        if points_checksum(index.points, index.centre) != index.checksum:
+            raise ValueError(
+                "these are not the points that the index was built from: they or their file have "
+                "changed, or a copy through JAX has rounded float64 to float32"
+            )
+        stamped(index, stamp)
 
 
-def measured_rows(points: HostMatrix, picks: Any, metric: str) -> HostMatrix:
-    """Rows of an index's points, in the form in which distances are measured."""
-    rows = points[picks]
-    if not is_on_disk(points):
-        return rows
-    first = (picks.start or 0) if isinstance(picks, slice) else 0
-    checks.finite("X", rows, first)
-    return directions("X", rows, first) if metric == "cosine" else np.asarray(rows)
-
-
-def centre_of(points: Any, metric: str) -> Any:
-    """A median, which one far point cannot move. Sparse rows would not stay sparse."""
-    if is_sparse(points):
-        return jnp.zeros(points.shape[1], dtypes("X", points.dtype)[1])
-    sample = jnp.asarray(measured_rows(points, _sampled(points), metric))
-    return jnp.sort(sample.astype(dtypes("X", sample.dtype)[1]), axis=0)[len(sample) // 2]
-
-
-def about(centre: np.ndarray, rows: HostMatrix) -> HostMatrix:
-    """In float32, which rounds only the difference."""
-    if is_sparse(rows):
-        return rows
-    return np.subtract(rows, centre, dtype=np.promote_types(rows.dtype, centre.dtype)).astype(
-        np.float32, copy=False
-    )
-
-
-def check_sizes(name: str, norms: np.ndarray) -> None:
-    largest = np.max(norms, initial=0)
-    if not largest < _SIZES[1] or 0 < largest < _SIZES[0]:
-        raise ValueError(f"{name} lie up to {largest:.2g} from the centre; scale them towards 1")
-
-
-def coded(S: Projection, points: HostMatrix, centre: np.ndarray, metric: str, bits: int) -> Codes:
+def coded(
+    S: Projection, points: HostMatrix, centre: np.ndarray, bits: int, normalises: bool
+) -> Codes:
     def batches() -> Iterator[Codes]:
         n = points.shape[0]
         size = -(-n // -(-n * max(S.k, 0 if is_sparse(points) else S.d) // _BATCH))
         for first in range(0, n, size):
-            rows = measured_rows(points, slice(first, first + size), metric)
-            yield encode(S, about(centre, rows), bits)
+            rows = measured_rows(points, slice(first, first + size), normalises)
+            yield encode(S, centered(centre, rows), bits)
 
     C = join(batches())
     check_sizes("the points", np.asarray(C.norms))
     return C
 
 
-def _check_angles(sample: HostMatrix, dtype: Any) -> None:
-    if _blurs(sample, dtype):
-        raise ValueError(
-            f"these rows are so nearly parallel that {dtype} cannot rank their cosines"
-        )
+def _of_floats(S: Projection, X: Points, metric: str, is_built_in: bool) -> Index:
+    points = own_points(X, metric)
+    centre = centre_of(points)
+    images = project(S, points if is_sparse(points) else points - centre[None, :])
+    return Index(
+        S,
+        points,
+        centre,
+        images,
+        is_built_in,
+        metric=metric,
+        is_normalised=metric == "cosine",
+        needs_float64=needs_float64(points),
+    )
 
 
-def _own_points(X: Points, metric: str, is_coded: bool) -> Any:
-    if is_coded and is_on_disk(X):
-        checks.points(X[:1])
-        if metric == "cosine":
-            _check_angles(measured_rows(X, _sampled(X), metric), np.dtype(np.float32))
-        return X
-    rows = checks.points(X)
-    if is_coded and checks.is_traced(rows):
+def _of_codes(S: Projection, X: Points, metric: str, is_built_in: bool, bits: int) -> Index:
+    if checks.is_traced(X):
         raise ValueError("an index of codes is built outside jit; jlrp.codes.encode works inside")
-    if metric == "cosine":
-        dtype, rows = dtypes("X", rows.dtype)[1], directions("X", rows)
-        if not checks.is_traced(rows):
-            _check_angles(rows[_sampled(rows)], dtype)
-        rows = rows.astype(dtype)
-    rows = as_floats("X", rows)
-    return on_host(rows) if is_coded else rows
+    stays_on_disk = is_on_disk(X)
+    points = checked_file(X, metric) if stays_on_disk else on_host(own_points(X, metric))
+    normalises = metric == "cosine" and stays_on_disk
+    stamp = file_stamp(points)
+    centre = np.asarray(centre_of(points, normalises))
+    index = Index(
+        S,
+        points,
+        centre,
+        None,
+        is_built_in,
+        coded(S, points, centre, bits, normalises),
+        metric,
+        is_normalised=metric == "cosine" and not stays_on_disk,
+        checksum=points_checksum(points, centre),
+    )
+    return stamped(index, stamp)
 
 
 def build(
@@ -205,7 +202,7 @@ def build(
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.
         X: The points, as the rows of an (n, d) matrix, dense or sparse. With `bits`, a
-            `numpy.memmap` is not copied but stays on disk, so its file must not change.
+            `numpy.memmap` is not copied but stays on disk, and is refused if its file changes.
         k: The target dimension. For codes, k = d with the orthogonal family is a good start.
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
         bits: The bits to keep of each coordinate, from 1 to 8. By default the images are floats.
@@ -226,17 +223,17 @@ def build(
         800
     """
     checks.choice("metric", metric, METRICS)
-    points = _own_points(X, metric, bits is not None)
-    d = points.shape[1]
+    rows = X if is_on_disk(X) else as_array(X)
+    if len(np.shape(rows)) != 2 or 0 in np.shape(rows):
+        raise ValueError(f"X must have shape (n, d) with n ≥ 1, got {np.shape(rows)}")
+    d = np.shape(rows)[1]
     own = {name: value for name, value in options.items() if name not in ("scale", "stored")}
     spec = specify(family, d, k, own)
     S = draw(key, family, d=d, k=k, **{"stored": spec.is_worth_storing} | options)
-    centre = centre_of(points, metric)
-    index = Index(S, points, centre, None, spec.traits.proof is not None, None, metric)
-    if bits is not None:
-        return dataclasses.replace(index, codes=coded(S, points, np.asarray(centre), metric, bits))
-    images = project(S, points if is_sparse(points) else points - centre[None, :])
-    return dataclasses.replace(index, images=images)
+    is_built_in = spec.traits.proof is not None
+    if bits is None:
+        return _of_floats(S, rows, metric, is_built_in)
+    return _of_codes(S, rows, metric, is_built_in, bits)
 
 
 def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05) -> float:
@@ -264,6 +261,7 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
         >>> round(approximation_factor(index), 2)
         1.28
     """
+    check_index(index)
     if not index.is_built_in:
         raise ValueError(
             f"nothing is proved for {index.projection.family!r}, "

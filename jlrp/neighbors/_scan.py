@@ -13,6 +13,7 @@ from jlrp._core.types import HostMatrix
 from jlrp.codes._encoding import Codes, all_levels
 
 SLACK = 1e-5  # of a squared distance, as a share of the two squared norms about the centre
+UNDERFLOW = 1e-36  # what float32 may lose of a squared distance
 _ROWS = 32  # in a block
 _CHUNK = 2**13  # rows that are laid out at a time
 _QUERIES = 32  # for one thread at a time
@@ -26,6 +27,7 @@ class _Index(ctypes.Structure):
         ),
         *((name, ctypes.c_int64) for name in ["n", "d", "k", "bytes", "per_nibble", "is_cosine"]),
         ("slack", ctypes.c_float),
+        ("underflow", ctypes.c_float),
     ]
 
 
@@ -88,9 +90,9 @@ class Scan(NamedTuple):
         total, k = given[1].shape
         addresses = (array.ctypes.data for array in (self.codes, *numbers, points, self.levels))
         sizes = *points.shape, k, self.codes.shape[1], len(self.levels)
-        index = _Index(*addresses, *sizes, is_cosine, SLACK)
+        index = _Index(*addresses, *sizes, is_cosine, SLACK, UNDERFLOW)
         found = Found(
-            np.full((total, count), np.nan, np.float32),
+            np.full((total, count), np.nan),
             np.zeros((total, count), np.int32),
             np.zeros(total, np.int64),
         )

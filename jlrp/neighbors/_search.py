@@ -3,15 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from jlrp._core import checks
+from jlrp._core.conversion import as_array, as_points
 from jlrp._core.rows import check_width, dtypes, on_host
 from jlrp.neighbors._coded import Searcher, check_proved
-from jlrp.neighbors._index import Index, as_floats, directions
+from jlrp.neighbors._index import Index, check_index
+from jlrp.neighbors._points import as_floats, normalize_rows
 from jlrp.neighbors._shortlist import by_shortlist
 
 
@@ -74,22 +75,20 @@ def search(
         >>> search(index, X[:3], count=1, recall=0.999)[1].ravel().tolist()
         [0, 1, 2]
     """
+    check_index(index)
     n, d = index.points.shape
     count = checks.size("count", count, high=n)
     if (candidates is None) == (recall is None):
         raise ValueError("give either recall, such as 0.999, or the number of candidates")
     if candidates is not None:
         candidates = min(checks.size("candidates", candidates, low=count), n)
-    queries = (
-        queries
-        if hasattr(queries, "reshape")
-        else (jnp if checks.is_traced(queries) else np).asarray(queries)
-    )
+    queries = as_array(queries, "queries")
     check_width("queries", queries.shape, d)
-    rows = checks.points(queries.reshape((-1, d)), d, name="queries")
+    rows = queries if len(queries.shape) == 2 else queries.reshape((-1, d))
+    rows = as_points(rows, d, name="queries")
     result, working = dtypes("queries", rows.dtype)
     is_cosine = index.metric == "cosine"
-    rows = directions("queries", rows).astype(working) if is_cosine else rows
+    rows = normalize_rows("queries", rows).astype(working) if is_cosine else rows
     distances: Any
     indices: Any
     if index.images is None or candidates is None:

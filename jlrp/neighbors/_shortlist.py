@@ -19,7 +19,9 @@ from scipy.sparse import sparray
 from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import varying_like
+from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import to_dense_rows
 from jlrp._core.rows import row_norms, take
 from jlrp._core.types import Matrix
 from jlrp.neighbors._index import Index
@@ -43,13 +45,13 @@ def shortlist(
     halves = jnp.sum(images**2, axis=1) / 2
     rounding = (16 + 4 * k**0.5) * jnp.finfo(images.dtype).eps  # of a sum of k terms, amply
     # An image that overflows is far from every query that does not. The others take all points.
-    wild = ~(halves < 1 / LEAST)
+    overflowed = ~(halves < 1 / LEAST)
 
     def one(item: tuple[Array, Array]) -> Shortlist:
         image, size = item
         # If XLA merges a later slice into top_k, it sorts whole rows instead.
         best = lax.top_k(
-            jnp.where(wild, -jnp.inf, inner_products(image, images) - halves),
+            jnp.where(overflowed, -jnp.inf, inner_products(image, images) - halves),
             min(candidates + 1, n),
         )
         scores, near = lax.optimization_barrier(best)
@@ -63,7 +65,7 @@ def shortlist(
 
 
 @jax.jit
-def suspects(images: Array, image: Array, found: Shortlist) -> Bool[Array, " n"]:
+def rerank_mask(images: Array, image: Array, found: Shortlist) -> Bool[Array, " n"]:
     """One query's shortlist, and every point that rounding could have kept off it."""
 
     def under_limit() -> Array:
@@ -132,7 +134,7 @@ def rank_dense(
         return lax.cond(
             listed.complete & in_range,
             lambda: found,
-            lambda: _rank_all(points, query, suspects(images, image, listed), count),
+            lambda: _rank_all(points, query, rerank_mask(images, image, listed), count),
         )
 
     rows, _, lists = queries
@@ -149,7 +151,9 @@ def rank_sparse(
     distances = []
     indices = []
     for at, listed in enumerate(map(Shortlist, *lists)):
-        near = listed.near if listed.complete else np.flatnonzero(suspects(images, own[at], listed))
+        near = (
+            listed.near if listed.complete else np.flatnonzero(rerank_mask(images, own[at], listed))
+        )
         parts = np.array_split(near, -(-len(near) // 4096))
         found = np.concatenate(
             [row_norms(points[part].astype(float) - rows[np.full(len(part), at)]) for part in parts]
@@ -174,6 +178,8 @@ def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Fou
 def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
     assert index.images is not None
     if is_sparse(index.points):
+        if checks.is_traced(index, rows):
+            raise ValueError("sparse points are ranked on the host, so the search cannot be traced")
         sparse = scipy.sparse.csr_array(
             rows if is_sparse(rows) else np.asarray(rows, float), dtype=float
         )
@@ -181,8 +187,8 @@ def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Fou
         sizes = jnp.asarray(np.minimum(row_norms(sparse), 1e19) ** 2, images.dtype)
         lists = shortlist(index.images, images, sizes, count, candidates)
         return rank_sparse(index.points, index.images, (sparse, images, lists), count)
-    if not is_sparse(rows):
-        return _search_dense(index, rows, count, candidates)
+    if not scipy.sparse.issparse(rows):
+        return _search_dense(index, to_dense_rows(rows), count, candidates)
     size = max(1, 4 * profile().product // rows.shape[1])
     blocks = (
         cast(sparray, rows)[first : first + size].toarray()

@@ -10,18 +10,20 @@ from jlrp.network._bounds.guarantees import (
     predicted_error,
 )
 from jlrp.network._checkpoints import Frozen
-from jlrp.network._compression import ProjectedNet, point_failure_rate
+from jlrp.network._compression import ProjectedNet
 from jlrp.network._deep import DeepNet
 from jlrp.network._layer import ProjectedLinear, RandomProjection
 from jlrp.network._models import RadialNet, SigmoidNet
+from jlrp.network._shrink.comparison import Comparison, compare, point_failure_rate
 from jlrp.network._shrink.compress import compress, layer_inputs
-from jlrp.network._shrink.judge import NotCertified
+from jlrp.network._shrink.evaluation import NotCertified
 from jlrp.network._shrink.search import Shrunk, shrink
 from jlrp.network._shrink.spectra import low_rank, predicted_refit
 from jlrp.network._training import score, train, train_behind
 
 __all__ = [
     "Activation",
+    "Comparison",
     "DeepNet",
     "Frozen",
     "NotAGuarantee",
@@ -32,6 +34,7 @@ __all__ = [
     "RandomProjection",
     "Shrunk",
     "SigmoidNet",
+    "compare",
     "compress",
     "error_bound",
     "failure_probability",

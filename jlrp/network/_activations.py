@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jlrp._core import checks
+from jlrp._core.pytrees import picklable
 
 
 class Shape(NamedTuple):
@@ -48,6 +49,9 @@ class Activation:
 
     def __call__(self, z: Array) -> Array:
         return self.function(z)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"function": picklable(self.function)}
 
     @property
     def _shape(self) -> Shape:

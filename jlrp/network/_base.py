@@ -9,7 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, rows_matmul, to_rows
+from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_array, to_dense_rows, to_rows
+from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, rows_matmul
 from jlrp._core.types import Matrix, Points
 from jlrp.network._activations import Activation
 
@@ -35,7 +37,8 @@ def affine(kernel: nnx.Variable | None, bias: nnx.Variable | None) -> Affine:
 
 def as_weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
     """A finite float array of one of the `shapes`; a scalar is broadcast to the first."""
-    array = jnp.asarray(value)
+    given = as_array(value, name)
+    array = to_dense_rows(given, name) if is_sparse(given) else jnp.asarray(given)
     array = array.astype(dtypes(name, array.dtype)[0])
     if shapes and array.ndim == 0:
         array = jnp.broadcast_to(array, shapes[0])

@@ -1,4 +1,4 @@
-"""Putting a projection in front of a network, and measuring what one such draw does."""
+"""Putting a projection in front of one of jlrp's own networks."""
 
 from collections.abc import Callable
 
@@ -7,16 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jlrp._backend.linalg import least_squares
-from jlrp._core import checks
 from jlrp._core.rows import Rows, SparseRows, map_dense, rows_matmul
 from jlrp._core.types import Points
-from jlrp.bounds._intervals import Rate, clopper_pearson
-from jlrp.network._base import Network, as_rows, as_weights, check_unprojected, in_eval_mode
+from jlrp.network._base import Network, as_rows, as_weights, check_unprojected
 from jlrp.network._checkpoints import Frozen
-from jlrp.network._decisions import Rule
 from jlrp.network._layer import RandomProjection
 from jlrp.network._models import RadialNet
 from jlrp.projections._apply import project
@@ -106,40 +103,7 @@ def projected(net: Network, S: Projection) -> ProjectedNet:
     return ProjectedNet(S, net._with(small), origin=origin)
 
 
-def point_failure_rate(
-    net: Network, compressed: ProjectedNet, X: Points, eps: float, *, confidence: float = 0.95
-) -> Rate:
-    """The measured share of points at which some output of the two networks differs by over eps.
-
-    The interval covers the rate on new points if the rows of X are an independent sample that
-    played no part in choosing or fitting `compressed`.
-
-    Args:
-        net: A `SigmoidNet`, `DeepNet` or `RadialNet` with d inputs.
-        compressed: The `ProjectedNet` to compare it with.
-        X: The points, as the rows of an (n, d) matrix, dense or sparse.
-        eps: The change allowed in an output.
-        confidence: The probability that the interval covers the true rate. Defaults to 0.95.
-
-    Returns:
-        A `Rate`, with the measured share and its interval.
-
-    Raises:
-        ValueError: If X does not fit the network, or a number is out of range.
-
-    Examples:
-        >>> import jax, jlrp
-        >>> from flax import nnx
-        >>> net = jlrp.network.SigmoidNet(20, 8, rngs=nnx.Rngs(0))
-        >>> X = jax.random.normal(jax.random.key(1), (50, 20))
-        >>> small = jlrp.network.compress(net, jlrp.draw(jax.random.key(0), "srht", d=20, k=32))
-        >>> int(jlrp.network.point_failure_rate(net, small, X, 0.01).failures)
-        0
-    """
-    rows = checks.points(X, net.d)
-    eps = checks.number("eps", eps, 0)
-    if isinstance(net, Network):
-        net._check_stands_for_model(rows)
-    before, after = (np.asarray(in_eval_mode(model)(rows), float) for model in (net, compressed))
-    moved = Rule(eps).changed(before, after)
-    return clopper_pearson(np.sum(moved), len(moved), confidence=confidence)
+def narrowed_net(small: ProjectedNet, dtype: DTypeLike) -> ProjectedNet:
+    """The same with its first weights in this dtype."""
+    net = small.net._with(small.net._first.astype(dtype))
+    return ProjectedNet(small.S, net, origin=small.origin)

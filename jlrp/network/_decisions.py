@@ -1,5 +1,6 @@
 """What a network decides for each row, and whether that has changed or is right."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,6 +10,13 @@ from jlrp._core import checks
 
 def _is_single(outputs: np.ndarray) -> bool:
     return outputs.ndim == 1 or outputs.shape[-1] == 1
+
+
+def _densest_middle(ordered: np.ndarray, width: float) -> float:
+    """Of the interval of this width that holds the most values."""
+    ends = np.searchsorted(ordered, ordered + width, side="right")
+    first = np.argmax(ends - np.arange(len(ordered)))
+    return (ordered[first] + ordered[ends[first] - 1]) / 2
 
 
 class Rule(NamedTuple):
@@ -32,6 +40,25 @@ class Rule(NamedTuple):
         if self.threshold is not None:
             return f"at which an output crosses {self.threshold!r}".removesuffix(".0")
         return "whose class changes"
+
+    def in_words(self, outputs: np.ndarray) -> str:
+        """What is tested of such outputs, which may hold many predictions for each example."""
+        has_classes = outputs.dtype.kind in "biu" or self.goes_by_sign(outputs)
+        count = math.prod(outputs.shape[1 : None if has_classes else -1])
+        if self != Rule() or count == 1:
+            return str(self)
+        if self.goes_by_sign(outputs):
+            return f"at which any of the {count:,} outputs changes its sign"
+        return f"at which any of the {count:,} classes changes"
+
+    def constants(self, decisions: np.ndarray) -> list[np.ndarray]:
+        """Decisions that agree with as many of these as one decision can, or nearly."""
+        if self.eps is None:
+            kinds, counts = np.unique(decisions, axis=0, return_counts=True)
+            return [kinds[counts.argmax()]]
+        ordered = np.sort(decisions, axis=0)
+        middles = [_densest_middle(column, 2 * self.eps) for column in ordered.T]
+        return [np.array(middles), (ordered[0] + ordered[-1]) / 2]
 
     def goes_by_sign(self, outputs: np.ndarray) -> bool:
         return self == Rule() and _is_single(outputs) and outputs.dtype.kind not in "biu"

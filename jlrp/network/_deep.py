@@ -18,7 +18,7 @@ from jlrp.network._activations import BUILT_IN, Activation, recognise, resolve
 from jlrp.network._base import Network, Step, affine, as_weights, in_eval_mode
 from jlrp.network._models import SigmoidNet
 from jlrp.network._own_models import Layer, Rest, as_chain, check_same_function, cut
-from jlrp.network._recognition import as_affine, flaw_of, linear
+from jlrp.network._recognition import as_affine, flaw_of, linear, linear_like
 
 
 class _Function(nnx.Module):
@@ -168,7 +168,7 @@ class DeepNet(Network):
 
     def _with(self, w: Array) -> Self:
         net = nnx.clone(self)
-        net.first = linear(w.T, None if self.first.bias is None else self.first.bias[...])
+        net.first = linear_like(self.first, w.T)
         return net
 
     def _outputs(self, products: Array) -> Array:

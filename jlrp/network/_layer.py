@@ -1,12 +1,15 @@
 """The layers that hold a frozen projection."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jlrp._core.rows import SparseRows
+from jlrp._core.conversion import as_array, to_rows
+from jlrp._core.rows import SparseRows, dtypes
 from jlrp._core.types import Points
 from jlrp.network._checkpoints import Frozen, Unboxed, with_named_arrays
 from jlrp.projections._apply import project
@@ -89,9 +92,18 @@ class ProjectedLinear(nnx.Module):
     def S(self) -> Projection:
         return self.map.S
 
-    def __call__(self, x: ArrayLike, out_sharding: object = None) -> Array:
-        x = jnp.asarray(x)
-        result = jnp.result_type(x, self.param_dtype) if self.dtype is None else self.dtype
-        images = self.map(x.astype(self.linear.kernel.dtype))
+    @property
+    def use_bias(self) -> bool:
+        return self.linear.use_bias
+
+    def __call__(
+        self, x: ArrayLike | None = None, out_sharding: object = None, *, inputs: Any = None
+    ) -> Array:
+        """The input may also be named `inputs`, as that of an `nnx.Linear` is."""
+        given = as_array(inputs if x is None else x, "x")
+        natural = jnp.result_type(jax.dtypes.canonicalize_dtype(given.dtype), self.param_dtype)
+        result = natural if self.dtype is None else self.dtype
+        rows = to_rows(given, "x", is_linear=True)
+        images = self.map(rows.astype(dtypes("the kernel", self.linear.kernel.dtype)[1]))
         with jax.default_matmul_precision("highest"):
             return self.linear(images, out_sharding).astype(result)

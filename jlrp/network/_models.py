@@ -17,6 +17,7 @@ from jlrp._core.types import Points
 from jlrp.network._activations import BUILT_IN, Activation, resolve
 from jlrp.network._base import Network, Step, affine, as_rows, as_weights
 from jlrp.network._checkpoints import Frozen
+from jlrp.network._surgery import with_value
 
 
 class OneLayerNet(Network):
@@ -40,7 +41,7 @@ class OneLayerNet(Network):
 
     def _with(self, w: Array) -> Self:
         net = nnx.clone(self)
-        net.w = nnx.Param(w)
+        net.w = with_value(self.w, w)
         return net
 
     def _units(self, products: Array) -> Array:

@@ -15,9 +15,11 @@ import numpy as np
 from flax import nnx
 from jax import Array
 from jax.extend.core import Literal
+from jax.typing import DTypeLike
 
 from jlrp._core import checks
 from jlrp.network._base import Affine, affine
+from jlrp.network._surgery import with_value
 
 _MOVES = {
     "jit",
@@ -44,6 +46,16 @@ def linear(kernel: Array, bias: Array | None) -> nnx.Linear:
     layer.kernel = nnx.Param(kernel)
     if bias is not None:
         layer.bias = nnx.Param(bias)
+    return layer
+
+
+def linear_like(old: nnx.Linear, kernel: Array, bias_dtype: DTypeLike | None = None) -> nnx.Linear:
+    """A plain layer with this kernel and the old one's bias, in variables like the old one's."""
+    bias = None if old.bias is None else old.bias[...].astype(bias_dtype or old.bias.dtype)
+    layer = linear(kernel, bias)
+    layer.kernel = with_value(old.kernel, kernel)
+    if old.bias is not None and bias is not None:
+        layer.bias = with_value(old.bias, bias)
     return layer
 
 

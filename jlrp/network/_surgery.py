@@ -1,13 +1,19 @@
 """Copying a user's model, and finding and replacing one of its layers."""
 
+import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from flax import nnx
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jlrp._core import checks
 
 Model = TypeVar("Model", bound=nnx.Module)
 Path = tuple[Any, ...]  # of names and positions
@@ -34,6 +40,10 @@ def _child(node: Any, step: str) -> Any:
     return getattr(node, step, None)
 
 
+def layer_at(model: nnx.Module, path: Path) -> Any:
+    return functools.reduce(_child, map(str, path), model)
+
+
 def find_linear(model: nnx.Module, name: str, argument: str) -> tuple[Path, nnx.Linear]:
     """The layer of this dotted name. One that has several names is found by any of them."""
     if not isinstance(model, nnx.Module):
@@ -53,6 +63,13 @@ def find_linear(model: nnx.Module, name: str, argument: str) -> tuple[Path, nnx.
             f"{name} is a {type(layer).__name__}, which computes more than its kernel and bias "
             "say; put a plain nnx.Linear in its place"
         )
+    usual = inspect.signature(nnx.Linear.__init__).parameters
+    for part in ("dot_general", "promote_dtype"):
+        if getattr(layer, part) is not usual[part].default:
+            raise ValueError(
+                f"{name} has a {part} of its own, so it may compute more than its kernel and bias "
+                "say; put a plain nnx.Linear in its place"
+            )
     if layer.kernel.ndim != 2:
         raise ValueError(
             f"{name} is a stack of layers, with a kernel of shape {layer.kernel.shape}, and only "
@@ -66,7 +83,7 @@ def replaced(model: Model, path: Path, layer: Any) -> Model:
     if not path:
         return layer
     fresh = nnx.merge(*nnx.split(model))
-    parent = functools.reduce(_child, map(str, path[:-1]), fresh)
+    parent = layer_at(fresh, path[:-1])
     old = _child(parent, str(path[-1]))
     if old is None:  # in a DeepNet that an earlier release pickled
         if isinstance(parent, nnx.Module):
@@ -143,16 +160,68 @@ def own_copy(model: Model) -> Model:
     return copy
 
 
+@contextlib.contextmanager
+def left_as_it_was(model: object) -> Iterator[None]:
+    """A context for calls of a user's own model, which may move its state or sow new values."""
+    if not isinstance(model, nnx.Module):
+        yield
+        return
+    attributes = [(module, dict(vars(module))) for _, module in nnx.iter_modules(model)]
+    variables = (node for _, node in nnx.iter_graph(model) if isinstance(node, nnx.Variable))
+    values = [(variable, variable.get_raw_value()) for variable in variables]
+    try:
+        yield
+    finally:
+        for module, own in attributes:
+            vars(module).clear()
+            vars(module).update(own)
+        for variable, value in values:
+            if variable.get_raw_value() is not value:
+                variable.set_raw_value(value)
+
+
 def check_true_copy(copy: Model, model: Model, run: Callable[[Model], np.ndarray]) -> None:
     """Flax sorts a dict when it copies one, and a model may go through its layers in order."""
-    state = nnx.clone(nnx.state(model))
-    try:
+    with left_as_it_was(model):
         expected = run(model)
-    finally:
-        nnx.update(model, state)  # one in training mode has moved
     if not np.array_equal(run(nnx.clone(copy)), expected, equal_nan=True):
         raise ValueError(
             "a copy of the model gives other outputs than the model does. Flax sorts the keys of a "
             "dict when it copies it, as under nnx.jit, so keep layers in an nnx.List if their "
             "order matters"
         )
+
+
+def _fitting_spec(sharding: NamedSharding, shape: tuple[int, ...]) -> PartitionSpec:
+    """That of the sharding, less any axis whose new length its devices do not divide."""
+
+    def fitting(names: Any, length: int) -> Any:
+        listed = names if isinstance(names, tuple) else [names] if names else []
+        return None if length % math.prod(sharding.mesh.shape[name] for name in listed) else names
+
+    return PartitionSpec(*map(fitting, sharding.spec, shape))
+
+
+def placed_like(tree: PyTree, old: object, *, is_split: bool = True) -> PyTree:
+    """Arrays on the mesh of an old one, if it has any: split as that is, or else replicated."""
+    sharding = None if checks.is_traced(tree, old) else getattr(old, "sharding", None)
+    if not isinstance(sharding, NamedSharding):
+        return tree
+
+    def placed(array: jax.Array) -> jax.Array:
+        spec = _fitting_spec(sharding, array.shape) if is_split else PartitionSpec()
+        return jax.device_put(np.asarray(array), sharding.update(spec=spec))
+
+    return jax.tree.map(placed, tree)
+
+
+def with_value(old: nnx.Variable, value: jax.Array) -> Any:
+    """A variable of the same class, metadata and sharding, which holds this value."""
+    new = old.copy()
+    new.set_raw_value(placed := placed_like(value, old.get_raw_value()))
+    spec = tuple(getattr(getattr(placed, "sharding", None), "spec", ()))
+    for name in ("out_sharding", "sharding_names"):  # as Flax has called it
+        if spec and isinstance(names := new.get_metadata().get(name), tuple):
+            kept = (own if axis else None for own, axis in zip(names, spec, strict=False))
+            new.set_metadata(name, (*kept, *names[len(spec) :]))
+    return new

@@ -19,7 +19,8 @@ from scipy.special import logsumexp
 from jlrp._backend.meshes import scan
 from jlrp._core import checks, terminal
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, SparseRows, map_dense, take_rows, to_rows
+from jlrp._core.conversion import as_array, as_points, to_dense_rows, to_labels, to_rows
+from jlrp._core.rows import Rows, SparseRows, map_dense, take_rows
 from jlrp._core.types import Matrix, Points
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network
@@ -92,8 +93,8 @@ def score(outputs: Array, y: ArrayLike) -> Array:
         >>> float(score(jnp.array([2.0, -1.0, 0.5, -3.0]), jnp.array([1, 0, 0, 0])))
         0.75
     """
-    labels: Any = y if hasattr(y, "dtype") else np.asarray(y)
-    outputs = _paired(outputs, labels)
+    labels = as_array(y, "y")
+    outputs = _paired(to_dense_rows(outputs, "outputs"), labels)
     loss = _natural_loss(outputs.shape, labels)
     _check_targets(outputs.shape, labels, loss)
     if loss == "softmax":
@@ -295,9 +296,15 @@ def train(
         >>> float(jlrp.network.score(trained(X), X[:, 0] > 0))
         1.0
     """
+    if not isinstance(net, nnx.Module):
+        raise ValueError(
+            f"net must be an nnx.Module, got {type(net).__name__}; wrap a Linen module with "
+            "nnx.bridge.ToNNX, or train it in a loop of your own"
+        )
     is_ours = isinstance(net, Network | ProjectedNet)
-    are_rows = is_ours or not (isinstance(X, Mapping) or getattr(X, "ndim", 2) > 2)
-    rows = checks.points(X) if are_rows else X
+    given = X if isinstance(X, Mapping) else as_array(X)
+    are_rows = is_ours or not (isinstance(given, Mapping) or given.ndim > 2)
+    rows = as_points(given) if are_rows else jax.tree.map(as_array, given)
     how = Training(loss, steps, batch_size, learning_rate, weight_decay, optimizer).checked()
     # Any module but ours expects dense batches.
     is_wrapped = is_sparse(rows) and not is_ours
@@ -305,7 +312,7 @@ def train(
     with terminal.progress("training steps", shown=progress or False) as advance:
         told = advance if progress else None
         inputs = to_rows(rows) if are_rows else checks.arrays("X", rows)
-        trained = fit(key, model, inputs, jnp.asarray(y), how.for_rows(rows), told)
+        trained = fit(key, model, inputs, to_labels(y), how.for_rows(rows), told)
     return trained.net if is_wrapped else trained
 
 
@@ -387,7 +394,7 @@ def train_behind(
         return new_network(k, hidden, outputs, activation, bias, rngs)
 
     checks.key(key)
-    rows = checks.points(X)
+    rows = as_points(X)
     how = training_of(training)
     S = draw_from_spec(key, specify(family, rows.shape[1], k, {}))
-    return fit_behind(key, S, make, to_rows(rows), jnp.asarray(y), how.for_rows(rows))
+    return fit_behind(key, S, make, to_rows(rows), to_labels(y), how.for_rows(rows))

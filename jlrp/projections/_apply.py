@@ -9,11 +9,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
 from jlrp._backend.blocks import map_rows
-from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import varying_like
 from jlrp._backend.threads import refuse_fork
 from jlrp._core import checks
-from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, dtypes_for, on_rows, to_rows
+from jlrp._core.conversion import to_dense_rows, to_rows
+from jlrp._core.rows import Rows, SparseRows, check_width, dtypes, dtypes_for, on_rows
 from jlrp._core.types import Points
 from jlrp.projections._base import Projection, check_projection
 from jlrp.projections._dense import Dense
@@ -55,7 +55,7 @@ def project(
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
     refuse_fork()
-    rows = to_rows(x, "x")
+    rows = to_rows(x, "x", is_linear=True)
     check_width("x", rows.shape, S.d)
     return _project(S, rows, precision, dtype)
 
@@ -104,7 +104,7 @@ def adjoint(S: Projection, y: ArrayLike, *, precision: str = "highest") -> Float
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S)
-    return _adjoint(S, to_device(y), precision)
+    return _adjoint(S, to_dense_rows(y, "y"), precision)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -153,7 +153,7 @@ def reconstruct(S: Projection, y: ArrayLike) -> Float[Array, "... d"]:
         [3.0, 0.0]
     """
     check_projection(S)
-    return _reconstruct(S, to_device(y))
+    return _reconstruct(S, to_dense_rows(y, "y"))
 
 
 @jax.jit
@@ -172,4 +172,4 @@ def _reconstruct(S: Projection, y: Array) -> Array:
         return x + adjoint(S, jnp.matmul(y - project(S, x), inverse, precision="highest"))
 
     with jax.default_matmul_precision("highest"):
-        return on_rows(solve, S, jnp.asarray(y), S.k, "y")
+        return on_rows(solve, S, y, S.k, "y")

@@ -1,10 +1,12 @@
 """What a projection is, and what a family of them is."""
 
 import dataclasses
-import importlib
+import inspect
+import itertools
 import math
+import traceback
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,22 @@ from jlrp._core.types import Points
 MAX_SIZE = 2**30  # of d and k: indices are int32, and the Hadamard maps round d up
 MAX_TREE_SIZE = 2**40  # of d, for a map that is not stored
 Options = tuple[tuple[str, Any], ...]
+
+
+def _no_array(S: object) -> NoReturn:
+    """pandas and JAX's sparse arrays never leave `X @ S` to us, and try to make an array of S.
+
+    SciPy tries that too, but then does leave it to us. So only those two are given an error.
+    """
+    for frame, _ in itertools.islice(traceback.walk_stack(inspect.currentframe()), 64):
+        module = frame.f_globals.get("__name__", "")
+        is_frame = module.startswith("pandas.") and frame.f_code.co_name == "dot"
+        if is_frame or module == "jax.experimental.sparse.transform":
+            raise ValueError(
+                "a DataFrame or a sparse array of JAX cannot stand before @ with a map; write "
+                "jlrp.project(S, X) for X @ S.T"
+            )
+    raise AttributeError("a map is no array; jlrp.to_matrix forms its matrix")
 
 
 @pytree
@@ -60,6 +78,7 @@ class Projection:
         return _described(self.family, self.d, self.k, self.options)
 
     __array_ufunc__ = None  # so that NumPy leaves `X @ S` to us
+    __array_interface__ = __jax_array__ = property(_no_array)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,22 +93,27 @@ class Projection:
     @property
     def T(self) -> "Projection":
         """The transpose, which is a `Projection` from k to d dimensions. No bound covers it."""
-        return _operators().transpose(self)
+        from jlrp.projections._operators import transpose  # which imports this module
+
+        return transpose(self)
 
     def __matmul__(self, A: "Projection | Points | ArrayLike") -> Any:
         """The product with a vector, with a matrix, dense or sparse, or with another map."""
-        if isinstance(A, Projection):
-            return _operators().compose(self, A)
-        return _operators().times_columns(self, A)
+        from jlrp.projections._operators import compose, times_columns
+
+        return compose(self, A) if isinstance(A, Projection) else times_columns(self, A)
 
     def __rmatmul__(self, X: Points | ArrayLike) -> Array:
-        return _operators().rows_times(X, self)
+        from jlrp.projections._operators import rows_times
+
+        return rows_times(X, self)
 
     def matvec(self, x: ArrayLike) -> np.ndarray:
         """`S @ x` for SciPy's `aslinearoperator`, which also calls `rmatvec` and `rmatmat`.
 
         Args:
-            x: A vector of length d, or a matrix of d rows.
+            x: A vector of length d, or a matrix of d rows. With SciPy 1.18 or later, an array whose
+                last axis is d long is a batch of vectors instead, as it is for SciPy itself.
 
         Returns:
             A NumPy array. Float64 is computed in float64, whatever JAX's setting is.
@@ -99,14 +123,23 @@ class Projection:
             >>> jlrp.from_matrix([[1.0, 2.0]]).matvec(np.array([1e-9, 1.0])).tolist()
             [2.000000001]
         """
-        return _operators().for_scipy(self, x)
+        from jlrp.projections._operators import vectors_for_scipy
+
+        return vectors_for_scipy(self, x)
 
     def rmatvec(self, y: ArrayLike) -> np.ndarray:
         """The same for `S.T @ y`."""
         return self.T.matvec(y)
 
-    matmat = matvec
-    rmatmat = rmatvec
+    def matmat(self, x: ArrayLike) -> np.ndarray:
+        """The same for the columns of x, in every version of SciPy."""
+        from jlrp.projections._operators import for_scipy
+
+        return for_scipy(self, x)
+
+    def rmatmat(self, y: ArrayLike) -> np.ndarray:
+        """The same for `S.T @ y`."""
+        return self.T.matmat(y)
 
     @property
     def _column_cost(self) -> int:
@@ -187,10 +220,6 @@ class WholeRows(Projection):
 
     def _project_sparse(self, rows: SparseRows) -> Array:
         return map_dense(lambda block: self._project(block, "highest"), rows).reshape(-1, self.k)
-
-
-def _operators() -> Any:
-    return importlib.import_module("jlrp.projections._operators")  # which imports this module
 
 
 def _described(family: str, d: int, k: int, options: Options) -> str:

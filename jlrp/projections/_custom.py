@@ -14,8 +14,9 @@ from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import is_tracing
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_array, as_points, to_rows
 from jlrp._core.pytrees import Static, pytree, static
-from jlrp._core.rows import SparseRows, sparse_matmul, to_rows
+from jlrp._core.rows import SparseRows, sparse_matmul
 from jlrp._core.types import Points
 from jlrp.projections._apply import adjoint, project
 from jlrp.projections._base import MAX_SIZE, MapSpec, Projection, WholeRows
@@ -88,11 +89,12 @@ def from_matrix(A: Points) -> Projection:
         >>> (S @ jnp.ones(3)).tolist()
         [3.0, 3.0]
     """
-    shape = A.shape if hasattr(A, "shape") else np.shape(A)
+    A = as_array(A, "A")
+    shape = A.shape
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"A must be a matrix of shape (k, d), got shape {shape}")
     k, d = shape
-    matrix = checks.points(A, name="A")
+    matrix = as_points(A, name="A")
     _check_fits_float32(matrix)
     if isinstance(matrix, np.ndarray):  # on the host, which compiles nothing
         return DenseMatrix("matrix", d, k, (), to_device(np.array(matrix.T, np.float32, order="C")))

@@ -15,7 +15,7 @@ from jlrp._backend.blocks import map_rows, sum_over_columns
 from jlrp._backend.devices import profile
 from jlrp._backend.kernels import kernel_or_fallback
 from jlrp._backend.linalg import multiply_each
-from jlrp._backend.memory import to_device
+from jlrp._core.conversion import to_dense_rows
 from jlrp._core.pytrees import pytree
 from jlrp._core.rows import on_rows, take
 from jlrp.projections import _bits
@@ -64,7 +64,6 @@ def sample(z: Float[Array, "length n"], picks: Array, precision: str) -> Float[A
     return jnp.einsum("pgn,pg->pn", groups, last, precision=precision)
 
 
-@functools.partial(jax.jit, static_argnames="precision")
 def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
     """The orthonormal Walsh-Hadamard transform of the last axis, in Sylvester's order.
 
@@ -82,7 +81,11 @@ def hadamard_transform(x: ArrayLike, *, precision: str = "highest") -> Array:
         >>> hadamard_transform(jnp.ones(4)).tolist()
         [2.0, 0.0, 0.0, 0.0]
     """
-    x = to_device(x)
+    return _hadamard_transform(to_dense_rows(x, "x"), precision)
+
+
+@functools.partial(jax.jit, static_argnames="precision")
+def _hadamard_transform(x: Array, precision: str) -> Array:
     d = x.shape[-1] if x.ndim else 0
     if d < 1 or d != padded(d):
         raise ValueError(f"the last axis must have a power of two as its length, got {x.shape}")

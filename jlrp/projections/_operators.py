@@ -2,17 +2,19 @@
 
 from typing import Any
 
-import jax
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import DTypeLike
 
 from jlrp._backend.devices import in_float64
-from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_array
 from jlrp._core.pytrees import pytree
 from jlrp._core.rows import SparseRows, map_dense
 from jlrp.projections._apply import project, transposed_rows
 from jlrp.projections._base import Projection, WholeRows, check_projection
+
+_SCIPY_STACKS_ROWS = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0.dev0"
 
 
 @pytree
@@ -40,10 +42,6 @@ class Composed(Projection):
     @property
     def _row_cost(self) -> int:
         return max(self.first._row_cost, self.second._row_cost)
-
-    @property
-    def _takes_parts(self) -> bool:
-        return self.first._takes_parts
 
     def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         return self.second._project(self.first._columns(j, dtype), "highest")
@@ -80,24 +78,21 @@ def compose(second: Projection, first: Projection) -> Projection:
     return Composed("composed", first.d, second.k, (), first, second)
 
 
-def _operand(A: Any) -> Any:
-    return A if is_sparse(A) or isinstance(A, jax.Array) else np.asarray(A)
-
-
 def times_columns(S: Projection, A: Any) -> Array:
     """S @ A, which treats a stack of matrices as NumPy does."""
-    A = _operand(A)
+    A = as_array(A, "A", is_linear=True)
     if A.shape[-2:][:1] != (S.d,):
         raise ValueError(f"S @ A needs A of shape ({S.d},) or ({S.d}, n), got {A.shape}")
     if A.ndim == 1:
         return project(S, A)
     order = (*range(A.ndim - 2), A.ndim - 1, A.ndim - 2)
-    return project(S, A.transpose(order)).transpose(order)
+    columns = A.to_bcoo() if hasattr(A, "to_bcoo") else A  # JAX's BCSR has no transpose
+    return project(S, columns.transpose(order)).transpose(order)
 
 
 def rows_times(X: Any, S: Projection) -> Array:
     """X @ S."""
-    X = _operand(X)
+    X = as_array(X, is_linear=True)
     if X.shape[-1:] != (S.k,):
         raise ValueError(
             f"X @ S needs X of shape (..., {S.k}) for S of shape {S.shape}, got {X.shape}; "
@@ -108,10 +103,18 @@ def rows_times(X: Any, S: Projection) -> Array:
 
 def for_scipy(S: Projection, A: Any) -> np.ndarray:
     """S @ A as a NumPy array. A solver needs the digits of float64, whatever JAX's setting is."""
-    A = _operand(A)
     if np.iscomplexobj(A):
-        return for_scipy(S, A.real) + 1j * for_scipy(S, A.imag)
+        return for_scipy(S, np.real(A)) + 1j * for_scipy(S, np.imag(A))
+    A = as_array(A, "A", is_linear=True)
     if A.dtype != np.float64:
         return np.array(times_columns(S, A))
     with in_float64():
         return np.array(times_columns(S, A))
+
+
+def vectors_for_scipy(S: Projection, x: Any) -> np.ndarray:
+    """From version 1.18, SciPy gives `matvec` a batch of vectors as rows, and not as columns."""
+    if not (_SCIPY_STACKS_ROWS and np.ndim(x) > 1 and np.shape(x)[-1] == S.d):
+        return for_scipy(S, x)
+    rows = np.asanyarray(x)
+    return for_scipy(S, rows.reshape(-1, S.d).T).T.reshape(*rows.shape[:-1], S.k)

@@ -15,9 +15,10 @@ from jaxtyping import Float, PyTree
 
 from jlrp._backend.blocks import sum_over_columns
 from jlrp._backend.devices import chunk_size
-from jlrp._backend.memory import to_device
 from jlrp._backend.meshes import device_count, varying_like, with_auto_axes
 from jlrp._core import checks
+from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import to_dense_rows
 from jlrp._core.rows import dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
 from jlrp.projections._base import MAX_SIZE, Projection, check_projection
@@ -280,8 +281,10 @@ def _project_leaves(
 
 def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     name = f"the leaf tree{jax.tree_util.keystr(path)}"
-    checks.real(name, leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype)
-    return to_device(leaf)
+    if isinstance(leaf, Array | int | float):  # a float among them settles the dtype
+        checks.real(name, jnp.result_type(leaf))
+        return jnp.asarray(leaf)
+    return to_dense_rows(leaf, name)
 
 
 def project_tree(
@@ -316,7 +319,7 @@ def project_tree(
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S, any_size=True)
-    leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
+    leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree, is_sparse)]
     if (count := sum(leaf.size for leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
     return _project_leaves(S, leaves, tuple(map(_axes, leaves)), precision, dtype)

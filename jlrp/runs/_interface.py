@@ -67,7 +67,8 @@ def run(
         block: The trials between two saves. By default it suits the number of trials and devices.
         grid: The values of other parameters, by name: numbers, text, booleans or None. Each
             combination is passed to `sweep` as keywords. Values that are equal, as 1, 1.0 and True
-            are, cannot be in one run.
+            are, cannot be in one run. A parameter named metric, index or value gets the column
+            "grid metric", and so on.
         check: Whether to measure some stored cells again first, to notice that the code has
             changed. A change that spares those cells goes unnoticed. Defaults to True.
         figure: Whether to draw the figure, which takes a second or two. Defaults to True.

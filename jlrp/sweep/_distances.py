@@ -15,6 +15,7 @@ from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points
 from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import LawGrid
@@ -111,6 +112,6 @@ def distortions(
         (5, 3)
     """
     plan = Plan.checked(ks, trials, family, options, memory, sampling)
-    rows = checks.points(X, least=2)
+    rows = as_points(X, least=2)
     worst = evaluate(key, distortion_measurement(rows), plan)["worst"]
     return jax.device_put(worst.astype(dtypes("X", rows.dtype)[1]))

@@ -18,7 +18,8 @@ from jlrp._backend.linalg import matmul, qr
 from jlrp._backend.meshes import off_mesh, scan
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
-from jlrp._core.rows import Rows, dtypes, map_dense, rows_matmul, to_rows
+from jlrp._core.conversion import as_points, to_labels, to_rows
+from jlrp._core.rows import Rows, dtypes, map_dense, rows_matmul
 from jlrp._core.types import Matrix, Points
 from jlrp._engine.maps import LawGrid, Maps
 from jlrp._engine.measurement import Measurement, evaluate
@@ -160,9 +161,9 @@ def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Mea
     """The largest "error" of an output, and the "score" if there are labels."""
     check_unprojected(net)
     net = in_eval_mode(net)
-    rows = checks.points(X, net.d)
+    rows = as_points(X, net.d)
     dtype = dtypes("X", rows.dtype)[1]
-    labels = None if y is None else jnp.asarray(y)
+    labels = None if y is None else to_labels(y)
     problem = _Problem(net, to_rows(rows).astype(dtype), net._first.astype(dtype), labels)
 
     @functools.cache

@@ -14,8 +14,9 @@ from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points, to_rows
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, dense, on_host, row_norms, to_rows
+from jlrp._core.rows import Rows, dense, on_host, row_norms
 from jlrp._core.types import Points
 from jlrp._engine.maps import Maps
 from jlrp._engine.measurement import Measurement, evaluate
@@ -24,7 +25,8 @@ from jlrp.bounds._codes import MOST_BITS
 from jlrp.codes._encoding import encode, in_row_blocks
 from jlrp.codes._estimates import prepared
 from jlrp.neighbors._coded import nearest_by_codes, query_block
-from jlrp.neighbors._index import METRICS, centre_of, check_sizes, directions
+from jlrp.neighbors._index import METRICS
+from jlrp.neighbors._points import centre_of, check_sizes, normalize_rows
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family
 
@@ -75,13 +77,13 @@ class Neighbours:
             raise ValueError(
                 "recalls finds the true neighbours on the host, so it cannot be traced"
             )
-        points = on_host(checks.points(X))
-        queries = on_host(checks.points(Q, points.shape[1], name="Q"))
+        points = on_host(as_points(X))
+        queries = on_host(as_points(Q, points.shape[1], name="Q"))
         queries = scipy.sparse.csr_array(queries) if is_sparse(points) else dense(queries)
         if metric == "cosine":
-            points, queries = directions("X", points), directions("Q", queries)
+            points, queries = normalize_rows("X", points), normalize_rows("Q", queries)
         self._count = checks.size("count", count, high=points.shape[0])
-        centre = np.asarray(centre_of(points, "euclidean"), float)
+        centre = np.asarray(centre_of(points), float)
         self._points, self._queries = (
             rows.astype(float) if is_sparse(rows) else rows - centre for rows in (points, queries)
         )

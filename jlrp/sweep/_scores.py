@@ -18,8 +18,9 @@ from jlrp._backend.linalg import nested_least_squares, with_fewer_rows
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points, to_labels, to_rows
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, SparseRows, dtypes, on_host, rows_matmul, to_rows
+from jlrp._core.rows import Rows, SparseRows, dtypes, on_host, rows_matmul
 from jlrp._core.types import Option, Points
 from jlrp._engine.maps import Maps
 from jlrp._engine.measurement import Measurement, evaluate
@@ -110,8 +111,8 @@ def _by_training(
 
 
 def _labelled(net: Network, data: Labelled) -> tuple[Any, Array]:
-    X = checks.points(data[0], net.d)
-    y = jnp.asarray(data[1])
+    X = as_points(data[0], net.d)
+    y = to_labels(data[1])
     one = jax.eval_shape(lambda: nnx.clone(net)(jnp.zeros((1, net.d))))
     check_labels((X.shape[0], *one.shape[1:]), y)  # before they are traced
     return X, y

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jlrp._backend.devices import chunk_size
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
+from jlrp._core.conversion import as_points
 from jlrp._core.rows import dense, on_host
 from jlrp._core.types import Points
 from jlrp._engine.maps import LawGrid, Maps
@@ -56,7 +57,7 @@ def _from_law(rs: Array, keys: Array, grid: LawGrid) -> dict[str, Array]:
 def _plane(X: Points) -> np.ndarray:
     """The first non-zero row, normalised, and the unit normal to it in the next independent row."""
     basis: list[np.ndarray] = []
-    rows = on_host(checks.points(X, least=2))
+    rows = on_host(as_points(X, least=2))
     for at in range(rows.shape[0]):
         row = dense(rows[[at]])[0].astype(float)
         rest = row - sum((row @ b) * b for b in basis)

@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 from jlrp._backend.devices import map_trials, profile
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
+from jlrp._core.conversion import as_points, to_rows
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import Rows, dtypes, to_rows, unmasked
+from jlrp._core.rows import Rows, dtypes, unmasked
 from jlrp._core.types import Points
 from jlrp._engine.maps import Maps, buckets
 from jlrp._engine.measurement import Measurement, evaluate
@@ -280,7 +281,7 @@ def over_images(
     """
     checks.call(metric, "metric", "key", "Y", "data")
     plan = Plan.checked(ks, trials, family, options, memory)
-    rows = to_rows(checks.points(X))
+    rows = to_rows(as_points(X))
     n, d = rows.shape
     if jit:
         padding = 2.0 if pad else 1.0

@@ -113,3 +113,14 @@ def test_it_falls_back_on_the_bound_where_it_cannot_be_trusted(monkeypatch):
         subspace_interval(99, 5, 1e-50)
     monkeypatch.setattr(_eigenvalues, "_NODES", (3, 4))
     assert 728 < jlrp.subspace_dim(34, 0.5) <= bound(34, 0.5, 0.05)
+
+
+def test_an_eigenvalue_that_is_not_random_lies_within_the_limits():
+    """A subspace of 5 dimensions meets the 28 of 30 that are kept, where norms grow by 30/28."""
+    assert subspace_interval(28, 5, d=30)[1] >= 30 / 28
+
+
+def test_two_quadratures_that_disagree_prove_nothing(monkeypatch):
+    assert spectrum_tail(728, 34, 0.5, 1.5) < 0.05
+    monkeypatch.setattr(_eigenvalues, "_failure", lambda ensemble, edges, nodes: 1e-3 * nodes)
+    assert spectrum_tail(728, 34, 0.5, 1.5) == 1

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from jlrp.bounds import _paired
 from jlrp.bounds._intervals import binomial_limit
-from jlrp.bounds._paired import paired_p_value, paired_passes
+from jlrp.bounds._paired import paired_limit, paired_p_value, paired_passes
 
 
 def passing(n, rate, delta, most_better):
@@ -37,9 +37,14 @@ def test_the_binomial_limit_is_exact():
     assert binomial_limit(5, 5, 0.05) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("n", "rate", "delta"), [(60, 0.1, 0.05), (45, 0.3, 0.001), (70, 0.02, 0.2)]
+    ("n", "rate", "delta"),
+    [
+        (30, 0.2, 0.05),
+        pytest.param(60, 0.1, 0.05, marks=pytest.mark.slow),
+        pytest.param(45, 0.3, 0.001, marks=pytest.mark.slow),
+        pytest.param(70, 0.02, 0.2, marks=pytest.mark.slow),
+    ],
 )
 def test_its_size_is_at_most_delta_and_near_it(n, rate, delta):
     outcomes = passing(n, rate, delta, n)
@@ -49,6 +54,20 @@ def test_its_size_is_at_most_delta_and_near_it(n, rate, delta):
     assert (
         max(chance(outcomes, n, better + 1.2 * rate, better) for better in nuisance[:250]) < delta
     )
+
+
+def test_the_limit_on_a_loss_holds_and_is_close():
+    n = 12
+    outcomes = np.array(
+        [(worse, better) for worse in range(n + 1) for better in range(n + 1 - worse)]
+    )
+    limits = np.array([paired_limit(*outcome, n, 0.1) for outcome in outcomes.tolist()])
+    misses = [
+        chance(outcomes[limits < loss], n, better + loss, better)
+        for loss in np.linspace(0.05, 0.9, 60)
+        for better in np.linspace(0, (1 - loss) / 2, 10)
+    ]
+    assert 0.08 < max(misses) <= 0.1
 
 
 def test_the_score_uses_the_likeliest_law():

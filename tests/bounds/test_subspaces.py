@@ -128,3 +128,13 @@ def test_no_direction_of_a_span_is_lost(rows, is_traced):
     measure = jax.jit(jlrp.subspace_distortion) if is_traced else jlrp.subspace_distortion
     found = measure(jlrp.from_matrix([[2.0, 0, 0], [0, 1, 0]]), rows)
     np.testing.assert_allclose(found, (1, 4, 3), rtol=1e-5)
+
+
+def test_a_hadamard_map_pays_for_its_ties():
+    """At d = 2³⁰ they multiply the chance of a bad sample by e."""
+    r, eps, d = 300, 0.5, 2**30
+    k = jlrp.subspace_dim(r, eps, family="srht", d=d)
+    longest = np.linspace(r + 1, 3 * r, 5000)
+    long_row = d * np.exp(-(longest - r - r * np.log(longest / r)) / 2)
+    sample = sum(r * np.exp(-k * ((1 + u) * np.log1p(u) - u) / longest) for u in (eps, -eps))
+    assert 0.049 < np.min(long_row + np.e * sample) <= 0.05

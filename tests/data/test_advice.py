@@ -6,10 +6,12 @@ import shlex
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 
+import jlrp
 from jlrp import data
 from jlrp.data import ReadOptions
 
@@ -176,3 +178,46 @@ def test_a_matlab_object_offers_its_fields(tmp_path):
     scipy.io.savemat(path, {"set": np.tile(fields, 2)})
     with pytest.raises(ValueError, match="'set' in a.mat is a MATLAB struct array"):
         data.load(path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "cure"),
+    [
+        ({"type": 1, "size": 2, "indices": [0, 1], "values": [0.5, 1.5]}, "vector_to_array"),
+        ("[0.5, 1.5]", "json.loads"),
+    ],
+)
+def test_vectors_in_another_form_are_named_and_never_dropped(tmp_path, cell, cure):
+    pd.DataFrame({"weight": [0.5, 0.25], "features": [cell] * 2}).to_parquet(tmp_path / "x.parquet")
+    with pytest.raises(ValueError, match=cure) as caught:
+        jlrp.data.load(tmp_path / "x.parquet")
+    assert "--drop" not in str(caught.value)
+
+
+def test_totals_with_no_label_are_to_be_skipped(tmp_path):
+    (tmp_path / "x.csv").write_text("name,a,b,kind\np,0.5,1.5,x\nq,2.5,0.25,y\nTotal,3,1.75,\n")
+    how = {"labels": "kind", "row_names": "yes"}
+    with pytest.raises(ValueError, match="looks like totals, so give --skip-footer 1"):
+        jlrp.data.load(tmp_path / "x.csv", jlrp.data.ReadOptions(**how))
+    assert jlrp.data.load(tmp_path / "x.csv", jlrp.data.ReadOptions(**how, skip_footer=1)).n == 2
+
+
+def test_regression_on_whole_labels_is_pointed_out():
+    rows = jlrp.data.Dataset("rows", np.eye(102), np.arange(102))
+    with pytest.warns(UserWarning, match="--task classes"):
+        assert jlrp.data.split(rows).name == "regression"
+    assert jlrp.data.split(rows, task="regression").name == "regression"
+
+
+@pytest.mark.parametrize(
+    ("suffix", "dtype"), [(".fbin", "<f4"), (".u8bin", "u1"), (".i8bin", "i1")]
+)
+def test_a_binary_matrix_is_read_whole_or_refused(tmp_path, suffix, dtype):
+    rows, path = np.arange(15).reshape(5, 3), tmp_path / f"base{suffix}"
+    content = np.array(rows.shape, "<u4").tobytes() + rows.astype(dtype).tobytes()
+    path.write_bytes(content)
+    np.testing.assert_array_equal(jlrp.data.load(path).dense(), rows)
+    for damaged in content[:5], content[:-1], content + b"0000":
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="cut short|holds more"):
+            jlrp.data.load(path)

@@ -13,7 +13,7 @@ from helpers import matrix
 
 import jlrp
 from jlrp import network
-from jlrp.network._shrink import sites
+from jlrp.network._shrink import calls, sites
 
 RNG = np.random.default_rng(0)
 PATTERNS = RNG.normal(size=(3, 6, 6, 1))
@@ -157,7 +157,7 @@ def sentences(count):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, nnx.remat, nnx.jit], ids=["plain", "remat", "jit"])
 def test_tokens_in_a_dict_go_through_in_batches(monkeypatch, wrap):
-    monkeypatch.setattr(sites, "_MOST_EXAMPLES", 64)
+    monkeypatch.setattr(calls, "_MOST_EXAMPLES", 64)
     model, X = Tokens(wrap), sentences(240)
     sizes = []
 
@@ -282,9 +282,9 @@ def test_progress_may_be_a_function_or_a_boolean_everywhere(key, capsys):
         lambda shown: jlrp.certify(key, np.eye(30)[:3], 0.9, draws=2, progress=shown),
     ]
     for job in jobs:
-        calls = []
-        job(lambda *counts, calls=calls: calls.append(counts))
-        assert calls[-1][0] == calls[-1][1]
+        reports = []
+        job(lambda *counts, reports=reports: reports.append(counts))
+        assert reports[-1][0] == reports[-1][1]
         assert not capsys.readouterr().err
         job(True)
         assert capsys.readouterr().err

@@ -289,7 +289,7 @@ def test_natural_repeats_are_no_fault(rng):
     assert shrink(NET, fit_to=X[:504]).rows == 400
     for kinds in 5, 300, 900:
         fit_to, rows = (X[rng.integers(kinds, size=400)] for _ in range(2))
-        assert shrink(NET, rows, fit_to=fit_to, eps=1).rows == 400
+        assert shrink(NET, rows, fit_to=fit_to, eps=0.1).rows == 400
 
 
 @pytest.mark.parametrize("how", [{}, {"fit": "distil", "steps": 20}], ids=["refit", "distil"])

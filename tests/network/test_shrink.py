@@ -121,14 +121,14 @@ def test_wide_sparse_rows_with_fewer_rows_than_k(rng):
 
 
 def test_it_says_how_many_rows_it_would_take():
-    with pytest.raises(network.NotCertified, match="at least 59 checking rows"):
+    with pytest.raises(network.NotCertified, match="at least 59 calibration rows"):
         shrink(NET, CHECK[:58], fit_to=FIT)
     with pytest.raises(network.NotCertified, match="as many again"):
         shrink(NET, CHECK[:100])
     with pytest.raises(network.NotCertified, match="k = 1 of d = 24 inputs.*no number of rows"):
         shrink(NET, CHECK, fit_to=FIT, ks=[1])
     share = shrink(NET, CHECK, 0.9, fit_to=FIT, ks=[4]).measured
-    with pytest.raises(network.NotCertified, match=r"it would take about [\d,]+ checking rows"):
+    with pytest.raises(network.NotCertified, match=r"it would take about [\d,]+ calibration rows"):
         shrink(NET, CHECK, share + 0.01, fit_to=FIT, ks=[4])
 
 

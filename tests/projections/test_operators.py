@@ -150,3 +150,18 @@ def test_the_svd_takes_an_operator(key, center):
         close(jlrp.randomized_svd(key, A, 3, center=center)[1], np.linalg.svd(M)[1][:3])
     with pytest.raises(ValueError, match="both matvec and rmatvec"):
         jlrp.randomized_svd(key, linalg.LinearOperator((K, D), S.matvec), 3)
+
+
+def test_a_batch_of_vectors_follows_scipys_own_rule(key, rng):
+    S = jlrp.draw(key, "gaussian", d=6, k=6)
+    ours, theirs = linalg.aslinearoperator(S), linalg.aslinearoperator(matrix(S))
+    batch = rng.standard_normal((6, 6))
+    np.testing.assert_allclose(ours.H @ batch, theirs.H @ batch)
+    for name in "matvec", "rmatvec":
+        try:
+            expected = getattr(theirs, name)(batch)
+        except ValueError:  # before version 1.18
+            with pytest.raises(ValueError):
+                getattr(ours, name)(batch)
+        else:
+            np.testing.assert_allclose(getattr(ours, name)(batch), expected)

@@ -28,9 +28,10 @@ struct Index {
   const float *points, *levels;                 // levels: (coordinates in half a byte, 16)
   int64_t n, d, k, bytes, per_nibble, is_cosine;
   float slack;  // of a squared distance, as a share of the two squared norms
+  float underflow;  // what float32 may lose of one besides
 };
 
-using Entry = std::pair<float, int32_t>;  // a squared distance or its bound, and a row
+using Entry = std::pair<double, int32_t>;  // a squared distance or its bound, and a row
 
 struct Query {
   const float* point;
@@ -142,25 +143,33 @@ WIDE inline float Bound(const Index& index, const Query& query, int64_t row) {
   double r = std::min(1.f, index.gains[row] * query.products[row] + index.blurs[row]);
   double w = index.widths[row], own = index.norms[row], norm = query.norm;
   double cosine = (r + w * std::sqrt(std::max(w * w + (1 - r) * (1 + r), 0.))) / (1 + w * w);
-  return float((own * own + norm * norm) * (1 - index.slack) - 2 * own * norm * cosine);
+  return float((own * own + norm * norm) * (1 - index.slack) - 2 * own * norm * cosine) -
+         index.underflow;
 }
 
-WIDE inline float Measure(const Index& index, const float* query, int64_t row) {
+template <typename Real>
+WIDE inline Real SquaredGap(const float* point, Real scale, const float* query, int64_t d) {
+  Real total = 0;
+#pragma omp simd reduction(+ : total) simdlen(32)
+  for (int64_t j = 0; j < d; ++j) {
+    Real gap = point[j] * scale - query[j];
+    total += gap * gap;
+  }
+  return total;
+}
+
+WIDE inline double Measure(const Index& index, const float* query, int64_t row) {
   const float* point = index.points + row * index.d;
-  float scale = 1;
+  double scale = 1;
   if (index.is_cosine) {
     double total = 0;
 #pragma omp simd reduction(+ : total)
     for (int64_t j = 0; j < index.d; ++j) total += double(point[j]) * point[j];
-    scale = float(1 / std::sqrt(total));
+    scale = 1 / std::sqrt(total);
   }
-  float total = 0;
-#pragma omp simd reduction(+ : total) simdlen(32)
-  for (int64_t j = 0; j < index.d; ++j) {
-    float gap = point[j] * scale - query[j];
-    total += gap * gap;
-  }
-  return total;
+  float quick = SquaredGap<float>(point, float(scale), query, index.d);
+  bool is_in_range = quick > 1e-24f && quick < kFar && scale > 1e-30;
+  return is_in_range ? quick : SquaredGap<double>(point, scale, query, index.d);
 }
 
 class Ranking {
@@ -169,15 +178,15 @@ class Ranking {
       : index_(index), query_(query), count_(count) {}
 
   // The blocks with the least bounds give a first limit, which rules out most of the others.
-  WIDE int64_t Run(float* squares, int32_t* rows) {
+  WIDE int64_t Run(double* squares, int32_t* rows) {
     std::vector<float> least = query_.least;
     auto last = least.begin() + std::min<int64_t>(3 * count_, least.size() - 1);
     std::nth_element(least.begin(), last, least.end());
     float first = last + 1 == least.end() ? kFar : *last;
     Collect(-kFar, first);
     MeasureUpTo(count_);
-    float own = query_.norm * query_.norm * (1 - index_.slack);
-    if (first < Limit() - own) Collect(first, Limit() - own);
+    float own = query_.norm * query_.norm * (1 - index_.slack) - 2 * index_.underflow;
+    if (first < Limit() - own) Collect(first, float(Limit() - own));
     MeasureUpTo(index_.n);
     std::sort_heap(best_.begin(), best_.end());
     for (size_t at = 0; at < best_.size(); ++at) std::tie(squares[at], rows[at]) = best_[at];
@@ -185,11 +194,11 @@ class Ranking {
   }
 
  private:
-  float Limit() const { return int64_t(best_.size()) < count_ ? kFar : best_.front().first; }
+  double Limit() const { return int64_t(best_.size()) < count_ ? kFar : best_.front().first; }
 
   // The rows whose quick bounds lie in (low, high].
   WIDE void Collect(float low, float high) {
-    float limit = Limit();
+    double limit = Limit();
     for (int64_t block = 0; block * kRows < index_.n; ++block) {
       if (query_.least[block] > high) continue;
       for (int64_t row = block * kRows; row < (block + 1) * kRows; row += 8) {
@@ -236,7 +245,7 @@ class Ranking {
 // For each query: its `count` nearest rows, their squared distances, and how many rows it read.
 extern "C" const char* jlrp_search(const Index* given, const float* points, const float* images,
                                    const float* norms, int64_t queries, int64_t count,
-                                   float* squares, int32_t* rows, int64_t* measured) try {
+                                   double* squares, int32_t* rows, int64_t* measured) try {
   const Index& index = *given;
   int64_t blocks = (index.n + kRows - 1) / kRows;
   std::vector<float> exact(32 * index.bytes);

@@ -146,7 +146,9 @@ def _locally(local: LocalBound, k: float, eps: float, family: str, rounded: bool
     left = np.maximum(left[:, level, points], 1 / _HUGE)
     tails = np.logaddexp(_one_side(k, left[0], -r, family), _one_side(k, left[1], r, family))
     with np.errstate(divide="ignore"):  # there may be no units
-        return np.logaddexp(np.log(units[level, points]), logsumexp(tails, axis=1))
+        capped = np.log(local.capped_sides * rounded) - k * rates.h(1.0)
+        inner = np.logaddexp(np.log(units[level, points]), capped)
+    return np.logaddexp(inner, logsumexp(tails, axis=1))
 
 
 def best(s: Sigmoidal, k: float, eps: float, family: str) -> float:

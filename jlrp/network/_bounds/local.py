@@ -105,6 +105,14 @@ class LocalBound:
     def sides(self) -> int:
         return 2 * sum(layer.width for layer in self._layers[:-1])
 
+    @property
+    def capped_sides(self) -> int:
+        """Those of a first layer that feeds a linear one, whose rounding grows with its moves.
+
+        Each of them is taken to move by at most ‖wᵢ‖‖x‖.
+        """
+        return 0 if self._layers[0].growth is None else 2 * len(self._w)
+
     def _gradient_norms(self) -> list[np.ndarray]:
         """‖∇z‖ for each unit, a point at a time, since one point's gradients fill a matrix."""
         first, *later = self._layers

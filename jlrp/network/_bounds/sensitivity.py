@@ -13,6 +13,7 @@ from jax import Array
 from jlrp._backend.linalg import SUM_BLOCK
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_points
 from jlrp._core.rows import dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.network._activations import Activation
@@ -69,7 +70,7 @@ class _Inputs(NamedTuple):
     @classmethod
     def of(cls, net: Network, X: Points) -> "_Inputs":
         check_unprojected(net)
-        given = checks.points(X, net.d)
+        given = as_points(X, net.d)
         net._check_stands_for_model(given)
         rows = on_host(given)
         dtype, working = dtypes("X", rows.dtype)

@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 from flax import nnx
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jlrp._backend.meshes import off_mesh
-from jlrp._core import checks
-from jlrp._core.rows import dtypes, to_rows
+from jlrp._core.conversion import as_points, to_rows
+from jlrp._core.rows import dtypes
+from jlrp._core.types import HostMatrix
 from jlrp.network._base import check_unprojected
-from jlrp.network._compression import projected, refit, refitted_weights
+from jlrp.network._compression import ProjectedNet, narrowed_net, projected, refit, refitted_weights
+from jlrp.network._shrink.calls import Call
 from jlrp.network._shrink.refits import penalised_weights
-from jlrp.network._shrink.sites import Call, NamedLayer, check_needs_no_name, site_of
+from jlrp.network._shrink.sites import NamedLayer, check_needs_no_name, checked_param_dtype, site_of
 from jlrp.projections._apply import project
 from jlrp.projections._base import Projection, check_projection
 
@@ -22,13 +26,34 @@ def _check_width(S: Projection, d: int) -> None:
         raise ValueError(f"S must have d = {d}, like the layer, got {S.d}")
 
 
-def _warn_of_few_rows(S: Projection, rows: int) -> None:
+def _warn_of_few_rows(S: Projection, rows: int, stacklevel: int) -> None:
     if min(S.k, S.d) > max(1, rows // 2):
         warnings.warn(
             f"least squares overfits with only {rows:,} rows for k = {S.k:,}; give more rows, or "
             "penalised=True",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
+
+
+def _behind_first_layer(net: Any, S: Projection, fit_to: Any) -> ProjectedNet:
+    """This works under `jit` and `vmap` too."""
+    _check_width(S, net.d)
+    if fit_to is None:
+        return projected(net, S)
+    rows = as_points(fit_to, net.d, name="fit_to")
+    small = refit(net, S, to_rows(rows))
+    _warn_of_few_rows(S, rows.shape[0], stacklevel=4)
+    return small
+
+
+@off_mesh
+def _new_weights(S: Projection, w: Array, rows: HostMatrix | None, penalised: bool) -> ArrayLike:
+    w = w.astype(dtypes("the kernel", w.dtype)[1])
+    if rows is None:
+        return project(S, w)
+    if penalised:
+        return penalised_weights(S, np.asarray(w, np.float32), rows)
+    return refitted_weights(S, w, to_rows(rows))
 
 
 def compress(
@@ -39,12 +64,13 @@ def compress(
     layer: str | None = None,
     call: Call | None = None,
     penalised: bool = False,
+    param_dtype: DTypeLike | None = None,
 ) -> Any:
     """Put a projection in front of one layer, in a copy of a model.
 
     Each weight vector wᵢ of the layer is replaced by Swᵢ, which is the paper's equation (2) and is
-    what `min_dim` covers. The new weights are in at least float32. Radial centres that are far
-    from 0 are projected about their mean, which becomes the result's `origin`.
+    what `min_dim` covers. Radial centres that are far from 0 are projected about their mean, which
+    becomes the result's `origin`.
 
     Without `fit_to`, the result also serves as the structure into which Orbax restores a model
     that was shrunk.
@@ -61,6 +87,8 @@ def compress(
         penalised: Whether to fit as `shrink` does, with a penalty once k is over 2,048 or over
             half the number of rows. Plain least squares overfits there, and warns. Defaults to
             False.
+        param_dtype: The dtype of the new weights, such as `jnp.bfloat16`. By default it is at
+            least float32, which is what `min_dim` covers.
 
     Returns:
         With `layer`, a copy of the model in which that layer is a `ProjectedLinear`. Otherwise a
@@ -87,29 +115,19 @@ def compress(
     check_projection(S)
     if penalised and fit_to is None:
         raise ValueError("penalised=True is a way to fit, so it needs fit_to")
-    if layer is None and not penalised:  # this works under jit and vmap too
-        own: Any = net
-        _check_width(S, own.d)
-        if fit_to is None:
-            return projected(own, S)
-        rows = checks.points(fit_to, own.d, name="fit_to")
-        small = refit(own, S, to_rows(rows))
-        _warn_of_few_rows(S, rows.shape[0])
-        return small
-
+    dtype = checked_param_dtype(param_dtype)
+    if layer is None and not penalised:
+        small = _behind_first_layer(net, S, fit_to)
+        return small if dtype is None else narrowed_net(small, dtype)
     site = site_of(net, layer, call)
     _check_width(S, site.d)
-    w = site.weights.astype(dtypes("the kernel", site.weights.dtype)[1])
-    if fit_to is None:
-        return site.behind(S, project(S, w))
-    rows = site.fitting_rows(site.examples(fit_to, "fit_to"))
-    if penalised:
-        return site.behind(S, penalised_weights(S, np.asarray(w, np.float32), rows))
-    _warn_of_few_rows(S, rows.shape[0])
-    return site.behind(S, refitted_weights(S, w, to_rows(rows)))
+    rows = None if fit_to is None else site.fitting_rows(site.examples(fit_to, "fit_to"))
+    if rows is not None and not penalised:
+        _warn_of_few_rows(S, rows.shape[0], stacklevel=3)
+    small = site.behind(S, _new_weights(S, site.weights, rows, penalised))
+    return small if dtype is None else site.narrowed(small, dtype)
 
 
-@off_mesh
 def layer_inputs(model: nnx.Module, X: Any, *, layer: str, call: Call | None = None) -> np.ndarray:
     """The rows that one layer of a model sees, to which a baseline such as PCA can be fitted.
 

@@ -11,10 +11,12 @@ from jax import Array
 
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import to_rows
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import to_rows
+from jlrp.network._shrink.calls import Call
 from jlrp.network._shrink.examples import Examples
-from jlrp.network._shrink.sites import Call, Site
+from jlrp.network._shrink.sites import Site
+from jlrp.network._surgery import placed_like
 from jlrp.network._training import Training, fit, training_of
 
 FITS = ("least_squares", "distil")
@@ -48,7 +50,7 @@ class Distiller:
     def __init__(self, key: Array, site: Site, fitting: Examples, how: Training) -> None:
         self._key = key
         self._site = site
-        self._batches = list(fitting.batches(site.batch_size(fitting)))
+        self._batches = site.batches(fitting)
         self._targets = self._outputs(site.model)
         X = fitting.load()
         self._how = how.for_rows(X)
@@ -57,15 +59,17 @@ class Distiller:
         )
 
     def _outputs(self, model: nnx.Module) -> np.ndarray:
-        parts = [self._site.outputs(nnx.clone(model), batch) for batch in self._batches]
+        parts = list(map(self._site.predictor(model), self._batches))
         return np.concatenate(parts).astype(np.float32)
 
     def __call__(self, small: nnx.Module) -> nnx.Module:
         """The trained network, unless training only made it worse."""
-        is_plain = self._site.is_called_plainly
-        model: Any = small if is_plain else _Called(small, self._site.call)
+        is_plain = self._site.caller.is_plain
+        model: Any = small if is_plain else _Called(small, self._site.caller.call)
         trained = fit(self._key, model, self._X, jnp.asarray(self._targets), self._how)
         trained = trained if is_plain else trained.model
+        weights = (nnx.state(net, nnx.Param) for net in (trained, small))
+        nnx.update(trained, jax.tree.map(placed_like, *weights))
         before, after = (
             np.mean((self._outputs(net) - self._targets) ** 2) for net in (small, trained)
         )

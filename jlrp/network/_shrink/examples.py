@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jlrp._core import checks
 from jlrp._core.checks import is_sparse
+from jlrp._core.conversion import as_numpy, as_points, is_pandas, with_plain_columns
 from jlrp._core.overlap import RowHashes
 from jlrp._core.rows import dense
 
@@ -19,16 +19,23 @@ _HASHED = 2**22  # numbers at a time
 
 
 def _arrays(X: Any, name: str) -> PyTree:
-    """An array or a DataFrame stays as it is, since a model may treat another kind differently."""
+    """A JAX array or a DataFrame stays as it is, since a model may treat NumPy's differently."""
     if isinstance(X, Mapping):
         return {key: _arrays(part, f"{name}[{key!r}]") for key, part in X.items()}
     if isinstance(X, tuple) and all(part is None or hasattr(part, "shape") for part in X):
         parts = [_arrays(part, f"{name}[{at}]") for at, part in enumerate(X)]
         return jax.tree.unflatten(jax.tree.structure(X, lambda part: part is not X), parts)
-    if is_sparse(X):
-        return checks.points(X, name=name)
-    is_kept = X is None or isinstance(X, np.ndarray | jax.Array | pd.DataFrame | pd.Series)
-    return X if is_kept else np.asarray(X)
+    if is_sparse(X) or hasattr(X, "matvec"):
+        return as_points(X, name=name)
+    if is_pandas(X):
+        return with_plain_columns(X)
+    return X if X is None or isinstance(X, jax.Array) else as_numpy(X, name)
+
+
+def _picked(leaf: Any, picks: np.ndarray) -> Any:
+    if not (isinstance(leaf, jax.Array) and len(leaf.devices()) > 1):
+        return getattr(leaf, "iloc", leaf)[picks]
+    return jax.device_put(np.asarray(leaf)[picks], leaf.sharding)
 
 
 def _numbers(leaf: Any) -> np.ndarray:
@@ -71,9 +78,15 @@ class Examples:
         """In one example."""
         return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.tree))
 
+    @property
+    def devices(self) -> int:
+        """The most over which one of its arrays lies."""
+        arrays = (leaf for leaf in jax.tree.leaves(self.tree) if isinstance(leaf, jax.Array))
+        return max((len(array.devices()) for array in arrays), default=1)
+
     def load(self) -> PyTree:
         def picked(leaf: Any) -> Any:
-            rows = getattr(leaf, "iloc", leaf)[self.picks]
+            rows = _picked(leaf, self.picks)
             return dense(rows) if is_sparse(rows) and not self.keeps_sparse else rows
 
         if isinstance(self.tree, dict):  # in the user's order of keys, which JAX would sort
@@ -93,5 +106,9 @@ class Examples:
         def as_rows(batch: Examples) -> np.ndarray:
             return np.hstack([_numbers(leaf) for leaf in jax.tree.leaves(batch.load())])
 
-        batches = self.batches(max(1, _HASHED // self.numbers))
+        unplaced = jax.tree.map(
+            lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, self.tree
+        )
+
+        batches = dataclasses.replace(self, tree=unplaced).batches(max(1, _HASHED // self.numbers))
         return RowHashes.joined([RowHashes.of(as_rows(batch)) for batch in batches])

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from jlrp._backend.meshes import off_mesh
 from jlrp._core.types import HostMatrix
 from jlrp.projections._apply import adjoint, project
 from jlrp.projections._base import Family, MapSpec, Projection
@@ -111,6 +112,7 @@ def _conjugate_gradients(
     return solution
 
 
+@off_mesh
 def _penalised(S: Projection, w: np.ndarray, fitting: HostMatrix, noise: float) -> np.ndarray:
     """Least squares in which each column of the data also counts on its own.
 
@@ -133,6 +135,7 @@ def _penalised(S: Projection, w: np.ndarray, fitting: HostMatrix, noise: float) 
     )
 
 
+@off_mesh
 def penalised_weights(S: Projection, w: np.ndarray, fitting: HostMatrix) -> np.ndarray:
     """The fit of `Refits`, for one map of any kind."""
     targets = fitting @ w.T
@@ -146,6 +149,7 @@ def penalised_weights(S: Projection, w: np.ndarray, fitting: HostMatrix) -> np.n
 class Refits:
     """The weights behind `draw(key, family, d=d, k=k)`. They depend on the fitting rows alone."""
 
+    @off_mesh
     def __init__(
         self, key: Array, family: str | Family, w: np.ndarray, fitting: HostMatrix
     ) -> None:
@@ -155,15 +159,17 @@ class Refits:
         self._fitting = fitting
         self._targets = fitting @ w.T
         self.largest_exact = max(largest_exact(fitting.shape[0]), least_k(family))
-        # The largest exact fit also sizes the penalty, and serves the rehearsal.
+        # The largest exact fit also sizes the penalty, and serves the pilot run.
         self._factored = functools.lru_cache(2)(self._factor)
 
     def _spec(self, k: int) -> MapSpec:
         return specify(self._family, self._w.shape[1], k, {})
 
+    @off_mesh
     def _draw(self, k: int) -> Projection:
         return draw_from_spec(self._key, self._spec(k))
 
+    @off_mesh
     def _factor(self, k: int) -> tuple[Projection, _Factored]:
         S = self._draw(k)
         return S, _Factored.of(S, self._fitting, self._targets)

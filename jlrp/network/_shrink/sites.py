@@ -9,30 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jlrp._backend.memory import require_memory
 from jlrp._core import checks
+from jlrp._core.conversion import as_points
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import on_host
+from jlrp._core.rows import dtypes, on_host
 from jlrp._core.types import HostMatrix
 from jlrp.network._base import Network, in_eval_mode
-from jlrp.network._compression import ProjectedNet, check_refittable
+from jlrp.network._compression import ProjectedNet, check_refittable, narrowed_net
 from jlrp.network._layer import ProjectedLinear
-from jlrp.network._recognition import linear
+from jlrp.network._recognition import linear_like
+from jlrp.network._shrink.calls import BATCH, Call, Caller, batch_size
+from jlrp.network._shrink.evaluation import Predict
 from jlrp.network._shrink.examples import Examples
-from jlrp.network._surgery import check_true_copy, find_linear, listed_layers, own_copy, replaced
+from jlrp.network._surgery import (
+    check_true_copy,
+    find_linear,
+    layer_at,
+    listed_layers,
+    own_copy,
+    placed_like,
+    replaced,
+)
 from jlrp.projections._base import Projection
 
-Call = Callable[[Any, Any], Any]
-_BATCH = 2**24  # numbers in the largest array of a batch that we know of
-_MOST_EXAMPLES = 1024  # in a batch
-_SPREAD = 16  # an image or a sequence grows by about this much in a model's first layers
 _MOST_FITTED = 2**28  # numbers of a layer's inputs
-
-
-def _as_it_is(model: Any, X: Any) -> Any:
-    return model(X)
+_STAND_IN_ATTRIBUTES = "in_features", "out_features", "dtype", "param_dtype", "use_bias"
 
 
 def _at_least_float32(X: Any) -> Any:
@@ -46,12 +50,7 @@ class Site:
     weights: Array  # (outputs, d)
 
     def __init__(self, call: Call | None) -> None:
-        self.call = call or _as_it_is
-        checks.call(self.call, "call", "model", "X")
-
-    @property
-    def is_called_plainly(self) -> bool:
-        return self.call is _as_it_is
+        self.caller = Caller(call)
 
     @property
     def d(self) -> int:
@@ -74,21 +73,27 @@ class Site:
         """The model with S in front of these weights, of shape (outputs, k)."""
         raise NotImplementedError
 
+    def narrowed(self, small: Any, dtype: DTypeLike) -> Any:
+        """A model from `behind`, perhaps trained since, with its new weights in this dtype."""
+        raise NotImplementedError
+
+    def layer_bytes(self, model: Any) -> int:
+        """Of the layer's weights in the model or in one from `behind`, with those of its map."""
+        raise NotImplementedError
+
     def check_original(self, examples: Examples) -> None:
         """Refuse if `model` is not the function that the user has, on these examples."""
 
-    def outputs(self, model: Any, batch: Examples) -> np.ndarray:
-        found = self.call(model, batch.load())
-        shape = getattr(found, "shape", ())
-        if shape[:1] != (len(batch),) and (len(batch) > 1 or not hasattr(found, "shape")):
-            got = f"shape {shape}" if hasattr(found, "shape") else f"a {type(found).__name__}"
-            raise ValueError(
-                f"the model must give one array with a row for each of the {len(batch)} examples, "
-                f"but gave {got}; pick the outputs with call=lambda model, X: ..."
-            )
-        checks.real("the model's output", found.dtype)
-        # A model that squeezes its outputs loses the first axis of a single example.
-        return np.asarray(found) if shape[:1] == (len(batch),) else np.asarray(found)[None]
+    def batches(self, examples: Examples) -> list[Examples]:
+        return list(examples.batches(self.batch_size(examples)))
+
+    def predictor(self, model: Any) -> Predict:
+        """Each call is of a clone, which keeps any state that it moves out of the model."""
+        return lambda batch: self.caller.outputs(nnx.clone(model), batch)
+
+
+def _bytes(*trees: Any) -> int:
+    return sum(array.nbytes for array in jax.tree.leaves(trees))
 
 
 class FirstLayer(Site):
@@ -99,10 +104,10 @@ class FirstLayer(Site):
         self.weights = net._first
 
     def examples(self, X: Any, name: str) -> Examples:
-        return Examples.of(checks.points(X, self.d, name=name), name, keeps_sparse=True)
+        return Examples.of(as_points(X, self.d, name=name), name, keeps_sparse=True)
 
     def batch_size(self, examples: Examples) -> int:
-        return max(2, _BATCH // max(self.weights.shape))
+        return max(2, BATCH // max(self.weights.shape))
 
     def inputs(self, examples: Examples) -> Iterator[HostMatrix]:
         yield self.fitting_rows(examples)
@@ -111,7 +116,15 @@ class FirstLayer(Site):
         return _at_least_float32(on_host(examples.load()))
 
     def behind(self, S: Projection, weights: ArrayLike) -> ProjectedNet:
+        S = placed_like(S, self.weights, is_split=False)
         return ProjectedNet(S, self.model._with(jnp.asarray(weights)))
+
+    def narrowed(self, small: ProjectedNet, dtype: DTypeLike) -> ProjectedNet:
+        return narrowed_net(small, dtype)
+
+    def layer_bytes(self, model: Any) -> int:
+        is_small = isinstance(model, ProjectedNet)
+        return _bytes(model.S, model.net._first) if is_small else _bytes(model._first)
 
     def check_original(self, examples: Examples) -> None:
         self.model._check_stands_for_model(examples.load())
@@ -123,14 +136,24 @@ class _Recorder(nnx.Module):
     def __init__(self, layer: nnx.Linear, keep: Callable[[Any], None]) -> None:
         self.layer = layer
         self.keep = Static(keep)
-        self.in_features, self.out_features = layer.kernel.shape
+        for name in _STAND_IN_ATTRIBUTES:  # those that a ProjectedLinear has too
+            setattr(self, name, getattr(layer, name))
 
-    def __call__(self, x: Array, *more: Any, **named: Any) -> Array:
-        if checks.is_traced(x):
-            jax.debug.callback(self.keep.value, x, ordered=True)
-        else:
-            self.keep.value(x)
-        return self.layer(x, *more, **named)
+    def __call__(self, inputs: Array, *more: Any, **named: Any) -> Array:
+        self.keep.value(inputs)
+        return self.layer(inputs, *more, **named)
+
+
+def _on_host(keep: Callable[[Any], None], is_ordered: bool) -> Callable[[Any], None]:
+    """`keep`, for traced values too. Under `vmap` it is called once, and not for each row."""
+
+    @jax.custom_batching.custom_vmap
+    def send(x: Array) -> tuple[()]:
+        jax.debug.callback(keep, x, ordered=is_ordered)
+        return ()
+
+    send.def_vmap(lambda size, is_batched, x: (send(x), ()))
+    return lambda x: send(jax.lax.stop_gradient(x)) if checks.is_traced(x) else keep(x)
 
 
 class NamedLayer(Site):
@@ -143,23 +166,41 @@ class NamedLayer(Site):
         self.path, self.layer = find_linear(self.model, name, "layer")
         self.weights = self.layer.kernel[...].T
         self._seen: list[np.ndarray] = []
+        arrays = (leaf for leaf in jax.tree.leaves(self.model) if isinstance(leaf, Array))
+        known = (array for array in arrays if not checks.is_traced(array))
+        self._devices = max((len(array.devices()) for array in known), default=1)
 
     def examples(self, X: Any, name: str) -> Examples:
         return Examples.of(X, name)
 
     def check_original(self, examples: Examples) -> None:
-        check_true_copy(self.model, self._given, lambda model: self.outputs(model, examples[:4]))
+        check_true_copy(
+            self.model, self._given, lambda model: self.caller.outputs(model, examples[:4])
+        )
 
     def _keep(self, x: Any) -> None:
-        self._seen.append(_at_least_float32(np.asarray(x)).reshape(-1, self.d))
+        self._seen.append(_at_least_float32(np.asarray(x)))
+
+    def _forget(self) -> None:
+        jax.effects_barrier()
+        self._seen.clear()
+
+    def _unpadded(self, seen: np.ndarray, count: int, padded: int) -> np.ndarray:
+        """The rows of the first `count` examples, if the batch had more."""
+        if count < padded and padded in seen.shape[:-1]:
+            seen = seen.take(range(count), axis=seen.shape.index(padded))
+        elif count < padded and seen.ndim > 1 and len(seen) % padded == 0:
+            seen = seen[: len(seen) // padded * count]
+        return seen.reshape(-1, self.d)
 
     def _recorded(self, batch: Examples) -> tuple[np.ndarray, Any]:
         """The layer's inputs, and what `call` gives."""
-        self._seen.clear()
+        devices = max(batch.devices, jax.sharding.get_abstract_mesh().size, self._devices)
+        keep = _on_host(self._keep, is_ordered=devices == 1)  # JAX keeps no order across devices
         # It runs on a clone, since a model in training mode would move its statistics.
-        spy = nnx.clone(replaced(self.model, self.path, _Recorder(self.layer, self._keep)))
+        spy = nnx.clone(replaced(self.model, self.path, _Recorder(self.layer, keep)))
         try:
-            outputs = jax.block_until_ready(self.call(spy, batch.load()))
+            outputs, size = jax.block_until_ready(self.caller.run(spy, batch, self._forget))
         except AttributeError as error:
             if not isinstance(error.obj, _Recorder):
                 raise
@@ -173,25 +214,25 @@ class NamedLayer(Site):
                 f"{self.name} is never called on these inputs. If you gave call=, it must use the "
                 "model that it is handed"
             )
-        rows = np.concatenate(self._seen)
+        rows = np.concatenate([self._unpadded(seen, len(batch), size) for seen in self._seen])
         self._seen.clear()
         checks.finite(f"the input of {self.name}", rows)
         return rows, outputs
 
     def _sizes(self, examples: Examples) -> tuple[int, int]:
-        """The numbers that one example gives the layer, and a guess of the most that it needs."""
+        """The numbers that one example gives the layer, and the most that we know it to need."""
         probe = examples[:2]
         rows, outputs = self._recorded(probe)
         seen = math.ceil(rows.size / len(probe))
         given = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs)) // len(probe)
         wide = seen // self.d * len(self.weights)
-        return seen, max(seen, wide, given, _SPREAD * examples.numbers)
+        return seen, max(seen, wide, given)
 
     def batch_size(self, examples: Examples) -> int:
-        return min(max(2, _BATCH // self._sizes(examples)[1]), _MOST_EXAMPLES)
+        return batch_size(examples, self._sizes(examples)[1])
 
     def inputs(self, examples: Examples) -> Iterator[np.ndarray]:
-        return (self._recorded(batch)[0] for batch in examples.batches(self.batch_size(examples)))
+        return (self._recorded(batch)[0] for batch in self.batches(examples))
 
     def all_inputs(self, examples: Examples) -> np.ndarray:
         numbers = self._sizes(examples)[0] * len(examples)
@@ -206,11 +247,40 @@ class NamedLayer(Site):
     def behind(self, S: Projection, weights: ArrayLike) -> Any:
         old = self.layer
         kernel = jnp.asarray(weights).T
-        bias = None if old.bias is None else old.bias[...].astype(kernel.dtype)
         new = ProjectedLinear(
-            S, linear(kernel, bias), dtype=old.dtype, param_dtype=old.kernel.dtype
+            placed_like(S, self.weights, is_split=False),
+            linear_like(old, kernel, kernel.dtype),
+            dtype=_result_dtype(old),
+            param_dtype=old.kernel.dtype,
         )
         return nnx.clone(replaced(self.model, self.path, new))
+
+    def narrowed(self, small: Any, dtype: DTypeLike) -> Any:
+        copy = nnx.clone(small)
+        layer = layer_at(copy, self.path)
+        layer.linear = linear_like(layer.linear, layer.linear.kernel[...].astype(dtype), dtype)
+        return copy
+
+    def layer_bytes(self, model: Any) -> int:
+        return _bytes(nnx.state(layer_at(model, self.path)))
+
+
+def _result_dtype(layer: nnx.Linear) -> DTypeLike | None:
+    """None if it follows the input. The bias is added after a product of the preferred type."""
+    preferred = layer.preferred_element_type
+    if preferred is None:
+        return layer.dtype
+    if layer.bias is None:
+        return preferred
+    return jnp.result_type(preferred, layer.bias.dtype if layer.dtype is None else layer.dtype)
+
+
+def checked_param_dtype(dtype: DTypeLike | None) -> np.dtype | None:
+    if dtype is not None and not (
+        jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits > 8
+    ):
+        raise ValueError(f"param_dtype must be a float of at least 16 bits, got {np.dtype(dtype)}")
+    return None if dtype is None else dtypes("param_dtype", dtype)[0]
 
 
 def site_of(net: Any, layer: str | None, call: Call | None) -> Site:

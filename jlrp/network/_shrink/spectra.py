@@ -13,13 +13,15 @@ from scipy.optimize import brentq
 from jlrp._backend.memory import require_memory
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
+from jlrp._core.conversion import as_points
 from jlrp._core.rows import dense, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.baselines import fitted_family, leading_rows
 from jlrp.network._base import Network, in_eval_mode
 from jlrp.network._compression import check_refittable, outputs_of
 from jlrp.network._decisions import Rule
-from jlrp.network._shrink.sites import Call, site_of
+from jlrp.network._shrink.calls import Call
+from jlrp.network._shrink.sites import site_of
 from jlrp.projections._base import Family, Traits, always
 from jlrp.projections._keys import host_generator
 
@@ -34,7 +36,6 @@ def _eigen(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[kept], vectors[:, kept]
 
 
-@off_mesh
 def low_rank(
     net: nnx.Module, X: Any, *, layer: str | None = None, call: Call | None = None
 ) -> Family:
@@ -66,8 +67,12 @@ def low_rank(
         True
     """
     site = site_of(net, layer, call)
-    rows = site.fitting_rows(site.examples(X, "X"))
-    w = np.asarray(site.weights, float)
+    return best_of_each_rank(site.weights, site.fitting_rows(site.examples(X, "X")))
+
+
+def best_of_each_rank(weights: Array | np.ndarray, rows: HostMatrix) -> Family:
+    """`low_rank`, from a layer's weights and its inputs."""
+    w = np.asarray(weights, float)
     products = rows @ w.T
     directions = _eigen(products.T @ products)[1].T @ w
     make = functools.partial(leading_rows, directions.astype(np.float32))
@@ -144,8 +149,8 @@ def predicted_refit(
     check_refittable(net)
     grid = checks.grid(ks)
     rule = Rule.checked(eps, None)
-    rows = on_host(checks.points(X, net.d)).astype(float)
-    fitting = rows if fit_to is None else on_host(checks.points(fit_to, net.d, name="fit_to"))
+    rows = on_host(as_points(X, net.d)).astype(float)
+    fitting = rows if fit_to is None else on_host(as_points(fit_to, net.d, name="fit_to"))
     values, in_axes = _principal_axes(fitting.astype(float))
     first = np.asarray(net._first, float)
     w = in_axes(first)

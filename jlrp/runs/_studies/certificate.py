@@ -20,7 +20,7 @@ from jlrp.figures._panels import K_LABEL
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
 from jlrp.network._decisions import Rule
-from jlrp.network._shrink.judge import Judge
+from jlrp.network._shrink.evaluation import Evaluator
 from jlrp.network._shrink.refits import Refits, largest_exact
 from jlrp.network._shrink.search import guarantee
 from jlrp.network._shrink.sites import FirstLayer
@@ -91,19 +91,19 @@ class Certificate(NamedTuple):
 
     def work_out(self, key: Array, net: Network, task: Task, family: Family, out: Path) -> Curve:
         """Certify a network and save it. The held-out points trained nothing, so they can check."""
-        checking = task.test[0]
+        calibration = task.test[0]
         name = _plain_name(family)
         try:
             found = network.shrink(
                 key,
                 net,
-                checking,
+                calibration,
                 self.rate,
                 self.delta,
                 family=family,
                 fit_to=task.train[0],
                 eps=self.eps,
-                progress=is_sparse(checking),
+                progress=is_sparse(calibration),
             )
         except network.NotCertified as error:
             say(str(error))
@@ -114,19 +114,22 @@ class Certificate(NamedTuple):
     def changes(self, key: Array, net: Network, task: Task, family: Family) -> Iterator[Curve]:
         """The share of changes at each k, as measured behind that map and as predicted."""
         fitting = task.train[0]
-        checking = task.test[0]
+        calibration = task.test[0]
         least = max(2, least_k(family))
         most = min(net.d - 1, largest_exact(fitting.shape[0]))
         if most <= least:
             return
         ks = np.unique(np.geomspace(least, most, _POINTS).round().astype(int))[::-1].tolist()
         site = FirstLayer(net, None)
-        judge = Judge(site, site.examples(checking, "X"), Rule(self.eps), None, "X")
+        batches = site.batches(site.examples(calibration, "X"))
+        evaluator = Evaluator(site.predictor(site.model), batches, Rule(self.eps))
         for refit in Refits(key, family, np.asarray(site.weights), fitting).each(ks):
-            share = judge.losses(site.behind(refit.S, refit.weights)).mean()
+            share = evaluator.losses(site.predictor(site.behind(refit.S, refit.weights))).mean()
             yield _plain_name(family), refit.k, "changed", share
         if net.d <= largest_exact(fitting.shape[0]):  # or the prediction would have too few rows
-            found = network.predicted_refit(key, net, checking, ks=ks, eps=self.eps, fit_to=fitting)
+            found = network.predicted_refit(
+                key, net, calibration, ks=ks, eps=self.eps, fit_to=fitting
+            )
             shares = found["changed"]
             yield from (("", k, "changed_predicted", at) for k, at in zip(ks, shares, strict=True))
 
@@ -157,9 +160,9 @@ class Certificate(NamedTuple):
         if math.isnan(measured):
             return self.promise(found, d, rows)
         details = (
-            f"The checking rows are the {rows:,} that trained nothing, and {measured:.1%} of their "
-            f"predictions changed. The first layer was refitted behind a {family} map, and has "
-            f"{k * hidden:,} weights in place of {d * hidden:,}."
+            f"The calibration rows are the {rows:,} that trained nothing, and {measured:.1%} of "
+            f"their predictions changed. The first layer was refitted behind a {family} map, and "
+            f"has {k * hidden:,} weights in place of {d * hidden:,}."
         )
         if self._saved(out) != (family, k):
             return f"{self.promise(found, d, rows)}\n{paragraph(details)}"

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from jlrp._core import checks
+from jlrp._core.conversion import as_points
 from jlrp._core.types import Style
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp.bounds._dimensions import min_eps
@@ -42,7 +42,7 @@ class DistanceStudy(ErrorStudy):
     """Use only this many leading rows; by default all."""
 
     def prepare(self, dataset: Dataset) -> tuple[Self, Data, _Inputs]:
-        X = checks.points(dataset.rows(self.points), name=dataset.name, least=2)
+        X = as_points(dataset.rows(self.points), name=dataset.name, least=2)
         data = describe_data(dataset.name, X)
         return (
             dataclasses.replace(self, points=data.n),

@@ -9,6 +9,7 @@ import pandas as pd
 import tyro
 
 from jlrp._core import checks
+from jlrp._core.conversion import as_points
 from jlrp._core.terminal import show, show_table
 from jlrp._core.types import Style
 from jlrp._engine.plan import Plan
@@ -80,7 +81,7 @@ class NeighborStudy(BuiltInStudy):
         )
 
     def prepare(self, dataset: Dataset) -> tuple[Self, Data, Neighbours]:
-        X = checks.points(dataset.rows(), name=dataset.name, least=5)
+        X = as_points(dataset.rows(), name=dataset.name, least=5)
         held, kept = divided_rows(X.shape[0], min(self.queries, X.shape[0] // 5))
         inputs = Neighbours(X[kept], X[held], self.count, self.metric)
         return dataclasses.replace(self, queries=len(held)), describe_data(dataset.name, X), inputs

@@ -105,7 +105,7 @@ class NetworkStudy(ErrorStudy):
     """A fifth of the rows is held out, up to this many. Errors are measured on them."""
     eps: float = 0.25
     """The output error for which to report the k needed.
-    For regression, it is in standard deviations of the training labels."""
+    For regression, it is in standard deviations of all the labels."""
     fits: tuple[Fit, ...] = ("least_squares", "trained")
     """The ways to refit the network behind each map with k < d.
     They are the slow part, and --fits with no value skips them.
@@ -409,7 +409,7 @@ class NetworkStudy(ErrorStudy):
         data = f"{shortened(run.data.name)} ({_TASK_TITLES[str(self.task)]})"
         sentences = [f"A network of {self.units} was trained on {data}."]
         if self.task == "regression":
-            sentences.append("Its outputs are in standard deviations of the training labels.")
+            sentences.append("Its outputs are in standard deviations of all the labels.")
         if len(full := run.curves.loc[run.curves["curve"] == "full", "value"]):
             sentences.append(f"Its {name} on {self.points:,} held-out rows is {full.iloc[0]:.3f}.")
         sentences.append(f"A random map then turned its {run.d:,} inputs into k numbers.")

@@ -26,6 +26,9 @@ from jlrp.runs._study import Block, Measured, Run, Stored, Study, summary_name, 
 
 Sweep = Callable[..., ArrayLike | Mapping[str, ArrayLike]]
 _RESERVED = ("family", "k", "ks", "trial", "trials", "metric", "index", "value", "key")
+# A sweep may have an argument of such a name, so the table gives its column another.
+_COLUMN_OF = {name: f"grid {name}" for name in ("metric", "index", "value")}
+_ARGUMENT_OF = {column: name for name, column in _COLUMN_OF.items()}
 
 
 class _Inputs(NamedTuple):
@@ -136,9 +139,8 @@ class UserStudy(Study):
 
     def _metrics(self, inputs: _Inputs, block: Block) -> Metrics:
         family = inputs.families.get(block.family, block.family)
-        found = inputs.sweep(
-            self.key, ks=block.ks, trials=block.trials, family=family, **dict(block.point)
-        )
+        point = {_ARGUMENT_OF.get(name, name): value for name, value in block.point}
+        found = inputs.sweep(self.key, ks=block.ks, trials=block.trials, family=family, **point)
         return _checked_metrics(found, (len(block.trials), len(block.ks)))
 
     def finished(self, results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
@@ -238,6 +240,8 @@ def user_study(
     for name, value in (("settings", settings), ("grid", grid)):
         if not isinstance(value, Mapping | None):
             raise ValueError(f"{name} must be a dict, got {type(value).__name__}")
+    if clashing := set(grid or ()).intersection(_ARGUMENT_OF):
+        raise ValueError(f"the grid cannot have a parameter named {clashing.pop()!r}")
     named = _named_families(families)
     objects = {name: family for name, family in named.items() if isinstance(family, Family)}
     bound = {f"{name} (bound)": value for name, value in bound_arguments(sweep).items()}
@@ -250,7 +254,7 @@ def user_study(
             str(name): describe(value, str(name))
             for name, value in {**bound, **(settings or {})}.items()
         },
-        grid=dict(grid or {}),
+        grid={_COLUMN_OF.get(name, name): values for name, values in (grid or {}).items()},
         custom=tuple(name for name, family in objects.items() if not _is_known(family)),
         measured_once=tuple(
             name for name, family in objects.items() if not family._traits.uses_key
@@ -259,7 +263,7 @@ def user_study(
             name: digest for name, family in objects.items() if (digest := fitted_digest(family))
         },
     ).checked()
-    keywords = dict.fromkeys(("ks", "trials", "family", *study.grid))
+    keywords = dict.fromkeys(("ks", "trials", "family", *(grid or ())))
     try:
         inspect.signature(sweep).bind(None, **keywords)
     except (TypeError, ValueError) as error:

@@ -1,11 +1,11 @@
-"""Which ks to test. The checking rows have no part in that, beyond their number."""
+"""Which ks to test. The calibration rows have no part in that, beyond their number."""
 
 import math
 from collections.abc import Iterable, Iterator
 
 from jlrp._core import checks
+from jlrp.network._shrink.evaluation import Evaluator, PairedCounts, Risk
 from jlrp.network._shrink.examples import Examples
-from jlrp.network._shrink.judge import Goal, Judge, Tally
 from jlrp.network._shrink.refits import Refits, largest_exact
 from jlrp.network._shrink.sites import NamedLayer, Site
 from jlrp.projections._base import Family
@@ -28,7 +28,7 @@ def _largest_useful(site: Site, family: str | Family) -> int:
     return min(most, max(site.d * outputs // (site.d + outputs), _CHEAP_K))
 
 
-def ladder(site: Site, family: str | Family, rows: int, fit: str) -> Iterator[int]:
+def default_ks(site: Site, family: str | Family, rows: int, fit: str) -> Iterator[int]:
     """The default ks, from the largest down, in steps that are longer where a fit is costly."""
     k = _largest_useful(site, family)
     while k >= least_k(family):
@@ -53,21 +53,28 @@ def _octaves(ks: list[int]) -> list[int]:
 
 
 def thinned(
-    ks: list[int], site: Site, refits: Refits, fitting: Examples, goal: Goal, rows: int
+    ks: list[int],
+    site: Site,
+    refits: Refits,
+    fitting: Examples,
+    risk: Risk,
+    rate: float,
+    rows: int,
 ) -> list[int]:
-    """The ladder, with only one k in each octave that is far above where so many rows would fail.
+    """The ks, with only one k in each octave that is far above where so many rows would fail.
 
-    That is judged from a rehearsal on fitting rows. If it misleads, k is too large, but no less
+    That is judged from a pilot run on fitting rows. If it misleads, k is too large, but no less
     certain.
     """
     octaves = _octaves([k for k in ks if k <= refits.largest_exact])
     if len(octaves) < 3:
         return ks
-    judge = Judge(site, fitting[:: math.ceil(len(fitting) / rows)], goal.rule, None, "fit_to")
+    batches = site.batches(fitting[:: math.ceil(len(fitting) / rows)])
+    pilot = Evaluator(site.predictor(site.model), batches, risk.rule, name="fit_to")
     safe = ks[0]
     for refit in refits.each(octaves):
-        changes = judge.losses(site.behind(refit.S, refit.weights)).mean() * rows
-        if not goal.passes(Tally(min(rows, math.ceil(_CAUTION * changes)), 0, rows)):
+        changes = pilot.losses(site.predictor(site.behind(refit.S, refit.weights))).mean() * rows
+        if not risk.passes(PairedCounts(min(rows, math.ceil(_CAUTION * changes)), 0, rows), rate):
             break
         safe = refit.k
     return [k for k in ks if k <= safe or k == ks[0] or k in octaves]
