@@ -195,6 +195,10 @@ def test_repeated_entries_are_added_up_under_jit_too():
     close(jax.jit(codes.encode)(draw(), doubled).norms, 2 * np.linalg.norm(X, axis=1))
 
 
-def test_no_rows_are_refused():
-    with pytest.raises(ValueError, match="n ≥ 1"):
-        codes.encode(draw(), X[:0])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_no_rows_give_no_estimates(form):
+    none, some = (codes.encode(draw(), form(rows)) for rows in (X[:0], X))
+    assert codes.decode(none).shape == (0, K)
+    for estimate in codes.inner_products, codes.squared_distances, lambda *a: codes.interval(*a)[0]:
+        assert estimate(none, Q).shape == (4, 0)
+        assert estimate(some, form(Q[:0])).shape == (0, 9)

@@ -1,6 +1,7 @@
 """Neighbours from codes: the proved recall, the cosine, saving, and the sweep."""
 
 import functools
+import os
 import pickle
 from dataclasses import replace
 from pathlib import Path
@@ -120,7 +121,9 @@ def test_only_the_rows_that_are_measured_are_read(path, tmp_path):
     points = np.load(tmp_path / "points.npy", mmap_mode="r+")
     index = build(points, bits=4)
     order = np.argsort(cdist(Q[:1], X)[0])
+    status = (tmp_path / "points.npy").stat()
     points[order[100:]] = Q[0]
+    os.utime(tmp_path / "points.npy", ns=(status.st_atime_ns, status.st_mtime_ns))
     assert neighbors.search(index, Q[0], count=3, recall=0.999)[1].tolist() == order[:3].tolist()
 
 

@@ -257,6 +257,8 @@ def to_rows(X: Any, name: str = "X", *, is_linear: bool = False) -> Rows:
         array = to_device(given)
         return array if array.dtype == dtype else array.astype(dtype)
     n = math.prod(given.shape[:-1])
+    if n == 0:
+        return jnp.zeros(given.shape, dtype)
     if n >= 2**31 or getattr(given, "nnz", 0) >= 2**31 - 2**28:
         raise ValueError(f"{name} of shape {given.shape} is too large to index; split its rows")
     if scipy.sparse.issparse(given):

@@ -108,6 +108,9 @@ def in_row_blocks(f: Callable[..., PyTree], rows: PyTree, cost: int) -> PyTree:
     """f of arrays with one first axis, in blocks of rows that need `cost` numbers each."""
     n = len(jax.tree.leaves(rows)[0])
     size = max(1, profile().product // cost)
+    if n == 0:  # which JAX's packing of bits cannot take
+        one = jax.tree.map(lambda array: jnp.zeros((1, *array.shape[1:]), array.dtype), rows)
+        return jax.tree.map(lambda array: array[:0], f(one))
     if n <= size:
         return f(rows)
 
@@ -161,10 +164,8 @@ def encode(S: Projection, X: Points, bits: int = 2) -> Codes:
     check_projection(S)
     bits = checks.size("bits", bits, high=MOST_BITS)
     rows = as_float32(X, S.d, "X")
-    if len(rows.shape) != 2 or not rows.shape[0]:
-        raise ValueError(
-            f"X must have shape (n, {S.d}) with n ≥ 1, got {rows.shape}; vmap over more axes"
-        )
+    if len(rows.shape) != 2:
+        raise ValueError(f"X must have shape (n, {S.d}), got {rows.shape}; vmap over more axes")
     C = Codes(S, bits, *_encode(S, rows, bits))
     check_in_range("X", C.norms)
     return C
@@ -216,7 +217,8 @@ def image_factors(C: Codes) -> Array:
 
 @jax.jit
 def _decode(C: Codes) -> Array:
-    return levels_of(C.packed, C.projection.k, C.bits) * image_factors(C)[:, None]
+    levels = functools.partial(levels_of, k=C.projection.k, bits=C.bits)
+    return in_row_blocks(levels, C.packed, C.projection.k) * image_factors(C)[:, None]
 
 
 def decode(C: Codes) -> Float[Array, "n k"]:

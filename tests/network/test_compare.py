@@ -142,7 +142,7 @@ def test_a_narrow_layer_can_stay_narrow(how):
     assert (wide.bytes_before, wide.bytes_after) == (2 * 13 * 8, 4 * 9 * 8 + 4 * 12 * 8)
     assert narrow.bytes_after == 2 * 9 * 8 + 4 * 12 * 8
     assert "took 208 bytes, and takes 672 bytes with its map, so it has grown" in str(wide)
-    assert narrow.measured == np.mean(narrow.net(CHECK).argmax(1) != model(CHECK).argmax(1))
+    assert narrow.measured == network.compare(model, narrow.net, CHECK).measured
 
 
 def test_compress_takes_param_dtype_too():
@@ -164,6 +164,7 @@ def test_what_a_layer_computes_is_kept_or_refused():
     assert shrink(Model(**how)).net.fc1(CHECK).dtype == Model(**how).fc1(CHECK).dtype == jnp.float32
 
 
+@pytest.mark.filterwarnings("ignore:Using .Module.sow")
 def test_the_users_model_is_left_alone_and_its_variables_keep_their_kind():
     class Tagged(nnx.Param):
         pass

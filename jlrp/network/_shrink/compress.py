@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jlrp._backend.meshes import off_mesh
+from jlrp._core import checks
 from jlrp._core.conversion import as_points, to_rows
 from jlrp._core.rows import dtypes
 from jlrp._core.types import HostMatrix
@@ -50,10 +51,12 @@ def _behind_first_layer(net: Any, S: Projection, fit_to: Any) -> ProjectedNet:
 def _new_weights(S: Projection, w: Array, rows: HostMatrix | None, penalised: bool) -> ArrayLike:
     w = w.astype(dtypes("the kernel", w.dtype)[1])
     if rows is None:
-        return project(S, w)
-    if penalised:
-        return penalised_weights(S, np.asarray(w, np.float32), rows)
-    return refitted_weights(S, w, to_rows(rows))
+        weights: Any = project(S, w)
+    elif penalised:
+        weights = penalised_weights(S, np.asarray(w, np.float32), rows)
+    else:
+        weights = refitted_weights(S, w, to_rows(rows))
+    return weights if checks.is_traced(weights) else np.asarray(weights)  # to go on any mesh
 
 
 def compress(
