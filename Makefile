@@ -6,7 +6,7 @@ FIGURES := least_k least_k_table norm_tails inner_products distortion network_er
 	deep_table theorem_1 scaling accuracy reviews proved_speed certify speed neighbor_recall svd_error \
 	bingham_mannila least_squares preconditioning \
 	shrink shrink_convolutional shrink_reviews refit_prediction gradients \
-	gradient_codes recall_bytes
+	gradient_codes recall_bytes intrinsic_dimension
 BENCHMARKS := sweeps projections trees cold repeats applications codes files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)

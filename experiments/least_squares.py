@@ -42,16 +42,18 @@ def sweep(key: jax.Array, p: int, **cells: Any) -> dict[str, Any]:
 
 
 def against_theory(table: pd.DataFrame) -> pd.DataFrame:
-    found = table.groupby(["family", "p", "k"])["value"].agg(["mean", "sem"]).reset_index()
-    found["exact"] = found["p"] / (found["k"] - found["p"] - 1)
-    return found.assign(standard_errors=(found["mean"] - found["exact"]) / found["sem"])
+    means = jlrp.runs.summary(table)
+    return means.assign(exact=means["p"] / (means["k"] - means["p"] - 1))
 
 
 if __name__ == "__main__":
     grid = {"p": COLUMNS}
     table = jlrp.runs.run(stem(), sweep, ks=KS, trials=sized(400, 40), families=FAMILIES, grid=grid)
     means = against_theory(table)
-    print(means[means["family"] == "gaussian"].to_string(index=False))
+    exact = means[means["family"] == "gaussian"].assign(
+        family="exact", trial=0, value=means["exact"]
+    )
+    print(jlrp.figures.table(pd.concat([table, exact[table.columns]]), stem()))
     with jlrp.figures.figure(stem(), len(COLUMNS)) as axes:
         for ax, (p, panel) in zip(axes, means.groupby("p"), strict=True):
             ax.set(xscale="log", yscale="log", xlabel="rows kept, $k$", title=f"$p = {p}$")

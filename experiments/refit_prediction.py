@@ -42,7 +42,9 @@ def compute() -> pd.DataFrame:
 
 def draw(table: pd.DataFrame, stem: Path) -> None:
     means = table.groupby(["metric", "k"])[["value", "predicted"]].mean()
-    print(means.assign(ratio=means["predicted"] / means["value"]))
+    predicted = means["predicted"].rename("value").reset_index().assign(family="predicted", trial=0)
+    both = pd.concat([table.drop(columns="predicted").assign(family="measured"), predicted])
+    print(figures.table(both, stem, labels=LABELS))
     with figures.figure(stem, 2, title="MNIST, ten classes, 256 ReLU units") as axes:
         for ax, (metric, label) in zip(axes, LABELS.items(), strict=True):
             ax.set(xscale="log", yscale="log", xlabel="target dimension $k$", ylabel=label)

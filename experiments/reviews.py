@@ -76,6 +76,9 @@ def compute() -> pd.DataFrame:
 def draw(table: pd.DataFrame, stem: Path) -> None:
     title = f"IMDb reviews, {table['k'].max():,} words and word pairs, {HIDDEN} tanh units"
     labels = {"commonest": "the $k$ commonest words and pairs", "full": "full network"}
+    scores = table[["k", "trial", "value"]].assign(family=table["method"], metric="accuracy")
+    scores.attrs["levels"] = ["full"]
+    print(figures.table(scores, stem, best="max", labels=labels))
     with figures.figure(stem, 3, title=title) as axes:
         for ax, (x, label) in zip(axes, AXES.items(), strict=True):
             ax.set(xscale="log", xlabel=label, ylabel="held-out accuracy" * (x == "k"))

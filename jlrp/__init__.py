@@ -22,7 +22,7 @@ from jlrp.projections._base import Family, Projection
 from jlrp.projections._custom import from_function, from_matrix
 from jlrp.projections._families import FAMILIES, draw, with_options
 from jlrp.projections._hadamard import hadamard_transform
-from jlrp.projections._trees import project_tree
+from jlrp.projections._trees import adjoint_tree, project_tree
 from jlrp.storage import load, save
 from jlrp.svd import randomized_svd
 
@@ -35,6 +35,7 @@ __all__ = [
     "Family",
     "Projection",
     "adjoint",
+    "adjoint_tree",
     "baselines",
     "best_scale",
     "bounds",

@@ -59,7 +59,8 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
         "fit_trials": None,
         "rate": None,
     }
-    settings = {**unset, "grid": {}, "custom": [], "measured_once": [], "fitted": {}, **settings}
+    of_users = {"grid": {}, "custom": [], "measured_once": [], "fitted": {}, "levels": {}}
+    settings = unset | of_users | settings
     if isinstance(given := settings.get("given"), dict):
         # A `Family` was once described by its private parts. Such a setting now matches any.
         old = [name for name, value in given.items() if '"_traits": [' in json.dumps(value)]

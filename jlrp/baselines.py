@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jlrp._backend.meshes import at_once
+from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.checksums import checksum
 from jlrp._core.conversion import as_points
@@ -18,11 +19,20 @@ from jlrp._core.overlap import RowHashes
 from jlrp._core.rows import on_host
 from jlrp._core.types import HostMatrix, Points
 from jlrp.projections import _bits
-from jlrp.projections._base import Cost, Family, MapSpec, Projection, Traits, always, family_with
+from jlrp.projections._base import (
+    MAX_SIZE,
+    Cost,
+    Family,
+    MapSpec,
+    Projection,
+    Traits,
+    always,
+    family_with,
+)
 from jlrp.projections._custom import SparseMatrix, from_matrix
 from jlrp.svd import principal_axes, principal_rank
 
-__all__ = ["coordinates", "largest", "pca"]
+__all__ = ["coordinates", "identity", "largest", "pca"]
 
 
 def _check_k(name: str, d: int, k: int) -> None:
@@ -122,6 +132,39 @@ def coordinates() -> Family:
     """
     traits = Traits(cost=_selection_cost, nest=always, is_ours=True)
     return family_with("coordinates", _draw_coordinates, traits, nested=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _IdentityDraw:
+    d: int
+
+    def __call__(self, key: Array, d: int, k: int) -> Projection:
+        if (d, k) != (self.d, self.d):
+            raise ValueError(f"identity({self.d}) is a map from d = {self.d} to k = {self.d} alone")
+        with at_once():
+            return _first_of(np.arange(d, dtype=np.int32), k)
+
+
+def identity(d: int) -> Family:
+    """No projection: the map that leaves every point as it is.
+
+    A run measures it at k = d alone, whatever its ks are. It is a level line in a figure, and a
+    row of its own in a table.
+
+    Args:
+        d: The input dimension.
+
+    Returns:
+        A `Family` named "identity", which uses no key.
+
+    Examples:
+        >>> import jlrp
+        >>> (jlrp.draw(jax.random.key(0), identity(2), d=2, k=2) @ jnp.array([3.0, 4.0])).tolist()
+        [3.0, 4.0]
+    """
+    d = checks.size("d", d, high=MAX_SIZE)
+    traits = Traits(cost=_selection_cost, uses_key=False, only_k=d, is_ours=True)
+    return family_with("identity", _IdentityDraw(d), traits)
 
 
 def largest(X: Points) -> Family:

@@ -31,6 +31,7 @@ OTHER = np.float32(RNG.integers(1, 30, (N, D)))
 LABELS = np.int32(PLAIN[:, 0] > 12)
 S = jlrp.draw(KEY, "gaussian", d=D, k=D)
 TALL = jlrp.draw(KEY, "gaussian", d=N, k=D)
+FLAT = jlrp.draw(KEY, "gaussian", d=N * D, k=2)
 WEIGHTS = RNG.standard_normal((4, D), np.float32) / 30
 NET = network.SigmoidNet.from_weights(WEIGHTS - WEIGHTS.mean(axis=1, keepdims=True), np.ones(4))
 SMALL = network.compress(NET, S)
@@ -131,7 +132,8 @@ TAKE_ROWS = {
     "adjoint": lambda X: jlrp.adjoint(S, X),
     "reconstruct": lambda X: jlrp.reconstruct(S, X),
     "hadamard_transform": jlrp.hadamard_transform,
-    "project_tree": lambda X: jlrp.project_tree(jlrp.draw(KEY, "gaussian", d=N * D, k=2), {"w": X}),
+    "project_tree": lambda X: jlrp.project_tree(FLAT, {"w": X}),
+    "adjoint_tree": lambda X: jlrp.adjoint_tree(FLAT, [1.0, 2.0], {"w": X}),
     "from_matrix": lambda X: jlrp.to_matrix(jlrp.from_matrix(X)),
     "Projection: S @ A": lambda X: TALL @ X,
     "Projection: X @ S.T": lambda X: X @ S.T,
@@ -394,10 +396,10 @@ NO_ROWS = {
     "sweep": "over_maps",
     "codes": "decode join",
     "neighbors": "approximation_factor",
-    "baselines": "coordinates",
+    "baselines": "coordinates identity",
     "data": "load mnist reviews split synthetic",
-    "figures": "band error_panel figure line mark_d plot save score_panel spread tail_panel",
-    "runs": "connect load run",
+    "figures": "band error_panel figure line mark_d plot save score_panel spread table tail_panel",
+    "runs": "connect crossing load run summary",
 }
 
 

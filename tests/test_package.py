@@ -19,8 +19,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import those before it.
 LAYERS = [
     *("_backend", "_core", "_compat", "projections", "bounds", "_engine", "svd", "baselines"),
-    *("measure", "codes", "neighbors", "sklearn", "network", "storage", "sweep", "data", "figures"),
-    *("runs", "cli", "__main__"),
+    *("measure", "codes", "neighbors", "sklearn", "network", "storage", "sweep", "data"),
+    *("_statistics", "figures", "runs", "cli", "__main__"),
 ]
 PUBLIC = ["bounds", "bounds.inequalities", "bounds.subgaussian", "network", "sweep", "neighbors"]
 PUBLIC += ["baselines", "codes", "sklearn", "data", "figures", "runs"]

@@ -4,6 +4,9 @@ import itertools
 import json
 import shutil
 import tempfile
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -18,6 +21,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 import jlrp
 from jlrp import runs
+from jlrp._core import terminal
 
 D = 6
 X = np.random.default_rng(0).standard_normal((4, D), np.float32)
@@ -34,6 +38,7 @@ FAMILIES = {
     "countsketch": "countsketch",
     "signs": jlrp.Family("signs", draw_signs),
     "largest": jlrp.baselines.largest(X),
+    "identity": jlrp.baselines.identity(D),
 }
 
 
@@ -65,10 +70,11 @@ class Study:
             parts.append(jlrp.sweep.over_images(key, self.metric, X, jit=self.jit, **how))
         return jax.tree.map(lambda *cells: np.concatenate(cells), *parts)
 
-    def by_hand(self, names, ks, trials, values):
+    def by_hand(self, names, ks, trials, values, repeats=False):
         found = {}
         for name, k, odd in itertools.product(names, ks, values):
-            for t in range(1 if name == "largest" else trials):
+            k = D if name == "identity" else k
+            for t in range(1 if name in ("largest", "identity") and not repeats else trials):
                 Y = X @ trial_matrix(jax.random.key(0), t, FAMILIES[name], D, k).T
                 cell = name, k, weight(odd), t
                 found[*cell, "energy", -1] = self.gain * weight(odd) * np.sum(Y * Y) + t
@@ -114,9 +120,11 @@ class Runs(RuleBasedStateMachine):
         ks=some([2, 3, 5], 2),
         trials=st.integers(1, 4),
         block=st.sampled_from([None, 1, 3]),
+        block_ks=st.sampled_from([None, 1]),
+        repeats=st.booleans(),
         interrupted_at=st.sampled_from([-1, -1, 2, 4]),
     )
-    def call(self, data, names, ks, trials, block, interrupted_at):
+    def call(self, data, names, ks, trials, block, block_ks, repeats, interrupted_at):
         values = data.draw(some(self.pool, 2))
         self.study.calls_left = interrupted_at
         both = {repr(value): value for value in self.values + values}.values()
@@ -124,15 +132,18 @@ class Runs(RuleBasedStateMachine):
         clashes = min(len(set(both)), len(texts)) < len(both)
         has_changed = self.stored_gain not in (None, self.study.gain)
         how = {"ks": ks, "trials": trials, "block": block, "grid": {"odd": values}, "figure": False}
+        how |= {"block_ks": block_ks, "repeat_baselines": repeats}
         try:
-            table = runs.run(self.out, self.study, families=[FAMILIES[n] for n in names], **how)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".* changes with the trial")
+                table = runs.run(self.out, self.study, families=[FAMILIES[n] for n in names], **how)
         except KeyboardInterrupt:
             table = None
         except ValueError:
             assert clashes or has_changed
             return
         if table is not None:
-            expected = self.study.by_hand(names, ks, trials, values)
+            expected = self.study.by_hand(names, ks, trials, values, repeats)
             assert rows_of(table, values) == pytest.approx(expected, rel=1e-4, abs=1e-5)
             self.good_copies = {"blocks", "table"}
         self.values = json.loads((self.out / "config.json").read_text())["settings"]["grid"]["odd"]
@@ -190,6 +201,35 @@ def test_state_that_is_set_for_each_trial_is_read_in_every_block(run, block):
     table = run(Study(jit=True), trials=12, block=block, grid={"odd": [1]})
     expected = Study(jit=True).by_hand(["gaussian"], [3], 12, [1])
     assert rows_of(table, [1]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_baseline_whose_metric_has_seeds_is_warned_of_or_repeated(run):
+    def sweep(key, **cells):
+        return jlrp.sweep.over_images(key, lambda key, Y, _: jax.random.normal(key), X, **cells)
+
+    families = ["gaussian", FAMILIES["identity"]]
+    with pytest.warns(UserWarning, match="give repeat_baselines=True"):
+        assert len(run(sweep, trials=3, families=families)) == 3 + 1
+    table = run(sweep, trials=3, families=families, repeat_baselines=True)
+    assert table["k"].tolist() == [3] * 3 + [D] * 3
+    assert table["value"][:3].tolist() == table["value"][3:].tolist()  # so differences are paired
+
+
+def test_a_costly_run_keeps_each_k_that_it_finished(run, tmp_path):
+    def sweep(key, ks, trials, family):
+        if 8 in ks:
+            raise KeyboardInterrupt
+        return np.ones((len(trials), len(ks)))
+
+    with pytest.raises(KeyboardInterrupt):
+        run(sweep, ks=[2, 4, 8], trials=5, block_ks=1)
+    assert runs.load(tmp_path).groupby("k").size().to_dict() == {2: 5, 4: 5}
+
+
+def test_progress_says_when_compiling_is_over(capsys):
+    with terminal.progress("blocks"), ThreadPoolExecutor(1) as pool:
+        terminal.wait_for_compiler(pool.submit(time.sleep, 1))
+    assert capsys.readouterr().err == "jlrp: compiling\njlrp: computing\n"
 
 
 def test_a_changed_threshold_is_noticed(run):

@@ -1,10 +1,12 @@
 """Messages, tables and progress bars. Nothing that a user named is ever read as markup."""
 
 import contextlib
-import functools
+import dataclasses
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from typing import Any
 
 from rich import box
 from rich.cells import cell_len
@@ -78,7 +80,9 @@ def show_table(
 Advance = Callable[[int, int], None]  # of (done, total); a total of 0 is not known
 Shown = bool | Advance  # whether to show progress, or a user's own function to tell it to
 _open: list[Progress] = []
-_logs: list[set[str]] = []  # the causes of waiting that each open log has named
+_remarks: list["_Remarks"] = []
+_PATIENCE = 0.3  # seconds of waiting that need no remark
+_LOG_PATIENCE = 5.0  # the same for a log that has one already, since it cannot take a line back
 
 
 @contextlib.contextmanager
@@ -96,11 +100,38 @@ def _bar(console: Console, unit: str) -> Iterator[Advance]:
         yield lambda done, total: _open[0].update(task, completed=done, total=total or None)
 
 
-def _redraw(unit: str, done: int, total: int) -> None:
+@dataclasses.dataclass
+class _Remarks:
+    """How an open log or notebook says what goes on."""
+
+    say: Callable[[str], None]
+    later_patience: float
+    patience: float = _PATIENCE
+
+
+class _NotebookLine:
     """A notebook's cell understands a carriage return, and needs no widget."""
-    full = 30 * done // max(total, 1)
-    line = f"\r{unit} {'━' * full}{'·' * (30 - full)} {done:,}/{total:,}"
-    print(line, end="\n" * (done == total), file=sys.stderr, flush=True)
+
+    def __init__(self, unit: str) -> None:
+        self._unit = unit
+        self._bar = ""
+
+    def advance(self, done: int, total: int) -> None:
+        full = 30 * done // max(total, 1)
+        self._bar = f"{self._unit} {'━' * full}{'·' * (30 - full)} {done:,}/{total:,}"
+        self.remark("", end="\n" * (done == total))
+
+    def remark(self, text: str, end: str = "") -> None:
+        print(f"\r{self._bar} {text:<9}", end=end, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _remarking(remark: Callable[[str], None], patience: float) -> Iterator[None]:
+    _remarks.append(_Remarks(remark, patience))
+    try:
+        yield
+    finally:
+        _remarks.pop()
 
 
 @contextlib.contextmanager
@@ -121,26 +152,26 @@ def progress(unit: str, shown: Shown = True) -> Iterator[Advance]:
     elif not shown:
         yield lambda done, total: None
     elif console.is_jupyter:
-        yield functools.partial(_redraw, unit)
+        line = _NotebookLine(unit)
+        with _remarking(line.remark, _PATIENCE):
+            yield line.advance
     elif console.is_terminal:
         with _bar(console, unit) as advance:
             yield advance
     else:
-        _logs.append(set())
-        try:
+        with _remarking(say, _LOG_PATIENCE):
             yield log
-        finally:
-            _logs.pop()
 
 
-@contextlib.contextmanager
-def waiting(cause: str) -> Iterator[None]:
-    """Say why the progress that is shown stands still. A log gets each cause once."""
-    if _open:
-        with _bar(_open[0].console, cause):
-            yield
+def wait_for_compiler(compiled: futures.Future[Any]) -> None:
+    """If that takes long, say so beside the progress that is shown, and say when it is over."""
+    remarks = _remarks[0] if _remarks and not _open else None
+    if futures.wait([compiled], remarks.patience if remarks else _PATIENCE).done:
         return
-    if _logs and cause not in _logs[0]:
-        _logs[0].add(cause)
-        say(cause)
-    yield
+    if remarks:
+        remarks.say("compiling")
+    with _bar(_open[0].console, "compiling") if _open else contextlib.nullcontext():
+        futures.wait([compiled])
+    if remarks:
+        remarks.say("computing")
+        remarks.patience = remarks.later_patience

@@ -7,7 +7,7 @@ import functools
 import hashlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +26,6 @@ from jlrp._engine.maps import LawGrid, Maps
 from jlrp.projections._keys import trial_keys
 
 _MOST_BY_TEXT = 64
-_PATIENCE = 0.3  # seconds of compiling that need no remark
 
 
 @pytree
@@ -69,9 +68,7 @@ class Program(NamedTuple):
     @property
     def bytes(self) -> int:
         """Its scratch and results on one device, as the compiler counts them."""
-        if wait([self.compiled], _PATIENCE).not_done:
-            with terminal.waiting("compiling"):
-                wait([self.compiled])
+        terminal.wait_for_compiler(self.compiled)
         found = self.compiled.result().memory_analysis()
         return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
 

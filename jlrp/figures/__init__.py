@@ -1,9 +1,10 @@
-"""Figures at print size, in one style. Drawing reads tables and computes nothing."""
+"""Figures at print size, in one style, and tables. They read a run's table."""
 
 from jlrp.figures._canvas import figure, save
 from jlrp.figures._marks import band, line, mark_d
 from jlrp.figures._panels import error_panel, score_panel, spread, tail_panel
 from jlrp.figures._plot import plot
+from jlrp.figures._table import table
 
 __all__ = [
     "band",
@@ -15,5 +16,6 @@ __all__ = [
     "save",
     "score_panel",
     "spread",
+    "table",
     "tail_panel",
 ]

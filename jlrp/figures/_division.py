@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jlrp._core.tables import determine, is_level, swept
+
 _NOT_PARAMETERS = ("family", "trial", "metric", "value")
 _MOST_ENTRIES = 6  # of an array, if each gets a panel
 _MOST_COLUMNS = 3
@@ -18,16 +20,7 @@ class Panel(NamedTuple):
     fixed: dict[str, Any]  # the value of each parameter that has only one here
     x: str
     rows: pd.DataFrame
-
-
-def _determine(rows: pd.DataFrame, known: Sequence[str], name: str) -> bool:
-    """Whether rows that agree in the known columns also agree in this one."""
-    return len(rows.drop_duplicates([*known, name])) == len(rows.drop_duplicates(list(known)))
-
-
-def _swept(rows: pd.DataFrame) -> list[str]:
-    """The columns that the run itself varied, as far as the table remembers."""
-    return [*rows.attrs.get("swept", ["k"]), "index"]
+    levels: pd.DataFrame  # the rows of families that stand beside every k
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -37,16 +30,16 @@ def _is_text(column: pd.Series) -> bool:
 def _dividing(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> list[str]:
     """The other columns whose values must stand in panels of their own."""
     # What a run swept is independent. If k seems to determine some of it, the table is ragged.
-    swept = _swept(rows)
-    is_derived = any(name not in swept for name in drawn)
-    found = [name for name in others if name in swept and not is_derived]
+    varied = swept(rows)
+    is_derived = any(name not in varied for name in drawn)
+    found = [name for name in others if name in varied and not is_derived]
     # Of two columns that determine each other, the coarser makes the panels.
     for name in sorted(others, key=lambda name: rows[name].nunique(dropna=False)):
         # A number such as a map's size may go with the family. A tag such as a data set's may not.
         known = [*drawn, *found] if _is_text(rows[name]) else ["family", *drawn, *found]
-        if name in found or _determine(rows, known, name):
+        if name in found or determine(rows, known, name):
             continue
-        if name not in swept and (count := rows[name].nunique()) > _MOST_VALUES:
+        if name not in varied and (count := rows[name].nunique()) > _MOST_VALUES:
             raise ValueError(
                 f"the column {name!r} would make a panel for each of its {count:,} values; "
                 "drop it from the table, or name it as x or lines"
@@ -65,10 +58,10 @@ def _doubts(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> 
         )
     for _, line in rows.groupby(["family", *lines], dropna=False, observed=True):
         varying = [name for name in others if line[name].nunique(dropna=False) > 1]
-        swept = [name for name in varying if name in _swept(rows)]
-        added = [name for name in varying if name not in swept or _is_text(line[name])]
-        tags = [name for name in added if not _determine(line, [name], x)]
-        if mixed := (swept if len(swept) > 1 else tags):
+        varied = [name for name in varying if name in swept(rows)]
+        added = [name for name in varying if name not in varied or _is_text(line[name])]
+        tags = [name for name in added if not determine(line, [name], x)]
+        if mixed := (varied if len(varied) > 1 else tags):
             yield (
                 f"one line joins several values of {' and '.join(mixed)}, since {x} determines "
                 "them; name such a column as lines to keep its values apart"
@@ -76,28 +69,46 @@ def _doubts(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> 
 
 
 def _check_axis(rows: pd.DataFrame, x: str) -> None:
-    if x in (*_swept(rows), "trial") or "trial" not in rows or rows["trial"].nunique() < 2:
+    if x in (*swept(rows), "trial") or "trial" not in rows or rows["trial"].nunique() < 2:
         return
-    if _determine(rows, ["family", x], "trial") and not _determine(rows, ["family", "k"], "trial"):
+    if determine(rows, ["family", x], "trial") and not determine(rows, ["family", "k"], "trial"):
         raise ValueError(
             f"{x} differs from trial to trial, so it cannot be the axis; "
             "give all the trials of a point one value, such as their median"
         )
 
 
-def _follows_index(rows: pd.DataFrame, name: Any) -> bool:
+def follows_index(rows: pd.DataFrame, name: Any) -> bool:
     """Whether a column tells the entries of one array apart, as a step of training does."""
-    cell = [column for column in ("family", "k", "trial", *_swept(rows)) if column in rows]
-    return not _determine(rows, [column for column in set(cell) if column != "index"], name)
+    if "index" not in rows or name == "index":
+        return name == "index"
+    cell = {"family", "k", "trial", "metric", *swept(rows)}.intersection(rows.columns) - {"index"}
+    return determine(rows, [*cell, "index"], name) and not determine(rows, list(cell), name)
 
 
-def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -> Iterator[Panel]:
-    is_array = "index" in rows and rows["index"].notna().any()
+def follows_k(rows: pd.DataFrame, name: str) -> bool:
+    """Whether a column only says the k in another way, as a size in bytes does."""
+    is_size = name not in swept(rows) and not _is_text(rows[name])
+    return name == "k" or (is_size and determine(rows, ["family", "k"], name))
+
+
+def _beside(levels: pd.DataFrame, fixed: dict[str, Any], whole: pd.DataFrame) -> pd.DataFrame:
+    """Those of the levels that have a panel's settings, whatever its k."""
+    for name, value in fixed.items():
+        if not follows_k(whole, name):
+            levels = levels[levels[name].isna() if pd.isna(value) else levels[name] == value]
+    return levels
+
+
+def _metric_panels(metric: str, whole: pd.DataFrame, x: str, lines: str | None) -> Iterator[Panel]:
+    is_array = "index" in whole and whole["index"].notna().any()
     if not is_array:
-        rows = rows.drop(columns="index", errors="ignore")
+        whole = whole.drop(columns="index", errors="ignore")
+    stands_beside = is_level(whole) & ~is_level(whole).all()
+    rows, levels = whole[~stands_beside], whole[stands_beside]
     along = x if x in rows else "k"
     is_long = is_array and rows["index"].nunique() > _MOST_ENTRIES
-    if is_long and not any(_follows_index(rows, name) for name in (along, lines) if name in rows):
+    if is_long and not any(follows_index(rows, name) for name in (along, lines) if name in rows):
         # A long array is itself the curve, at the last value of x.
         rows = rows[rows[along] == rows[along].iloc[-1]]
         along = "index"
@@ -115,7 +126,8 @@ def _metric_panels(metric: str, rows: pd.DataFrame, x: str, lines: str | None) -
     for doubt in {doubt for part in parts for doubt in _doubts(part, drawn, others)}:
         warnings.warn(doubt, stacklevel=2)
     for part in parts:
-        yield Panel(metric, {name: part[name].iloc[0] for name in constant}, along, part)
+        fixed = {name: part[name].iloc[0] for name in constant}
+        yield Panel(metric, fixed, along, part, _beside(levels, fixed, whole))
 
 
 def divide(table: pd.DataFrame, x: str, lines: str | None) -> list[Panel]:

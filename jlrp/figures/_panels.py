@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jlrp._statistics import means
 from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import PROOFS, STRICT
 from jlrp.figures._marks import band, level, line, mark_d, shade
@@ -66,6 +67,17 @@ def spread(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: An
     if (low < high).any():  # a map that uses no key has no band
         colour = changes.get("color", look(ax, name).color)
         shade(ax, medians.index, low.where(medians.notna()), high, colour, label, outlined=are_few)
+
+
+def mean_band(ax: Axes, table: pd.DataFrame, name: str, x: str = "k", **changes: Any) -> None:
+    """As `spread`, but for the mean and its interval."""
+    points = means(table, [x]).sort_index()
+    points = points.where(points["n"] >= points["not_finite"])
+    line(ax, points.index, points["mean"], name, **changes)
+    ax.update_datalim([(place, 1) for place in points.index], updatey=False)
+    if (points["low"] < points["high"]).any():
+        colour = changes.get("color", look(ax, name).color)
+        shade(ax, points.index, points["low"], points["high"], colour, "95% interval of the mean")
 
 
 def error_panel(

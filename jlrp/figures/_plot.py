@@ -1,7 +1,7 @@
 """The figure of any run's table."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,19 +10,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jlrp._core import checks, files
+from jlrp._core.tables import checked_table, family_order, is_level
 from jlrp._core.types import Style
 from jlrp.figures._canvas import figure
-from jlrp.figures._division import Panel, columns_for, divide
+from jlrp.figures._division import Panel, columns_for, divide, follows_index, follows_k
 from jlrp.figures._marks import level
-from jlrp.figures._panels import K_LABEL, spread
+from jlrp.figures._panels import K_LABEL, mean_band, spread
 from jlrp.figures._style import FAMILY_LOOKS, LOOKS, Look, hollow_look, plain, spare_colours
 
 T = TypeVar("T")
+Places = Callable[[pd.Series], np.ndarray]
+BANDS = {"draws": spread, "mean": mean_band}
 SCALES = ("linear", "log", "symlog")
 _DASHES = "-", (0, (3, 1.2)), (0, (1, 1)), (0, (4, 1, 1, 1))  # of families that share a colour
 # An axis is logarithmic if its values span more than this factor.
 _WIDE_X = 10
 _WIDE_Y = 30
+_FEW_KS = 8  # each gets a tick
+_MARKS = 6  # on a curve along an array
 
 
 def _shown(value: object) -> str:
@@ -39,6 +44,8 @@ class _Choices(NamedTuple):
     labels: Mapping[str, str] = {}
     yscales: Mapping[str, str] = {}
     references: Mapping[str, float] = {}
+    band: str = "draws"
+    xscale: str | None = None
 
     def label(self, name: str) -> str:
         return self.labels.get(name, "$k$" if name == "k" else plain(str(name)))
@@ -67,7 +74,7 @@ def _natural_scale(rows: pd.DataFrame, reference: float) -> str:
 
 
 def _family_looks(table: pd.DataFrame, choices: _Choices) -> dict[Any, Look]:
-    families = table["family"].unique()
+    families = family_order(table)
     custom = table.attrs.get("custom", ())
     looks = {name: LOOKS[name] for name in families if name in FAMILY_LOOKS and name not in custom}
     own = [name for name in families if name not in looks]
@@ -86,7 +93,10 @@ def _line_looks(table: pd.DataFrame, choices: _Choices) -> dict[tuple[Any, str],
     looks = {(name, ""): look for name, look in families.items()}
     if choices.lines is None:
         return looks
-    column = table[choices.lines]
+    is_beside = is_level(table) & follows_k(table, choices.lines)
+    column = table.loc[~is_beside | is_beside.all(), choices.lines]
+    lined = set(table.loc[column.index, "family"])
+    families = {name: look for name, look in families.items() if name in lined}
     values = (column.sort_values() if pd.api.types.is_numeric_dtype(column) else column).unique()
     colours = spare_colours([], len(values))
     for number, (value, colour) in enumerate(zip(values, colours, strict=True)):
@@ -105,20 +115,44 @@ def _key(value: object) -> str:
     return "missing" if pd.isna(value) else f"value {value}"
 
 
-def _along(ax: Axes, column: pd.Series, whole: pd.Series, choices: _Choices) -> np.ndarray:
-    """Set up the x axis, as for the whole table's column, and give the places of a panel's rows."""
-    name = str(column.name)
+def _set_x_axis(ax: Axes, table: pd.DataFrame, name: str, choices: _Choices) -> Places:
+    """Set up the axis for this column, and give the function that places its values."""
     ax.set_xlabel(choices.labels.get("k", K_LABEL) if name == "k" else choices.label(name))
-    if column.dtype.kind in "iuf" and column.notna().all():
-        values = whole.dropna().to_numpy(float)
-        if name == "k" or _spans(values, _WIDE_X):
-            ax.set_xscale("log")
-        else:
-            ax.locator_params("x", integer=bool(np.all(values == values.round())))
-        return column.to_numpy(float)
-    names = whole.drop_duplicates()
-    ax.set_xticks(range(len(names)), map(choices.value, names))
-    return pd.Index(map(_key, names)).get_indexer([_key(value) for value in column])
+    is_beside = is_level(table) & ~is_level(table).all() & follows_k(table, name)
+    whole = table.loc[~is_beside, name]
+    if whole.dtype.kind not in "iuf" or (whole.isna().any() and not follows_index(table, name)):
+        names = whole.drop_duplicates()
+        ax.set_xticks(range(len(names)), map(choices.value, names))
+        return lambda column: pd.Index(map(_key, names)).get_indexer(list(map(_key, column)))
+    values = np.unique(whole.dropna().to_numpy(float))
+    is_wide = _spans(values, _WIDE_X) and not follows_index(table, name)
+    ax.set_xscale(choices.xscale or ("log" if name == "k" or is_wide else "linear"))
+    if name == "k" and len(values) <= _FEW_KS:
+        ax.set_xticks(values[values > 0])
+        ax.set_xticks([], minor=True)
+    elif ax.get_xscale() == "linear":
+        ax.locator_params("x", integer=bool(np.all(values == values.round())))
+    return lambda column: column.to_numpy(float)
+
+
+def _points(rows: pd.DataFrame, x: Any, lines: str | None) -> pd.DataFrame:
+    line = list(map(_key, rows[lines])) if lines in rows else ""
+    return pd.DataFrame({"family": rows["family"], "line": line, "x": x, "value": rows["value"]})
+
+
+def _level_points(
+    ax: Axes, panel: Panel, table: pd.DataFrame, place: Places, lines: str | None
+) -> pd.DataFrame:
+    """A family with no k to vary runs level, from the panel's first x to its last."""
+    rows = panel.levels
+    lines = None if lines is None or follows_k(table, lines) else lines
+    if not follows_k(table, panel.x):
+        return _points(rows, place(rows[panel.x]), lines)
+    places = place(panel.rows[panel.x])
+    ends = np.array([places.min(), places.max()], float)
+    if ends[0] == ends[1]:
+        ends = ends * [0.8, 1.25] if ax.get_xscale() == "log" else ends + [-0.5, 0.5]
+    return pd.concat([_points(rows, end, lines) for end in ends])
 
 
 def _draw(
@@ -130,19 +164,20 @@ def _draw(
 ) -> None:
     ax.set_ylabel(choices.label(panel.metric))
     ax.set_title(", ".join(choices.equation(*setting) for setting in panel.fixed.items()))
-    rows = panel.rows
-    points = pd.DataFrame(
-        {
-            "family": rows["family"],
-            "line": list(map(_key, rows[choices.lines])) if choices.lines in rows else "",
-            "x": _along(ax, rows[panel.x], table[panel.x], choices),
-            "value": rows["value"],
-        }
-    )
+    place = _set_x_axis(ax, table, panel.x, choices)
+    points = _points(panel.rows, place(panel.rows[panel.x]), choices.lines)
+    if len(panel.levels):
+        points = pd.concat([points, _level_points(ax, panel, table, place, choices.lines)])
     series = dict(iter(points.groupby(["family", "line"], observed=True)))
     for name, look in looks.items():
-        if name in series:
-            spread(ax, series[name], "measured", "x", **look._asdict())
+        if name not in series:
+            continue
+        how = look._asdict()
+        if name[0] in set(panel.levels["family"]):
+            how |= {"marker": "", "linestyle": LOOKS["identity"].linestyle}
+        elif follows_index(panel.rows, panel.x):
+            how["markevery"] = -(-series[name]["x"].nunique() // _MARKS)
+        BANDS[choices.band](ax, series[name], "measured", "x", **how)
     if panel.metric in choices.references:
         level(ax, choices.references[panel.metric], choices.label("reference"))
 
@@ -169,6 +204,7 @@ def plot_table(
     choices: _Choices | None = None,
 ) -> Figure:
     choices = choices or _Choices()
+    table = table.reset_index(drop=True)
     panels = divide(table, choices.x, choices.lines)
     looks = _line_looks(table, choices)
     natural = {
@@ -196,33 +232,19 @@ def _by_metric(name: str, given: T | Mapping[str, T] | None, metrics: list[str])
     return dict(given)
 
 
-def _checked_table(table: pd.DataFrame, x: str, lines: str | None) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(f"table must be a DataFrame, got {type(table).__name__}")
-    for name in ("family", "k", "metric", "value", x, *([] if lines is None else [lines])):
-        if not isinstance(name, str) or name not in table:
-            columns = ", ".join(map(str, table.columns))
-            raise ValueError(f"the table has no column {name!r}; it has {columns}")
-    if table.empty:
-        raise ValueError("the table has no rows to draw")
-    if lines in (x, "metric", "value"):
-        raise ValueError(f"lines must be a column other than x, metric and value, got {lines!r}")
-    # A column that was worked out from a grid with None in it holds numbers as objects.
-    return table.astype({"value": float}).infer_objects()
-
-
 def _remarks(table: pd.DataFrame, choices: _Choices) -> str:
     """What the figure cannot show, to be written above it."""
     values = table["value"]
     is_log = table["metric"].astype(str).map(choices.yscales) == "log"
+    is_x_log = choices.xscale == "log" or (choices.xscale is None and choices.x == "k")
     counts = {
         "are not finite, and are left out": np.sum(~np.isfinite(values)),
         "are not positive, and lie below the log axis": np.sum(is_log & (values <= 0)),
         "have no family or no metric, and are left out": np.sum(
             table["family"].isna() | table["metric"].isna()
         ),
-        "have a k that is not positive, and lie off the log axis": np.sum(
-            (pd.to_numeric(table["k"], errors="coerce") <= 0) & (choices.x == "k")
+        f"have a {choices.x} that is not positive, and lie off the log axis": np.sum(
+            (pd.to_numeric(table[choices.x], errors="coerce") <= 0) & is_x_log
         ),
     }
     return "\n".join(f"{n:,} of {len(table):,} values {what}" for what, n in counts.items() if n)
@@ -238,6 +260,8 @@ def plot(
     lines: str | None = None,
     yscale: str | Mapping[str, str] | None = None,
     reference: float | Mapping[str, float] | None = None,
+    band: str = "draws",
+    xscale: str | None = None,
 ) -> Figure:
     """Draw a run's table, with a panel for each metric and each value of its other parameters.
 
@@ -245,6 +269,7 @@ def plot(
     the draws. With fewer than 20 draws, the band is their range. Your own families have hollow
     markers. A metric that is a short array gets a panel for each entry. A longer one is drawn
     against its index, at the last value of `x`. The panels of one metric share their y axis.
+    `baselines.identity` is a level line in every panel, with a band of its own.
 
     A column that `x` and `lines` determine makes no panels, as bytes and bits determine k. It warns
     if a line then seems to join unlike settings, or if a trial is in the table twice. Values that
@@ -267,6 +292,10 @@ def plot(
             fall with k, as a recall does not.
         reference: The height of a level line, such as the score with no projection, or a dict of
             heights by metric.
+        band: With "draws", the medians and the band above. With "mean", each line goes through
+            its means, in their 95% intervals, as `runs.summary` gives them. Defaults to "draws".
+        xscale: "linear", "log" or "symlog". By default it is logarithmic for k, and for any other
+            column whose values span a factor of 10, unless that runs along an array.
 
     Returns:
         The matplotlib figure, which is already saved. After a change, `save` writes it again.
@@ -285,7 +314,12 @@ def plot(
         >>> [text.get_text() for text in fig.legends[0].get_texts()]
         ['bits = 1', 'bits = 4', 'reference']
     """
-    table = _checked_table(table, x, lines)
+    table = checked_table(table, x, *([] if lines is None else [lines]))
+    if lines in (x, "metric", "value"):
+        raise ValueError(f"lines must be a column other than x, metric and value, got {lines!r}")
+    checks.choice("band", band, BANDS)
+    if xscale is not None:
+        checks.choice("xscale", xscale, SCALES)
     metrics = [str(metric) for metric in table["metric"].dropna().unique()]
     yscales = _by_metric("yscale", yscale, metrics)
     for scale in yscales.values():
@@ -295,7 +329,8 @@ def plot(
         is_log = yscales.get(metric) == "log"
         name = f"the reference of {metric}" + ", on a log axis," * is_log
         references[metric] = checks.number(name, height, 0 if is_log else -np.inf)
-    choices = _Choices(x, None if lines == "family" else lines, labels or {}, yscales, references)
+    lines = None if lines == "family" else lines
+    choices = _Choices(x, lines, labels or {}, yscales, references, band, xscale)
     named = table.dropna(subset=["family", "metric"])
     if named.empty:
         raise ValueError("the table has no row with both a family and a metric")

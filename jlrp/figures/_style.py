@@ -61,6 +61,7 @@ LOOKS = {
     "coordinates": Look("random coordinates", _GREY, marker="x"),
     "largest": Look("largest coordinates", "#444444", marker="+"),
     "low_rank": Look("low rank", "#CC3311", marker="h"),
+    "identity": Look("no projection", _GREY, _LONG),
     "full": Look("full network", _GREY, _LONG),
     "least_squares": Look("least squares", _GREEN, marker="s"),
     "trained": Look("trained behind $S$", _ORANGE, marker="^"),
@@ -80,7 +81,7 @@ LOOKS = {
     "sklearn": Look("scikit-learn", _RED, "-."),
 }
 
-FAMILY_LOOKS = (*FAMILIES, "pca", "coordinates", "largest", "low_rank")
+FAMILY_LOOKS = (*FAMILIES, "pca", "coordinates", "largest", "low_rank", "identity")
 
 # A user's series has a larger, hollow marker, which no built-in one has. So it is told apart in
 # grey too, by the shape. The two lists have no common factor, so pairs repeat late.

@@ -278,6 +278,7 @@ class Traits(NamedTuple):
     is_gaussian: bool = False  # SᵀS is Wishart, and can be drawn with no matrix
     is_haar: bool = False  # its rows are those of a random rotation, and an isometry from k = d on
     uses_key: bool = True
+    only_k: int | None = None  # a run measures it at this k, whatever its ks are
     fitted_to: RowHashes | None = None  # a baseline's rows
     rank: int | None = None  # beyond this k, a fitted dense map has only rows of zeros
     proof: str | None = None  # the name under which `bounds` may have a row for it

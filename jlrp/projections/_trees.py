@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PyTree
 
 from jlrp._backend.blocks import sum_over_columns
@@ -19,7 +19,7 @@ from jlrp._backend.meshes import device_count, varying_like, with_auto_axes
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import to_dense_rows
-from jlrp._core.rows import dtypes_for
+from jlrp._core.rows import dtypes, dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
 from jlrp.projections._base import MAX_SIZE, Projection, check_projection
 from jlrp.projections._bits import LongIndex
@@ -287,6 +287,12 @@ def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     return to_dense_rows(leaf, name)
 
 
+def _checked_count(S: Projection, leaves: list[Array]) -> list[Array]:
+    if (count := sum(leaf.size for leaf in leaves)) != S.d:
+        raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
+    return leaves
+
+
 def project_tree(
     S: Projection, tree: PyTree, *, precision: str = "highest", dtype: DTypeLike | None = None
 ) -> Float[Array, " k"]:
@@ -320,6 +326,64 @@ def project_tree(
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S, any_size=True)
     leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree, is_sparse)]
-    if (count := sum(leaf.size for leaf in leaves)) != S.d:
-        raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
-    return _project_leaves(S, leaves, tuple(map(_axes, leaves)), precision, dtype)
+    return _project_leaves(
+        S, _checked_count(S, leaves), tuple(map(_axes, leaves)), precision, dtype
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "precision"))
+def _adjoint_leaves(
+    S: Projection, y: Array, leaves: list[Array], layout: tuple[Axes, ...], precision: str
+) -> list[Array]:
+    """The leaves give only their types, since a linear map has one derivative everywhere."""
+    dtype = dtypes("y", y.dtype)[1]
+    image, pull_back = jax.vjp(
+        lambda own: _project_leaves(S, own, layout, precision, dtype), leaves
+    )
+    return pull_back(y.astype(image.dtype))[0]
+
+
+def _template(path: jax.tree_util.KeyPath, leaf: Any) -> Array:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        leaf = jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+    array = _leaf(path, leaf)
+    return array.astype(dtypes("like", array.dtype)[0])
+
+
+def adjoint_tree(
+    S: Projection, y: ArrayLike, like: PyTree, *, precision: str = "highest"
+) -> PyTree:
+    """Apply the transpose of S, and give the result the structure of a pytree.
+
+    It is the transpose of `project_tree`, and works under `jit`, `vmap` and `grad`. Adding it to a
+    model's initial parameters lets y train that model in a random subspace.
+
+    Args:
+        S: A projection whose d is the number of entries of the tree.
+        y: A vector of shape (k,). For a batch of them, use `jax.vmap`.
+        like: A pytree of arrays or of `jax.ShapeDtypeStruct`. Only the shapes, dtypes and shardings
+            of its leaves matter.
+        precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
+
+    Returns:
+        Sᵀy, as a pytree like `like`. A leaf of integers becomes one of floats.
+
+    Raises:
+        ValueError: If y is not k long, or the tree does not hold d real numbers.
+
+    Examples:
+        >>> import jlrp
+        >>> S = jlrp.from_matrix([[1.0, 2.0, 3.0]])
+        >>> jlrp.adjoint_tree(S, [10.0], {"b": 0.0, "w": np.zeros(2)})["w"].tolist()
+        [20.0, 30.0]
+    """
+    checks.choice("precision", precision, PRECISIONS)
+    check_projection(S, any_size=True)
+    vector = to_dense_rows(y, "y")
+    if vector.shape != (S.k,):
+        raise ValueError(f"y must have shape ({S.k},), got {vector.shape}; vmap over a batch")
+    paths, structure = jax.tree.flatten_with_path(like, is_sparse)
+    leaves = _checked_count(S, [_template(path, leaf) for path, leaf in paths])
+    return structure.unflatten(
+        _adjoint_leaves(S, vector, leaves, tuple(map(_axes, leaves)), precision)
+    )

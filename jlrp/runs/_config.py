@@ -11,7 +11,7 @@ from jlrp._core.types import Json
 from jlrp.runs._studies import STUDIES, study_named
 from jlrp.runs._study import UNUSED, Data, Study
 
-VERSION = 3
+VERSION = 4
 
 
 def _as_json(value: Any) -> Json:

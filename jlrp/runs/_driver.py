@@ -38,6 +38,16 @@ class Outcome(NamedTuple):
     run: Run | None  # on the first process
 
 
+class BlockSize(NamedTuple):
+    """How much to measure between two saves. None leaves it to the study."""
+
+    trials: int | None = None
+    ks: int | None = None
+
+
+_USUAL = BlockSize()
+
+
 class _Agenda(NamedTuple):
     """What the first process tells the others. Its length does not grow with the trials."""
 
@@ -113,11 +123,16 @@ def _gaps(config: Config, done: Results) -> Iterator[Block]:
                     yield Block(family, point, tuple(ks), range(start, stop))
 
 
-def _agenda(config: Config, done: Results, hosts: Hosts, block: int | None) -> _Agenda:
+def _agenda(config: Config, done: Results, hosts: Hosts, block: BlockSize) -> _Agenda:
     usual = config.study.block_size() * len(devices.local_devices()) * profile().trials
-    size = min(block or usual, -(-config.study.trials // hosts.count))
+    size = min(block.trials or usual, -(-config.study.trials // hosts.count))
     stored = {series: column.values.shape[1:] for series, column in done.items()}
-    return _Agenda(_request(config), size, list(_gaps(config, done)), stored)
+    gaps = [
+        gap._replace(ks=gap.ks[first : first + (block.ks or len(gap.ks))])
+        for gap in _gaps(config, done)
+        for first in range(0, len(gap.ks), block.ks or len(gap.ks))
+    ]
+    return _Agenda(_request(config), size, gaps, stored)
 
 
 def _measured(study: Study, inputs: Any, block: Block) -> Results:
@@ -193,7 +208,7 @@ def execute(
     config: Config,
     inputs: Any,
     hosts: Hosts,
-    block: int | None = None,
+    block: BlockSize = _USUAL,
     figure: bool = True,
 ) -> Outcome:
     """Measure the cells that `out` lacks. After an error, its tables hold what is finished."""

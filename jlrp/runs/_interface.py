@@ -8,7 +8,7 @@ import pandas as pd
 from jlrp._core import checks, files
 from jlrp.projections._base import Family
 from jlrp.runs._config import Config
-from jlrp.runs._driver import execute
+from jlrp.runs._driver import BlockSize, execute
 from jlrp.runs._folder import read_run
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Column, GridValue, Results, from_block, merge, to_block
@@ -20,12 +20,10 @@ def _asked_for(study: Study, results: Results) -> Results:
     points = set(study.grid_points())
     found = {}
     for series, (trials, values) in results.items():
-        if (
-            series.family in study.families
-            and series.point in points
-            and series.k in (study.ks or ())
-        ):
-            found[series] = Column(trials[trials < study.trials], values[trials < study.trials])
+        family, point, _, k = series
+        if family in study.families and point in points and k in study.ks_for(family, None):
+            is_asked = trials < (study.trials if study.is_random(family) else 1)
+            found[series] = Column(trials[is_asked], values[is_asked])
     return found
 
 
@@ -42,6 +40,8 @@ def run(
     grid: Mapping[str, Iterable[GridValue]] | None = None,
     check: bool = True,
     figure: bool = True,
+    repeat_baselines: bool = False,
+    block_ks: int | None = None,
 ) -> pd.DataFrame:
     """Run a sweep in a folder, where it can be resumed and can grow, and draw its figure.
 
@@ -72,6 +72,11 @@ def run(
         check: Whether to measure some stored cells again first, to notice that the code has
             changed. A change that spares those cells goes unnoticed. Defaults to True.
         figure: Whether to draw the figure, which takes a second or two. Defaults to True.
+        repeat_baselines: Whether to measure the families that use no key in every trial too, as a
+            metric that trains needs, since it has seeds of its own. Defaults to False, and the run
+            then tries one more trial of each, and warns if its values differ.
+        block_ks: The ks between two saves. Give 1 if each is costly. By default they are all
+            measured together, which lets a nested family project once.
 
     Returns:
         The cells that were asked for, with the columns family, k, one for each name of `grid`,
@@ -89,8 +94,13 @@ def run(
         (6, 5)
     """
     with Hosts() as hosts:
-        study, inputs = user_study(sweep, ks, trials, families, seed, settings, grid, check)
-        size = None if block is None else checks.size("block", block)
+        study, inputs = user_study(
+            sweep, ks, trials, families, seed, settings, grid, check, repeat_baselines
+        )
+        size = BlockSize(
+            trials=None if block is None else checks.size("block", block),
+            ks=None if block_ks is None else checks.size("block_ks", block_ks),
+        )
         whole = execute(Path(out), Config(study, None), inputs, hosts, size, figure).run
         results = _asked_for(study, whole.results) if whole else {}
         if hosts.count > 1:

@@ -14,6 +14,7 @@ from jlrp._core import checks
 from jlrp._core.flags import Count
 from jlrp._core.terminal import shortened
 from jlrp._core.types import Style
+from jlrp._statistics import half_width
 from jlrp.bounds._numerics import round_up
 from jlrp.projections._host import seeded_key
 from jlrp.runs._hosts import Hosts
@@ -132,14 +133,10 @@ class Study:
         """A family that is not is measured once."""
         return True
 
-    def custom_families(self) -> list[str]:
-        """Those that are a user's own, whatever they are named."""
-        return []
-
     def table(self, results: Results) -> pd.DataFrame:
-        """Its `attrs` hold what `figures.plot` cannot tell from the values."""
+        """Its `attrs` hold what the figures and statistics cannot tell from the values."""
         table = as_table(results)
-        table.attrs.update(custom=self.custom_families(), swept=["k", *self.parameters])
+        table.attrs.update(families=list(self.families), swept=["k", *self.parameters])
         return table
 
     def block_size(self) -> int:
@@ -197,8 +194,13 @@ class Study:
         return None
 
     def summarise(self, run: Run) -> pd.DataFrame:
-        """summary.csv: the mean and quantiles of the finite values, and a count of the others."""
-        return pd.DataFrame(row for item in run.results.items() for row in _quantile_rows(*item))
+        """summary.csv: statistics of the finite values, and a count of the others."""
+        table = pd.DataFrame(row for item in run.results.items() for row in _quantile_rows(*item))
+        std = table.pop("value std")
+        half = half_width(std, table["trials"] - table["not_finite"])
+        spread = {"std": std, "low": table["mean"] - half, "high": table["mean"] + half}
+        # A parameter of one of these names keeps the column that it has had since version 2.
+        return table.assign(**{f"value {n}" if n in table else n: v for n, v in spread.items()})
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         raise NotImplementedError
@@ -237,6 +239,7 @@ def _quantile_rows(series: Series, column: Column) -> Iterator[dict[str, Any]]:
             "mean": shown.mean(),
             **dict(zip(_QUANTILES, quantiles, strict=True)),
             "not_finite": len(values) - len(finite),
+            "value std": finite.std(ddof=1) if len(finite) > 1 else np.nan,
         }
 
 

@@ -163,3 +163,18 @@ def test_a_real_tree_of_over_a_billion_numbers(key):
     x = np.arange(64, dtype=np.float32)
     found = jlrp.project_tree(S, [jnp.zeros(2**30, jnp.int8), x])
     np.testing.assert_allclose(found, x @ columns(S, 2**30), atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "countsketch", "srht2"])
+def test_adjoint_tree_is_the_transpose_in_the_shape_of_a_tree(key, rng, family):
+    like = {"w": np.zeros((3, 4), np.float32), "b": (jax.ShapeDtypeStruct((5,), jnp.bfloat16), 7)}
+    S, y = jlrp.draw(key, family, d=18, k=6), rng.standard_normal((2, 6), np.float32)
+    found = jax.jit(jax.vmap(lambda y: jlrp.adjoint_tree(S, y, like)))(y)
+    expected = y @ matrix(S)
+    assert [leaf.dtype for leaf in jax.tree.leaves(found)] == [jnp.bfloat16, np.float32, np.float32]
+    np.testing.assert_allclose(np.float32(found["b"][0]), expected[:, :5], rtol=0.01)
+    np.testing.assert_allclose(found["w"].reshape(2, 12), expected[:, 6:], atol=1e-5)
+    slope = jax.grad(lambda y: jlrp.adjoint_tree(S, y, like)["b"][1])(y[0])
+    np.testing.assert_allclose(slope, matrix(S)[:, 5], atol=1e-6)
+    with pytest.raises(ValueError, match=r"shape \(6,\)"):
+        jlrp.adjoint_tree(S, y, like)

@@ -58,6 +58,22 @@ def _differences(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.argwhere(~np.isclose(b, a, rtol=1e-4, atol=1e-5 * scale, equal_nan=True))
 
 
+def _scale(values: np.ndarray) -> np.ndarray:
+    """Each entry of an array has a scale of its own."""
+    return np.abs(np.where(np.isfinite(values), values, 0)).max(axis=(0, 1))
+
+
+def warn_if_random(family: str, first: Metrics, second: Metrics) -> None:
+    """For a baseline that is measured once, from two trials of it."""
+    check_shapes({name: values.shape[2:] for name, values in first.items()}, second)
+    if varying := [n for n in first if len(_differences(first[n], second[n], _scale(first[n])))]:
+        warnings.warn(
+            f"{family} uses no key, so it is measured once, but its {varying[0]!r} changes with "
+            "the trial; give repeat_baselines=True to measure it in every trial",
+            stacklevel=7,
+        )
+
+
 def recheck(
     own: Results, asked: Collection[int], measure: Callable[[Block], Metrics], out: Path
 ) -> None:
@@ -70,8 +86,7 @@ def recheck(
     check_shapes({name: values.shape[2:] for name, values in stored.items()}, first)
     second: Metrics = {}
     for name, values in sorted(stored.items()):
-        # Each entry of an array has a scale of its own.
-        scale = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=(0, 1))
+        scale = _scale(values)
         if values.shape[1] < len(ks):
             raise ValueError(f"{out} has lost some values of {name!r}; choose another folder")
         if not len(changed := _differences(values[:count], first[name], scale)):

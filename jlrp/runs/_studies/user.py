@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
@@ -21,8 +22,8 @@ from jlrp.projections._families import FAMILIES, TABLE, specify
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import GridValue, Point, Results, Series, by_family_and_point, grid_text
 from jlrp.runs._settings import bound_arguments, describe, fitted_digest
-from jlrp.runs._studies.recheck import Metrics, check_shapes, recheck
-from jlrp.runs._study import Block, Measured, Run, Stored, Study, summary_name, table_cell
+from jlrp.runs._studies.recheck import Metrics, check_shapes, recheck, warn_if_random
+from jlrp.runs._study import Block, Data, Measured, Run, Stored, Study, summary_name, table_cell
 
 Sweep = Callable[..., ArrayLike | Mapping[str, ArrayLike]]
 _RESERVED = ("family", "k", "ks", "trial", "trials", "metric", "index", "value", "key")
@@ -37,6 +38,7 @@ class _Inputs(NamedTuple):
     check: bool
     # The shape of one value of each metric, for each family and point that has been measured.
     shapes: dict[tuple[str, Point], dict[str, tuple[int, ...]]]
+    probed: set[str]  # the baselines that have been tried in a second trial
 
 
 def _checked_metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndarray]:
@@ -104,7 +106,8 @@ class UserStudy(Study):
     given: dict[str, Any]  # the user's settings
     grid: dict[str, Any]
     custom: tuple[str, ...]  # the families that the user wrote
-    measured_once: tuple[str, ...]  # the baselines that use no key
+    measured_once: tuple[str, ...]  # the baselines that use no key, unless they are repeated
+    levels: dict[str, Any]  # the families that have one k of their own, with that k
     fitted: dict[str, Any]  # for each of those, a checksum of what it was fitted to
 
     @property
@@ -114,8 +117,17 @@ class UserStudy(Study):
     def is_random(self, family: str) -> bool:
         return family not in self.measured_once
 
-    def custom_families(self) -> list[str]:
-        return list(self.custom)
+    def ks_for(self, family: str, data: Data | None) -> tuple[int, ...]:
+        return (self.levels[family],) if family in self.levels else self.ks or ()
+
+    def table(self, results: Results) -> pd.DataFrame:
+        table = super().table(results)
+        table.attrs.update(
+            custom=list(self.custom),
+            levels=list(self.levels),
+            measured_once=list(self.measured_once),
+        )
+        return table
 
     def block_size(self) -> int:
         return max(8, self.trials // 128)
@@ -129,11 +141,16 @@ class UserStudy(Study):
         return {"seed": self.seed, "the grid's names": list(self.grid), **given}
 
     def joined(self, later: Self) -> Self:
+        repeated = {
+            name for study in (self, later) for name in filter(study.is_random, study.families)
+        }
+        once = dict.fromkeys(self.measured_once + later.measured_once)
         return dataclasses.replace(
             super().joined(later),
             grid={name: (*values, *later.grid[name]) for name, values in self.grid.items()},
             custom=tuple(dict.fromkeys(self.custom + later.custom)),
-            measured_once=tuple(dict.fromkeys(self.measured_once + later.measured_once)),
+            measured_once=tuple(name for name in once if name not in repeated),
+            levels=self.levels | later.levels,
             fitted=self.fitted | later.fitted,
         )
 
@@ -182,6 +199,15 @@ class UserStudy(Study):
         found = self._metrics(inputs, block)
         shapes = {name: values.shape[2:] for name, values in found.items()}
         check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), found)
+        if (
+            not self.is_random(block.family)
+            and self.trials > 1
+            and block.family not in inputs.probed
+        ):
+            inputs.probed.add(block.family)
+            warn_if_random(
+                block.family, found, self._metrics(inputs, block._replace(trials=range(1, 2)))
+            )
         return {name: (block.ks, values) for name, values in found.items()}
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
@@ -235,6 +261,7 @@ def user_study(
     settings: Mapping[str, object] | None,
     grid: Mapping[str, Iterable[GridValue]] | None,
     check: bool,
+    repeat_baselines: bool,
 ) -> tuple[UserStudy, _Inputs]:
     """The arguments of `runs.run`, checked."""
     for name, value in (("settings", settings), ("grid", grid)):
@@ -257,8 +284,11 @@ def user_study(
         grid={_COLUMN_OF.get(name, name): values for name, values in (grid or {}).items()},
         custom=tuple(name for name, family in objects.items() if not _is_known(family)),
         measured_once=tuple(
-            name for name, family in objects.items() if not family._traits.uses_key
+            name
+            for name, family in objects.items()
+            if not (family._traits.uses_key or repeat_baselines)
         ),
+        levels={name: k for name, family in objects.items() if (k := family._traits.only_k)},
         fitted={
             name: digest for name, family in objects.items() if (digest := fitted_digest(family))
         },
@@ -272,4 +302,4 @@ def user_study(
         ) from None
     for family in objects.values():
         specify(family, 1, min(*(study.ks or ()), MAX_SIZE), {})
-    return study, _Inputs(sweep, named, check, {})
+    return study, _Inputs(sweep, named, check, {}, set())
