@@ -85,6 +85,7 @@ ORDINARY = {
     "a JAX array": lambda X, _: jnp.asarray(X),
     "a DataFrame": lambda X, _: pd.DataFrame(X),
     "nullable columns": lambda X, _: pd.DataFrame(X).convert_dtypes(),
+    "categories": lambda X, _: pd.DataFrame(X).astype("category"),
     "CSR": lambda X, _: scipy.sparse.csr_array(X),
     "CSR with repeats": lambda X, _: repeated(X),
     "a CSC matrix with repeats": lambda X, _: scipy.sparse.csc_matrix(repeated(X.T).T),
@@ -220,6 +221,7 @@ EXCEPTIONS = {
         ("Projection: X @ S.T", form): "jlrp.project"  # these never hand `@` over
         for form in (
             "a DataFrame",
+            "categories",
             "nullable columns",
             "missing value",
             "BCOO with repeats",

@@ -53,8 +53,8 @@ def test_the_entries_the_digits_and_the_bold(tmp_path):
 def test_lost_values_tiny_values_and_a_grid(tmp_path):
     table = pd.concat(
         [
-            rows("a", 8, [5e-9, np.nan, 6e-9], noise=0.5),
-            rows("b", 8, [1.5e-9], noise=0.5),
+            rows("a", 8, [5.2e-9, np.nan, 6.2e-9], noise=0.5),
+            rows("b", 8, [1.6e-9], noise=0.5),
             rows("a", 8, [np.inf], noise=None),
             rows("b", 8, [-2.0, -2.0], noise=None),
         ]

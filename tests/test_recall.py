@@ -250,11 +250,12 @@ def test_tiny_rows_beside_a_large_one_keep_their_neighbours(path):
 # An index knows its points
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("bits", [2, None])
-def test_an_index_that_needs_float64_is_right_or_is_refused_without_it(tmp_path, bits):
+def test_an_index_that_needs_float64_is_right_or_is_refused_without_it(tmp_path, bits, form):
     rows, queries = 1e9 + X.astype(float), 1e9 + Q.astype(float)
     with jax.enable_x64(True):
-        index = build(rows, bits=bits)
+        index = build(form(rows), bits=bits)
         jlrp.save(tmp_path / "index.jlrp", index)
         pickled = pickle.dumps(index)
     for copy in (
@@ -274,8 +275,8 @@ def test_other_points_are_refused():
     for bits in 2, None:
         with pytest.raises(ValueError, match="built from 1,501 rows"):
             neighbors.search(replace(build(bits=bits), points=ROWS), Q, count=1, recall=0.9)
-    with pytest.raises(ValueError, match="not the points"):
-        neighbors.search(replace(build(bits=2), points=X[::-1]), Q, count=1, recall=0.9)
+        with pytest.raises(ValueError, match="not the points"):
+            neighbors.search(replace(build(bits=bits), points=X[::-1]), Q, count=1, recall=0.9)
 
 
 def test_a_mapped_file_may_be_touched_but_not_changed(tmp_path):

@@ -35,11 +35,12 @@ def _from_pandas(table: Any, name: str) -> np.ndarray:
     frame = (table.to_frame() if table.ndim == 1 else table).infer_objects()
     kinds: list[DTypeLike] = []
     for column, dtype in frame.dtypes.drop_duplicates().items():
-        kind = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+        kind = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
+        kind = getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))
         if not isinstance(kind, np.dtype) or kind.kind not in "biufV":
             raise ValueError(f"{name} must hold real numbers, but column {column!r} holds {dtype}")
         kinds.append(kind)
-    is_nullable = [hasattr(dtype, "numpy_dtype") for dtype in frame.dtypes]
+    is_nullable = [not isinstance(dtype, np.dtype) for dtype in frame.dtypes]
     nullable = frame.loc[:, is_nullable]
     if len(missing := np.argwhere(nullable.isna().to_numpy())):
         row, column = missing[0]
@@ -125,6 +126,10 @@ def _present_entries(X: Any) -> tuple[Array, Array]:
 
     A negative index counts from the end. One out of range is padding, and becomes a zero at 0.
     """
+    if not hasattr(X, "to_bcoo") and not hasattr(X, "update_layout"):
+        raise ValueError(
+            f"of JAX's sparse arrays, jlrp takes BCOO and BCSR, got {type(X).__name__}"
+        )
     coo = (X.to_bcoo() if hasattr(X, "to_bcoo") else X).update_layout(n_batch=0, n_dense=0)
     shape = jnp.array([X.shape], jnp.int32)
     indices = coo.indices.astype(jnp.int32)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jlrp._backend.meshes import is_tracing
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array
@@ -31,6 +32,8 @@ from jlrp.neighbors._points import (
     needs_float64,
     own_points,
     points_checksum,
+    sample_checksum,
+    settled_stamp,
 )
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family, Projection
@@ -55,8 +58,9 @@ class Index:
         metric: "euclidean" or "cosine".
         is_normalised: Whether the points have been given a length of 1. For the cosine they have,
             unless they were left in a memory-mapped file.
-        checksum: For an index of codes, a checksum of all the points and the centre. A search
-            refuses any others.
+        checksum: With codes, a checksum of all the points and the centre, and else of a sample of
+            the points. A search refuses any others.
+        is_in_file: Whether the points were left in a memory-mapped file, which `save` leaves out.
         needs_float64: Whether an index of floats has points that float32 could not tell apart.
     """
 
@@ -69,6 +73,7 @@ class Index:
     metric: str = "euclidean"
     is_normalised: bool = False
     checksum: int | None = None
+    is_in_file: bool = False
     needs_float64: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,6 +85,8 @@ def _flatten(index: Index) -> tuple[Any, Any]:
     """Sparse points and those in a file are no leaves, since they belong on the host."""
     fields = index.__getstate__()
     leaves = {name: fields.pop(name) for name in _LEAVES}
+    if index.codes is None:  # or `jit` would compile again for each index
+        fields["checksum"] = None
     stays = is_sparse(index.points) or is_on_disk(index.points)
     kept = Static(leaves["points"] if stays else None)
     if stays:
@@ -117,11 +124,13 @@ def check_index(index: object, *, again: bool = False) -> None:
         )
     if index.needs_float64 and dtypes("X", index.points.dtype)[0] != np.float64:
         raise ValueError("float32 cannot tell this index's points apart; set jax_enable_x64")
-    if index.checksum is None or checks.is_traced(index.points, index.centre):
+    if index.checksum is None or checks.is_traced(index.points, index.centre) or is_tracing():
         return
-    stamp = file_stamp(index.points)
-    if again or vars(index).get("_stamp") != stamp:
-        if points_checksum(index.points, index.centre) != index.checksum:
+    if again or vars(index).get("_stamp") != file_stamp(index.points):
+        stamp = settled_stamp(index.points)
+        points = index.points
+        now = points_checksum(points, index.centre) if index.codes else sample_checksum(points)
+        if now != index.checksum:
             raise ValueError(
                 "these are not the points that the index was built from: they or their file have "
                 "changed, or a copy through JAX has rounded float64 to float32"
@@ -156,6 +165,7 @@ def _of_floats(S: Projection, X: Points, metric: str, is_built_in: bool) -> Inde
         is_built_in,
         metric=metric,
         is_normalised=metric == "cosine",
+        checksum=sample_checksum(points),
         needs_float64=needs_float64(points),
     )
 
@@ -166,7 +176,7 @@ def _of_codes(S: Projection, X: Points, metric: str, is_built_in: bool, bits: in
     stays_on_disk = is_on_disk(X)
     points = checked_file(X, metric) if stays_on_disk else on_host(own_points(X, metric))
     normalises = metric == "cosine" and stays_on_disk
-    stamp = file_stamp(points)
+    stamp = settled_stamp(points)
     centre = np.asarray(centre_of(points, normalises))
     index = Index(
         S,
@@ -178,6 +188,7 @@ def _of_codes(S: Projection, X: Points, metric: str, is_built_in: bool, bits: in
         metric,
         is_normalised=metric == "cosine" and not stays_on_disk,
         checksum=points_checksum(points, centre),
+        is_in_file=stays_on_disk,
     )
     return stamped(index, stamp)
 

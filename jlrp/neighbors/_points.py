@@ -79,7 +79,7 @@ def normalize_rows(name: str, X: Any, first_row: int = 0) -> Any:
 
 
 def needs_float64(points: Any) -> bool:
-    is_wide = points.dtype == np.float64 and not checks.is_traced(points) and not is_sparse(points)
+    is_wide = points.dtype == np.float64 and not checks.is_traced(points)
     return is_wide and _blurs(points[_sampled(points)], np.float32)
 
 
@@ -113,7 +113,6 @@ def _blocks(points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def checked_file(X: Any, metric: str) -> np.memmap:
     """Mapped rows, after the checks that `own_points` makes of a copy."""
     as_points(X[:1])
-    X.flush()  # a write to a page that is not yet on disk would leave the file's stamp as it is
     for first, rows in _blocks(X):
         checks.finite("X", rows, first)
         if metric == "cosine" and not rows.any(axis=1).all():
@@ -131,6 +130,21 @@ def file_stamp(points: Any) -> Stamp:
             status = os.stat(points.filename)
             return status.st_ino, status.st_size, status.st_mtime_ns
     return ()
+
+
+def settled_stamp(points: Any) -> Stamp:
+    """One that the next write will change. A write to a page that waits for the disk would not."""
+    if is_on_disk(points):
+        points.flush()
+    return file_stamp(points)
+
+
+def sample_checksum(points: Any) -> int | None:
+    """For points on a device, which a copy may round to float32."""
+    if checks.is_traced(points):
+        return None
+    with np.errstate(over="ignore"):
+        return points_checksum(on_host(points[_sampled(points)]).astype(np.float32), 0)
 
 
 def points_checksum(points: Any, centre: Any) -> int:

@@ -56,12 +56,12 @@ def pack_index(index: Index) -> tuple[Header, Arrays]:
         "dtype": points.dtype.name,
         "normalised": index.is_normalised,
         "checksum": index.checksum,
-        "on_disk": is_on_disk(points),
+        "on_disk": index.is_in_file and is_on_disk(points),
     }
     arrays = {"centre": index.centre} | ({} if index.images is None else {"images": index.images})
     if is_sparse(points):
         arrays |= {name: getattr(points, name) for name in ("data", "indices", "indptr")}
-    elif not is_on_disk(points):
+    elif not header["on_disk"]:
         arrays["points"] = as_array(points)
     return header, {name: _storable(array) for name, array in arrays.items()}
 
@@ -76,9 +76,10 @@ def _points(header: Header, arrays: Arrays, shape: tuple[int, int], given: Any) 
         return given
     if "points" not in arrays:
         parts = arrays["data"], arrays["indices"], arrays["indptr"]
-        return as_points(scipy.sparse.csr_array(parts, shape), name="its points")
-    _check_shapes(arrays, {"points": shape})
-    points = arrays["points"].astype(jnp.dtype(header["dtype"]), copy=False)
+        points = as_points(scipy.sparse.csr_array(parts, shape), name="its points")
+    else:
+        _check_shapes(arrays, {"points": shape})
+        points = arrays["points"].astype(jnp.dtype(header["dtype"]), copy=False)
     return as_floats("X", points) if "images" in arrays else points
 
 
@@ -106,6 +107,7 @@ def unpack_index(
         header["metric"],
         is_normalised=bool(header["normalised"]),
         checksum=header["checksum"],
+        is_in_file=bool(header.get("on_disk")),
         needs_float64=C is None and needs_float64(points),
     )
     check_index(index)

@@ -66,6 +66,8 @@ class Rule(NamedTuple):
     def decide(self, outputs: np.ndarray) -> np.ndarray:
         """All that matters of each example's outputs, as a row. It is NaN if they say nothing."""
         values = outputs.astype(float)
+        if outputs.dtype.kind in "iu" and np.abs(values).max() >= 2**53:
+            raise ValueError("outputs that are integers must lie within ±2⁵³; number the classes")
         if self.threshold is not None:
             found = values > self.threshold
         elif self.goes_by_sign(outputs):
@@ -105,6 +107,11 @@ class Rule(NamedTuple):
         labels = y.reshape(n, -1)
         if y.dtype.kind in "biuf":
             if self.threshold is None and outputs.dtype.kind in "iu":
+                if labels.shape[1] != count:
+                    raise ValueError(
+                        f"outputs of {outputs.dtype} are taken to be classes, so y must have their "
+                        f"shape {shape}; if they are logits, turn them into floats with call="
+                    )
                 return labels.astype(float)
             if by_argmax and is_one_each and np.isin(y, range(count)).all():
                 return labels.astype(float)

@@ -94,6 +94,16 @@ def test_masked_logits_hide_no_dropout(mask):
     assert shrink(model).k == 8
 
 
+def test_dropout_is_seen_in_small_batches_of_logits_that_are_nearly_all_masked(monkeypatch):
+    def forward(m, x):
+        is_legal = (jnp.arange(300) + (999 * x[:, :1]).astype(int)) % 100 == 0
+        return jnp.where(is_legal, m.fc2(m.drop(m.fc1(x))), -1e9)
+
+    monkeypatch.setattr(network._shrink.calls, "_MOST_EXAMPLES", 2)
+    with pytest.raises(ValueError, match="from one call to the next"):
+        shrink(Model(forward, 300))
+
+
 def rare(m, x):
     return m.fc2(m.fc1(x)) * 0 + x[:, :1] - np.quantile(CHECK[:, 0], 0.98)
 
@@ -113,6 +123,11 @@ def test_a_test_that_a_constant_would_pass_is_refused(model, how):
         shrink(model, 0.05, **how)
     with pytest.raises(network.NotCertified, match="a constant prediction would pass"):
         network.compare(model, lambda x: 0 * np.asarray(model(x)) - 1, CHECK, **how)
+
+
+def test_a_loose_rate_does_not_let_an_empty_bound_through():
+    with pytest.raises(network.NotCertified, match="a constant prediction would pass"):
+        shrink(Model(lambda m, x: m.fc2(m.fc1(x)) - 2, 1), 0.5, threshold=-0.5, ks=[1])
 
 
 @pytest.mark.parametrize("name", ["pca", "low_rank", "largest"])
@@ -220,7 +235,7 @@ X = np.float32(np.random.default_rng(0).standard_normal((701, 12)) * np.geomspac
 jitted = nnx.jit(lambda model, X: model(X))
 with jax.set_mesh(mesh):
     model = Model(nnx.Rngs(0))
-    np.testing.assert_array_equal(network.layer_inputs(model, X, layer="fc1"), X)
+    np.testing.assert_array_equal(network.layer_inputs(model, X[1:], layer="fc1"), X[1:])
     rows = jax.device_put(X[301:], P("data"))
     for given, how in (X[301:], {}), (rows, {"call": jitted, "family": "pca"}):
         found = network.shrink(

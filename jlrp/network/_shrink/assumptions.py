@@ -1,6 +1,8 @@
 """Checks on what the certificate's proof assumes. They find the usual faults, not every one."""
 
+import math
 import warnings
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,8 @@ from jlrp.network._shrink.examples import Examples
 from jlrp.network._shrink.sites import Site
 from jlrp.projections._base import Family
 
-_ALONE = 3  # examples
+_REPEATED = 256  # examples, at least
+_ALONE = 3
 # Of an output's scale. Another size of batch may round differently, and in half precision too.
 _SAME_SHAPE = 1e-4
 _OTHER_SHAPE = 0.02
@@ -27,13 +30,10 @@ def _scales(outputs: np.ndarray) -> np.ndarray:
     """The size against which a change in each output is judged. A mask of −10⁹ must not set it."""
     values = outputs.astype(float).reshape(len(outputs), -1)
     values = np.where(np.isfinite(values), values, np.nan)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a column may be empty
-        gaps = np.diff(np.sort(values, axis=0), axis=0, prepend=np.nan)
-        counts = np.sum(gaps > 0, axis=0)
-        ordered = np.sort(np.where(gaps > 0, gaps, np.nan), axis=0)
-        ranges = counts * np.nan_to_num(ordered[(counts - 1) // 2, np.arange(len(counts))])
-        # A probability is rounded as the largest in its row is.
-        own = ranges + np.abs(values) + np.abs(np.nanmax(values, axis=1, keepdims=True))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row may be empty
+        # A mask is never the largest in its row, and a probability is rounded as the largest is.
+        tops = np.nanmax(values, axis=1, keepdims=True)
+        own = np.abs(values) + np.abs(tops) + np.nanmedian(np.abs(np.unique(tops)))
         spread = np.sqrt(np.nanmean(np.nanvar(values, axis=0)))
     return np.nan_to_num(np.minimum(own, spread)).reshape(outputs.shape)
 
@@ -45,28 +45,28 @@ def _differ(a: np.ndarray, b: np.ndarray, tolerance: np.ndarray, eps: float | No
     return len(first) != len(second) or bool(np.any(np.abs(first - second) > allowed))
 
 
-def check_row_by_row(predict: Predict, batch: Examples, rule: Rule, whose: str) -> None:
+def _moves(usual: np.ndarray, other: np.ndarray, rows: slice, rule: Rule) -> bool:
+    """Whether a batch of the same shape gave these rows other outputs, or other decisions."""
+    if _differ(usual[rows], other[rows], _SAME_SHAPE * _scales(usual)[rows], rule.eps):
+        return True
+    before, after = (np.nan_to_num(rule.decide(outputs[rows])) for outputs in (usual, other))
+    return bool(rule.differ(before, after).any())
+
+
+def check_row_by_row(predict: Predict, batches: Sequence[Examples], rule: Rule, whose: str) -> None:
     """An example's outputs must depend on that example alone."""
-    usual = predict(batch)
-    scales = _scales(usual)
-
-    def moves(rows: np.ndarray, outputs: np.ndarray) -> bool:
-        """Whether a batch of the same shape gave these rows other outputs, or other decisions."""
-        if _differ(usual[rows], outputs[rows], _SAME_SHAPE * scales[rows], rule.eps):
-            return True
-        before, after = (np.nan_to_num(rule.decide(own[rows])) for own in (usual, outputs))
-        return bool(rule.differ(before, after).any())
-
-    places = np.arange(len(batch))
-    if moves(places, predict(batch)):
-        raise ValueError(f"{whose} outputs differ from one call to the next, {_ADVICE}")
-    among_copies = predict(batch[np.where(places % 2, 0, places)])
+    depends = ValueError(f"{whose} outputs for one example depend on its batch, {_ADVICE}")
+    for batch in batches[: math.ceil(_REPEATED / len(batches[0]))]:
+        usual = predict(batch)
+        if _moves(usual, predict(batch), slice(None), rule):
+            raise ValueError(f"{whose} outputs differ from one call to the next, {_ADVICE}")
+        places = np.arange(len(batch))
+        if _moves(usual, predict(batch[np.where(places % 2, 0, places)]), slice(0, None, 2), rule):
+            raise depends
     picks = np.unique(np.linspace(0, len(batch) - 1, _ALONE).astype(int))
     alone = np.stack([predict(batch[at : at + 1]) for at in picks])
-    if moves(places[::2], among_copies) or _differ(
-        usual[picks], alone, _OTHER_SHAPE * scales[picks], rule.eps
-    ):
-        raise ValueError(f"{whose} outputs for one example depend on its batch, {_ADVICE}")
+    if _differ(usual[picks], alone, _OTHER_SHAPE * _scales(usual)[picks], rule.eps):
+        raise depends
 
 
 def check_not_fitted_to(calibration: Examples, fit_to: Examples) -> None:

@@ -30,7 +30,7 @@ class Caller:
     def __init__(self, call: Call | None) -> None:
         self.call = call or _as_it_is
         checks.call(self.call, "call", "model", "X")
-        self._pads = False
+        self.multiple = 1  # of which a batch's length must be
 
     @property
     def is_plain(self) -> bool:
@@ -42,7 +42,7 @@ class Caller:
         A model that shards its batch needs it to divide evenly. It is then padded with copies.
         """
         devices = max(batch.devices, jax.sharding.get_abstract_mesh().size)
-        size = devices * math.ceil(len(batch) / devices) if self._pads else len(batch)
+        size = self.multiple * math.ceil(len(batch) / self.multiple)
         if before:
             before()
         try:
@@ -50,7 +50,7 @@ class Caller:
         except (ValueError, TypeError):
             if size % devices == 0:
                 raise
-        self._pads = True
+        self.multiple = devices
         return self.run(model, batch, before)
 
     def outputs(self, model: Any, batch: Examples) -> np.ndarray:

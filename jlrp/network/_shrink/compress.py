@@ -155,4 +155,11 @@ def layer_inputs(model: nnx.Module, X: Any, *, layer: str, call: Call | None = N
         (15, 4)
     """
     site = NamedLayer(model, layer, call)
-    return site.all_inputs(site.examples(X, "X"))
+    examples = site.examples(X, "X")
+    rows = site.all_inputs(examples)
+    if len(examples) % site.caller.multiple:  # the rows of the padding cannot be told from others
+        raise ValueError(
+            f"the model shards its batch over {site.caller.multiple} devices, so X must have a "
+            f"multiple of that many examples, got {len(examples):,}"
+        )
+    return rows

@@ -94,9 +94,10 @@ class Examples:
             return {key: dataclasses.replace(self, tree=part).load() for key, part in parts}
         return jax.tree.map(picked, self.tree)
 
-    def batches(self, most: int) -> Iterator[Self]:
+    def batches(self, most: int, multiple: int = 1) -> Iterator[Self]:
         """Of even sizes, so that a model often needs to compile only once."""
         size = math.ceil(len(self) / math.ceil(len(self) / most))
+        size += -size % multiple
         return (self[first : first + size] for first in range(0, len(self), size))
 
     def hashes(self) -> RowHashes:

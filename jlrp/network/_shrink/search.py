@@ -288,7 +288,7 @@ def shrink(
     def check_row_by_row(model: nnx.Module, whose: str) -> None:
         # One clone takes all these calls, so that state which moves between them is noticed.
         predict = functools.partial(site.caller.outputs, nnx.clone(model))
-        assumptions.check_row_by_row(predict, evaluator.batches[0], risk.rule, whose)
+        assumptions.check_row_by_row(predict, evaluator.batches, risk.rule, whose)
 
     check_row_by_row(site.model, "the model's")
     site.check_original(calibration)
@@ -315,10 +315,13 @@ def shrink(
         last, tested = search.run(chosen, advance, pads=not distil and dtype is None)
     check_row_by_row(last.net, "the small network's")
     counts = PairedCounts.of(last.losses)
+    bound = min(rate, risk.limit(counts)) if last.refit.k == chosen[-1] else rate
+    if bound < rate:
+        evaluator.check_not_empty(lambda constant: risk.limit_is_within(constant, bound), bound)
     return Shrunk(
         net=last.net,
         k=last.refit.k,
-        bound=min(rate, risk.limit(counts)) if last.refit.k == chosen[-1] else rate,
+        bound=bound,
         measured=counts.share,
         delta=risk.delta,
         rows=counts.rows,

@@ -85,7 +85,8 @@ class Site:
         """Refuse if `model` is not the function that the user has, on these examples."""
 
     def batches(self, examples: Examples) -> list[Examples]:
-        return list(examples.batches(self.batch_size(examples)))
+        size = self.batch_size(examples)
+        return list(examples.batches(size, self.caller.multiple))
 
     def predictor(self, model: Any) -> Predict:
         """Each call is of a clone, which keeps any state that it moves out of the model."""
@@ -179,22 +180,14 @@ class NamedLayer(Site):
         )
 
     def _keep(self, x: Any) -> None:
-        self._seen.append(_at_least_float32(np.asarray(x)))
+        self._seen.append(_at_least_float32(np.asarray(x)).reshape(-1, self.d))
 
     def _forget(self) -> None:
         jax.effects_barrier()
         self._seen.clear()
 
-    def _unpadded(self, seen: np.ndarray, count: int, padded: int) -> np.ndarray:
-        """The rows of the first `count` examples, if the batch had more."""
-        if count < padded and padded in seen.shape[:-1]:
-            seen = seen.take(range(count), axis=seen.shape.index(padded))
-        elif count < padded and seen.ndim > 1 and len(seen) % padded == 0:
-            seen = seen[: len(seen) // padded * count]
-        return seen.reshape(-1, self.d)
-
-    def _recorded(self, batch: Examples) -> tuple[np.ndarray, Any]:
-        """The layer's inputs, and what `call` gives."""
+    def _recorded(self, batch: Examples) -> tuple[np.ndarray, Any, int]:
+        """The layer's inputs, what `call` gives, and the examples of those, with any padding."""
         devices = max(batch.devices, jax.sharding.get_abstract_mesh().size, self._devices)
         keep = _on_host(self._keep, is_ordered=devices == 1)  # JAX keeps no order across devices
         # It runs on a clone, since a model in training mode would move its statistics.
@@ -214,17 +207,16 @@ class NamedLayer(Site):
                 f"{self.name} is never called on these inputs. If you gave call=, it must use the "
                 "model that it is handed"
             )
-        rows = np.concatenate([self._unpadded(seen, len(batch), size) for seen in self._seen])
+        rows = np.concatenate(self._seen)
         self._seen.clear()
         checks.finite(f"the input of {self.name}", rows)
-        return rows, outputs
+        return rows, outputs, size
 
     def _sizes(self, examples: Examples) -> tuple[int, int]:
         """The numbers that one example gives the layer, and the most that we know it to need."""
-        probe = examples[:2]
-        rows, outputs = self._recorded(probe)
-        seen = math.ceil(rows.size / len(probe))
-        given = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs)) // len(probe)
+        rows, outputs, size = self._recorded(examples[:2])
+        seen = math.ceil(rows.size / size)
+        given = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs)) // size
         wide = seen // self.d * len(self.weights)
         return seen, max(seen, wide, given)
 
@@ -258,7 +250,9 @@ class NamedLayer(Site):
     def narrowed(self, small: Any, dtype: DTypeLike) -> Any:
         copy = nnx.clone(small)
         layer = layer_at(copy, self.path)
-        layer.linear = linear_like(layer.linear, layer.linear.kernel[...].astype(dtype), dtype)
+        old = self.layer.bias
+        bias_dtype = None if old is None else jnp.promote_types(old.dtype, dtype)
+        layer.linear = linear_like(layer.linear, layer.linear.kernel[...].astype(dtype), bias_dtype)
         return copy
 
     def layer_bytes(self, model: Any) -> int:
