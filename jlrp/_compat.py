@@ -59,7 +59,13 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
         "fit_trials": None,
         "rate": None,
     }
-    of_users = {"grid": {}, "custom": [], "measured_once": [], "fitted": {}, "levels": {}}
+    of_users: dict[str, Any] = {
+        "grid": {},
+        "custom": [],
+        "measured_once": [],
+        "fitted": {},
+        "levels": {},
+    }
     settings = unset | of_users | settings
     if isinstance(given := settings.get("given"), dict):
         # A `Family` was once described by its private parts. Such a setting now matches any.

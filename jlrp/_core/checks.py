@@ -27,6 +27,14 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def known(function: str, *values: Any) -> None:
+    if is_traced(values):
+        raise ValueError(
+            f"{function} works on the host, so it cannot take a value that is traced by jit, vmap "
+            "or grad; call it outside those, where it broadcasts over arrays"
+        )
+
+
 def size(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     """`value` as a Python int in [low, high]. A whole float such as 1e6 counts."""
     number = value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
@@ -47,6 +55,12 @@ def grid(ks: Iterable[int]) -> tuple[int, ...]:
     return sizes
 
 
+def lies_in(values: Any, low: float, high: float, ends: str) -> Any:
+    above = values >= low if ends[0] == "[" else values > low
+    below = values <= high if ends[1] == "]" else values < high
+    return above & below
+
+
 def within(name: str, value: object, low: float, high: float = math.inf, ends: str = "()") -> None:
     """Check every entry against an interval whose `ends` are written as in mathematics."""
     if is_traced(value):
@@ -55,10 +69,8 @@ def within(name: str, value: object, low: float, high: float = math.inf, ends: s
         values = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a real number, got {value!r}") from None
-    above = values >= low if ends[0] == "[" else values > low
-    below = values <= high if ends[1] == "]" else values < high
-    if not np.all(above & below):
-        bad = values[~(above & below)].flat[0]
+    if not np.all(is_good := lies_in(values, low, high, ends)):
+        bad = values[~is_good].flat[0]
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {bad:g}")
 
 

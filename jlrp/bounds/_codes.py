@@ -2,12 +2,14 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import erfcx, ndtr, ndtri
 
 from jlrp._core import checks
+from jlrp.bounds._arrays import called_back, entrywise
 from jlrp.bounds._numerics import FLOOR, ROUNDING, first_integer
 from jlrp.projections._base import MAX_SIZE, Family
 from jlrp.projections._families import resolve_family
@@ -83,18 +85,29 @@ def _log_tail(k: int, eps: float, bits: int) -> float:
     return math.log(2 * one_side) + peak + _MARGIN + 1e-14 * k
 
 
-def _checked(eps: float, bits: int, family: str | Family) -> tuple[float, int]:
+def _check_family(family: str | Family) -> None:
     base = resolve_family(family, {})[0]
     if not base._traits.is_gaussian:
         raise ValueError(
             f"this law is proved for the gaussian family, and not for {base.name}; codes.interval "
             "also covers orthogonal, and sweep.recalls measures any family"
         )
+
+
+def _checked(eps: Any, bits: Any) -> tuple[float, int]:
     room = checks.number("eps", eps, 100 * ROUNDING, 2, "[]")
     return room, checks.size("bits", bits, high=MOST_BITS)
 
 
-def code_tail(k: int, eps: float, bits: int = 2, *, family: str | Family = "gaussian") -> float:
+@entrywise(float)
+def _tail(k: Any, eps: Any, bits: Any) -> float:
+    log_tail = _log_tail(checks.size("k", k, high=MAX_SIZE), *_checked(eps, bits))
+    return max(FLOOR, math.exp(min(0, log_tail)))
+
+
+def code_tail(
+    k: ArrayLike, eps: ArrayLike, bits: ArrayLike = 2, *, family: str | Family = "gaussian"
+) -> Any:
     """The exact chance that a coded cosine ρ errs by more than eps·√(1 − ρ²).
 
     The estimate is that of `codes.inner_products`, for two unit vectors that are fixed before a
@@ -108,7 +121,8 @@ def code_tail(k: int, eps: float, bits: int = 2, *, family: str | Family = "gaus
         family: Only "gaussian" is covered, and any other is refused. Defaults to "gaussian".
 
     Returns:
-        The probability, rounded up. It is never below 10⁻¹⁰⁰.
+        The probability, rounded up, in the shape to which the arguments broadcast. It is never
+        below 10⁻¹⁰⁰.
 
     Raises:
         ValueError: If a number is out of range, or the family is another.
@@ -117,13 +131,16 @@ def code_tail(k: int, eps: float, bits: int = 2, *, family: str | Family = "gaus
         >>> round(code_tail(1000, 0.1, bits=1), 4)
         0.0118
     """
-    eps, bits = _checked(eps, bits, family)
-    log_tail = _log_tail(checks.size("k", k, high=MAX_SIZE), eps, bits)
-    return max(FLOOR, math.exp(min(0, log_tail)))
+    _check_family(family)
+    if not checks.is_traced(k, eps, bits):
+        return _tail(k, eps, bits)
+    _tail(*(1 if checks.is_traced(value) else value for value in (k, eps, bits)))  # to check them
+    return called_back(lambda **named: np.log(_tail(**named)), False, k=k, eps=eps, bits=bits)
 
 
+@entrywise(int)
 def code_dim(
-    pairs: int, eps: float, delta: float = 0.05, bits: int = 2, *, family: str | Family = "gaussian"
+    pairs: Any, eps: Any, delta: Any = 0.05, bits: Any = 2, *, family: str | Family = "gaussian"
 ) -> int:
     """The least k at which `code_tail` and a union prove that no coded cosine errs by over eps.
 
@@ -138,16 +155,17 @@ def code_dim(
         family: Only "gaussian" is covered, and any other is refused. Defaults to "gaussian".
 
     Returns:
-        The proved k.
+        The proved k, or an array of them if the numbers are arrays.
 
     Raises:
         ValueError: If a number is out of range, the family is another, or no k is enough.
 
     Examples:
-        >>> [code_dim(10**6, 0.1, bits=bits) for bits in (1, 2, 4)]
-        [4685, 3383, 3016]
+        >>> code_dim(10**6, 0.1, bits=[1, 2, 4])
+        array([4685, 3383, 3016])
     """
-    eps, bits = _checked(eps, bits, family)
+    _check_family(family)
+    eps, bits = _checked(eps, bits)
     budget = math.log(checks.number("delta", delta, 0, 1)) - math.log(checks.size("pairs", pairs))
     k = first_integer(lambda k: _log_tail(k, eps, bits) <= budget, 1, MAX_SIZE, 8)
     if k is None:

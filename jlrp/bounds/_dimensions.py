@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from jlrp._core import checks
 from jlrp._core.types import Option
 from jlrp.bounds import rates, subgaussian
+from jlrp.bounds._arrays import entrywise
 from jlrp.bounds._exact import exact_dimension
 from jlrp.bounds._numerics import ROUNDING, complement, first_integer, least_integer, least_positive
 from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
@@ -120,13 +121,14 @@ def _closed_form(proof: Proof, method: str, n: int, eps: float, delta: float) ->
     return math.ceil(cost / float(rate(eps)) * (1 + 1e-14)), basis
 
 
+@entrywise(object)
 def guarantee(
-    n: int,
-    eps: float,
-    delta: float = 0.05,
+    n: Any,
+    eps: Any,
+    delta: Any = 0.05,
     *,
     family: str | Family = "gaussian",
-    d: int | None = None,
+    d: Any = None,
     method: str = "best",
     rescale: bool = False,
     **options: Option,
@@ -145,7 +147,7 @@ def guarantee(
         **options: The family's options, as for `draw`.
 
     Returns:
-        A `Guarantee`.
+        A `Guarantee`. If the numbers are arrays, so are its fields.
 
     Raises:
         ValueError: If nothing is proved for the family and method, or a number is out of range.
@@ -196,13 +198,14 @@ def guarantee(
     )
 
 
+@entrywise(int)
 def min_dim(
-    n: int,
-    eps: float,
-    delta: float = 0.05,
+    n: Any,
+    eps: Any,
+    delta: Any = 0.05,
     *,
     family: str | Family = "gaussian",
-    d: int | None = None,
+    d: Any = None,
     method: str = "best",
     rescale: bool = False,
     **options: Option,
@@ -240,7 +243,7 @@ def min_dim(
         **options: The family's options, as for `draw`.
 
     Returns:
-        The proved k.
+        The proved k, or an array of them if the numbers are arrays.
 
     Raises:
         ValueError: If nothing is proved for the family and method, or a number is out of range.
@@ -248,17 +251,20 @@ def min_dim(
     Examples:
         >>> min_dim(10**6, 0.1), min_dim(10**6, 0.1, family="orthogonal", d=1536)
         (11511, 1409)
+        >>> min_dim([10**3, 10**6], 0.1)
+        array([ 5806, 11511])
     """
     return guarantee(n, eps, delta, family=family, d=d, method=method, rescale=rescale, **options).k
 
 
+@entrywise(float)
 def min_eps(
-    n: int,
-    k: int,
-    delta: float = 0.05,
+    n: Any,
+    k: Any,
+    delta: Any = 0.05,
     *,
     family: str | Family = "gaussian",
-    d: int | None = None,
+    d: Any = None,
     **options: Option,
 ) -> float:
     """The least eps that `min_dim` can prove at k, on the same assumptions and at scale 1.
@@ -273,7 +279,7 @@ def min_eps(
 
     Returns:
         The proved eps. One of 1 or more only limits stretching. For a map that keeps every length
-        exactly, it is the rounding of float32.
+        exactly, it is the rounding of float32. It is an array if the numbers are arrays.
 
     Raises:
         ValueError: If nothing is proved for the family, or a number is out of range.
@@ -303,7 +309,8 @@ def _best_scale(k: int, eps: float, d: int | None) -> float:
     return math.sqrt(k / d * inverse_lambda)
 
 
-def best_scale(k: int, eps: float, *, family: str = "gaussian", d: int | None = None) -> float:
+@entrywise(float)
+def best_scale(k: Any, eps: Any, *, family: str = "gaussian", d: Any = None) -> float:
     """The `scale` for `draw` that makes one pair least likely to leave 1 ± eps.
 
     The map is then biased. For the orthogonal family and eps < 1/2, no map chosen without seeing
@@ -318,7 +325,7 @@ def best_scale(k: int, eps: float, *, family: str = "gaussian", d: int | None = 
         d: The input dimension, which the orthogonal family needs.
 
     Returns:
-        The number to pass to `draw` as `scale`.
+        The number to pass to `draw` as `scale`, or an array of them if the numbers are arrays.
 
     Raises:
         ValueError: If the family has no exact law, or a number is out of range.

@@ -5,6 +5,7 @@ integrate the densities ourselves, in logarithms, in a variable y where they are
 their mode at 0: y = log R for R = χ²ₖ/k, and the shifted logit for R = (d/k)·Beta.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,8 @@ from scipy.special import gammaln, log_ndtr, logsumexp
 
 from jlrp._core import checks
 from jlrp.bounds import rates
-from jlrp.bounds._tails import check, pick_side
+from jlrp.bounds._arrays import called_back
+from jlrp.bounds._tails import SIDES, checked, pick_side
 from jlrp.projections._families import resolve_family
 
 Floats = NDArray[np.float64]
@@ -120,7 +122,9 @@ def exact_dimension(family: str, d: Any) -> Any:
         raise ValueError(f"only gaussian and orthogonal have an exact law, got family {family!r}")
     if traits.is_haar and d is None:
         raise ValueError("the orthogonal family needs d, the input dimension")
-    d = None if d is None else checks.size("d", d)
+    if d is not None and not checks.is_traced(d):
+        sizes = [checks.size("d", size) for size in np.ravel(d)]
+        d = np.reshape(sizes, np.shape(d)) if np.ndim(d) else sizes[0]
     return d if traits.is_haar else None
 
 
@@ -129,12 +133,12 @@ def exact_norm_tail(
     eps: ArrayLike,
     *,
     family: str = "gaussian",
-    d: int | None = None,
+    d: ArrayLike | None = None,
     scale: ArrayLike = 1.0,
     side: str = "both",
     log: bool = False,
 ) -> Any:
-    """P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for one fixed x ≠ 0, as NumPy float64.
+    """P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for one fixed x ≠ 0, exactly.
 
     The ratio ‖Sx‖²/‖x‖² is scale²·χ²ₖ/k for "gaussian", and scale²·(d/k)·Beta(k/2, (d − k)/2)
     for "orthogonal".
@@ -149,20 +153,24 @@ def exact_norm_tail(
         log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
 
     Returns:
-        The probability, in the shape to which the arguments broadcast.
+        The probability, in the shape to which the arguments broadcast. It is NumPy's float64, or
+        for traced arguments a JAX array that is rounded up.
 
     Raises:
-        ValueError: If an argument is out of range.
+        ValueError: If an argument is out of range, or a derivative is asked for.
 
     Examples:
         >>> round(float(exact_norm_tail(100, 0.1, family="orthogonal", d=200)), 9)
         0.317304398
     """
-    check(k, eps)
+    checked(k, eps)
     checks.within("scale", scale, 0)
-    eps = np.asarray(eps, float)
-    scale = np.asarray(scale, float)
-    value = log_norm_tail(k, eps, exact_dimension(family, d), scale, side)
+    checks.choice("side", side, SIDES)
+    d = exact_dimension(family, d)
+    if checks.is_traced(k, eps, scale, d):
+        tail = functools.partial(exact_norm_tail, family=family, side=side, log=True)
+        return called_back(tail, log, k=k, eps=eps, scale=scale, **({} if d is None else {"d": d}))
+    value = log_norm_tail(k, np.asarray(eps, float), d, np.asarray(scale, float), side)
     return (value if log else np.exp(value))[()]
 
 
@@ -187,7 +195,7 @@ def _log_inner_upper(k: float, eps: float, r: float) -> float:
 def exact_inner_product_tail(
     k: ArrayLike, eps: ArrayLike, r: ArrayLike, *, side: str = "both", log: bool = False
 ) -> Any:
-    """P(|Su·Sv − r| > eps) for a Gaussian S and unit vectors with u·v = r, as NumPy float64.
+    """P(|Su·Sv − r| > eps) for a Gaussian S and unit vectors with u·v = r, exactly.
 
     Args:
         k: The target dimension.
@@ -197,16 +205,21 @@ def exact_inner_product_tail(
         log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
 
     Returns:
-        The probability, in the shape to which the arguments broadcast.
+        The probability, in the shape to which the arguments broadcast. It is NumPy's float64, or
+        for traced arguments a JAX array that is rounded up.
 
     Raises:
-        ValueError: If an argument is out of range.
+        ValueError: If an argument is out of range, or a derivative is asked for.
 
     Examples:
         >>> round(float(exact_inner_product_tail(100, 0.2, 0.0)), 4)
         0.046
     """
-    check(k, eps, r)
+    checked(k, eps, r)
+    checks.choice("side", side, SIDES)
+    if checks.is_traced(k, eps, r):
+        tail = functools.partial(exact_inner_product_tail, side=side, log=True)
+        return called_back(tail, log, k=k, eps=eps, r=r)
     k, eps, r = (np.asarray(value, float) for value in (k, eps, r))
     upper = np.vectorize(_log_inner_upper, otypes=[float])
     value = np.minimum(pick_side(side, upper(k, eps, r), upper(k, eps, -r), np.logaddexp), 0.0)

@@ -45,6 +45,7 @@ def clopper_pearson(failures: ArrayLike, trials: ArrayLike, *, confidence: float
         >>> round(float(clopper_pearson(0, 100).high), 4)
         0.0362
     """
+    checks.known("clopper_pearson", failures, trials)
     x = np.asarray(failures)
     n = np.asarray(trials)
     checks.within("trials", n, 1, ends="[)")

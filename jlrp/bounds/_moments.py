@@ -1,14 +1,15 @@
 """Means and variances after a map with independent entries of mean 0 and variance 1/k."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.conversion import to_dense_rows
-from jlrp.bounds._tails import floats
+from jlrp.bounds._arrays import floats, within
 
 _FOURTH_MOMENTS = {
     "gaussian": 3.0,
@@ -31,7 +32,7 @@ class Moments(NamedTuple):
     variance: Array
 
 
-def fourth_moment(family: str, *, density: float | None = None) -> float:
+def fourth_moment(family: str, *, density: ArrayLike | None = None) -> Any:
     """The fourth moment κ = EX⁴ of a family's entries, when they are scaled to variance 1.
 
     Args:
@@ -39,7 +40,7 @@ def fourth_moment(family: str, *, density: float | None = None) -> float:
         density: The share of non-zeros, which very_sparse needs.
 
     Returns:
-        The number to pass as `kappa`.
+        The number to pass as `kappa`. For very_sparse it has the shape of `density`.
 
     Raises:
         ValueError: If the family's entries are not independent.
@@ -49,6 +50,8 @@ def fourth_moment(family: str, *, density: float | None = None) -> float:
         return kappa
     if density is None:
         raise ValueError(f"{family} needs its density")
+    if checks.is_traced(density) or np.ndim(density):
+        return 1 / floats(within("density", density, 0, 1, "(]"))[0]
     return 1 / checks.number("density", density, 0, 1, "(]")
 
 
@@ -74,8 +77,8 @@ def inner_product_moments(
         >>> float(inner_product_moments(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]), 4).variance)
         0.25
     """
-    checks.within("k", k, 1, ends="[)")
-    checks.within("kappa", kappa, 1, ends="[)")
+    k = within("k", k, 1, ends="[)")
+    kappa = within("kappa", kappa, 1, ends="[)")
     u, v = floats(to_dense_rows(u, "u"), to_dense_rows(v, "v"))
     mean = jnp.sum(u * v, axis=-1)
     gaussian = mean**2 + jnp.sum(u * u, axis=-1) * jnp.sum(v * v, axis=-1)

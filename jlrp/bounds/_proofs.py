@@ -30,10 +30,11 @@ def _ideal_variance(k: int) -> Fraction:
     return Fraction(2, k)
 
 
-def collision_chance(rows: int) -> Fraction:
-    """That two columns choose the same row, when each takes 32 random bits modulo `rows`."""
+def collision_chance(rows: int, columns: int = 2) -> Fraction:
+    """That some columns all choose one row, when each takes 32 random bits modulo `rows`."""
     share, fuller = divmod(2**32, rows)
-    return Fraction(fuller * (share + 1) ** 2 + (rows - fuller) * share**2, 2**64)
+    ways = fuller * (share + 1) ** columns + (rows - fuller) * share**columns
+    return Fraction(ways, 2 ** (32 * columns))
 
 
 def _countsketch_variance(k: int) -> Fraction:

@@ -4,22 +4,27 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln, ndtr
 
 from jlrp._core import checks
 from jlrp._core.types import Option
+from jlrp.bounds._arrays import entrywise
 from jlrp.bounds._dimensions import Law
 from jlrp.bounds._eigenvalues import MOST_DIMENSIONS, spectrum_tail
 from jlrp.bounds._numerics import ROUNDING, bisect, first_integer, least_near
-from jlrp.bounds._proofs import PROOFS, STEEP, collision_chance
+from jlrp.bounds._proofs import PROOFS, STEEP
+from jlrp.bounds._sparse_moments import subspace_tail
 from jlrp.projections._base import MAX_SIZE, Family
 from jlrp.projections._families import least_k, specify, traits_of
 from jlrp.projections._hadamard import padded
 
 _SQUARED_SINES = (0.08, 0.05, 0.02, 0.005)  # a smaller r suits a smaller angle
 _SLACK = 1 - 1e-9  # of delta, for the rounding of a formula
+_PLENTY = 6  # once nonzeros·eps is this large, more non-zeros gain little
+_MOST_NONZEROS = 4096  # that are worth advising
 Failure = Callable[[int], float]  # a bound on the chance of failure at k
 
 
@@ -50,12 +55,9 @@ def _orthogonal(k: int, r: int, eps: float) -> float:
     return total
 
 
-def _collisions(law: Law, k: int) -> float:
-    """The p for which E‖UᵀSᵀSU − I‖² ≤ p(r² + r), for a map that hashes columns to rows."""
-    bands = int(specify(law.family, 1, k, law.options).cost.nonzero)
-    rows, taller = divmod(k, bands)
-    chances = (bands - taller) * collision_chance(rows) + taller * collision_chance(rows + 1)
-    return float(chances / bands**2)
+def _nonzeros(law: Law, k: int) -> int:
+    """In each column of a map that hashes columns to rows."""
+    return int(specify(law.family, 1, k, law.options).cost.nonzero)
 
 
 def _sampled(k: int, r: int, eps: float, d: int) -> float:
@@ -99,7 +101,7 @@ def _bounds(law: Law, r: int, eps: float) -> Iterator[Failure]:
     if traits.samples_rotation and (d := law.d) is not None:
         yield lambda k: _sampled(k, r, eps, d)
     if traits.hashes_columns:
-        yield lambda k: _collisions(law, k) * (r * r + r) / eps**2
+        yield lambda k: subspace_tail(k, _nonzeros(law, k), r, eps)
     elif PROOFS[law.family].strict:
         yield lambda k: (r * r + r) / (k * eps**2)
     for squared_sine in _SQUARED_SINES[: 1 if r == 1 else None]:
@@ -137,6 +139,17 @@ def _least_proved(law: Law, r: int, eps: float, delta: float) -> int | None:
     return best
 
 
+def _more_nonzeros(law: Law, r: int, eps: float, delta: float, k: int | None) -> str:
+    """How many non-zeros to take, if that would at least halve the k."""
+    enough = min(2 ** math.ceil(math.log2(_PLENTY / eps)), _MOST_NONZEROS)
+    if not traits_of(law.family).hashes_columns or _nonzeros(law, k or MAX_SIZE) >= enough:
+        return ""
+    better = _least_proved(Law("sparse_jl", None, {"nonzeros": enough}), r, eps, delta)
+    if better is None or 2 * better > (k or math.inf):
+        return ""
+    return f". sparse_jl with nonzeros={enough} would bring it down to {better:,}"
+
+
 def _advice(law: Law, r: int, eps: float, delta: float) -> str:
     """For a family whose bound is far from sharp."""
     is_sharp = PROOFS[law.family].exact
@@ -149,12 +162,13 @@ def _advice(law: Law, r: int, eps: float, delta: float) -> str:
     )
 
 
+@entrywise(int)
 def subspace_dim(
-    r: int,
-    eps: float,
-    delta: float = 0.05,
+    r: Any,
+    eps: Any,
+    delta: Any = 0.05,
     family: str | Family = "gaussian",
-    d: int | None = None,
+    d: Any = None,
     **options: Option,
 ) -> int:
     """A proved k at which every vector of a fixed r-dimensional subspace keeps its squared norm.
@@ -165,7 +179,8 @@ def subspace_dim(
 
     For the gaussian and orthogonal families this is the least such k, from the exact law. Above
     r = 300, or below about delta = 10⁻³⁰, it comes from a bound instead. For the other families it
-    can be far more than they need. If it is not below d, a warning says so.
+    can be far more than they need. A warning says so if it is not below d, or if sparse_jl would
+    need under half as many rows with more `nonzeros`.
 
     Args:
         r: The dimension of the subspace.
@@ -177,13 +192,14 @@ def subspace_dim(
 
     Returns:
         A k at which all squared norms keep within a factor 1 ± eps, with probability 1 − delta.
+        It is an array if the numbers are arrays.
 
     Raises:
         ValueError: If nothing is proved for the family, or for any k that can be drawn.
 
     Examples:
-        >>> subspace_dim(34, 0.5)
-        728
+        >>> subspace_dim(34, 0.5), subspace_dim(34, 0.5, family="sparse_jl")
+        (728, 3483)
     """
     law = Law.checked(family, d, options)
     r = checks.size("r", r, high=math.inf if d is None else d)
@@ -192,16 +208,21 @@ def subspace_dim(
     k = _least_proved(law, r, eps, delta)
     if k is None:
         start = f"no k up to {MAX_SIZE:,} is proved for {law.family} on {r:,} dimensions"
-        raise ValueError(start + _advice(law, r, eps, delta))
+        more = _more_nonzeros(law, r, eps, delta, k)
+        raise ValueError(start + more + _advice(law, r, eps, delta))
+    start = f"the proved k for {law.family} is {k:,}"
     if d is not None and k >= d:
-        start = f"the proved k for {law.family} is {k:,}, which is not below d = {d:,}"
-        warnings.warn(start + _advice(law, r, eps, delta), stacklevel=2)
+        advice = _more_nonzeros(law, r, eps, delta, k) + _advice(law, r, eps, delta)
+        warnings.warn(f"{start}, which is not below d = {d:,}{advice}", stacklevel=3)
+    elif "nonzeros" in traits_of(law.family).defaults(1, 1) and (
+        more := _more_nonzeros(law, r, eps, delta, k)
+    ):
+        warnings.warn(start + more, stacklevel=3)
     return k
 
 
-def subspace_interval(
-    k: int, r: int, delta: float = 0.05, *, d: int | None = None
-) -> tuple[float, float]:
+@entrywise(float)
+def subspace_interval(k: Any, r: Any, delta: Any = 0.05, *, d: Any = None) -> tuple[float, float]:
     """Proved limits on the squared singular values of a map on a fixed r-dimensional subspace.
 
     Each limit comes from the exact law, and fails with probability delta/2. The condition number of
@@ -214,7 +235,7 @@ def subspace_interval(
         d: The input dimension of an orthogonal map, above k. By default the map is Gaussian.
 
     Returns:
-        The pair (low, high), for a map of scale 1.
+        The pair (low, high), for a map of scale 1. They are arrays if the numbers are arrays.
 
     Raises:
         ValueError: If a number is out of range, or the law cannot be computed at so small a delta.

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp.bounds import rates
+from jlrp.bounds._arrays import floats, keep_nans, probability, upper_bound, within
 
 SIDES = ("both", "upper", "lower")
 _LOG_2 = math.log(2)
@@ -24,25 +25,8 @@ _NORM = {
 _INNER = _NORM | {"polarisation": lambda k, eps: _LOG_2 + _NORM["loose_cubic"](k, eps)}
 
 
-def floats(*values: Any) -> list[Array]:
-    """Broadcast arrays in JAX's widest float. A huge Python int would overflow as an integer."""
-    host = [v if checks.is_traced(v) else np.asarray(v, float) for v in values]
-    return list(jnp.broadcast_arrays(*(jnp.asarray(v).astype(float) for v in host)))
-
-
-def probability(log_value: Array, log: bool) -> Array:
-    """Cap at 1. A bound that underflows becomes the least float, because 0 would be false."""
-    capped = jnp.minimum(log_value, 0.0)
-    if log:
-        return capped
-    least = jnp.where(jnp.isneginf(capped), 0, jnp.finfo(capped.dtype).tiny)
-    return jnp.maximum(jnp.exp(capped), least)
-
-
-def check(k: Any, eps: Any, r: Any = 0.0) -> None:
-    checks.within("k", k, 1, ends="[)")
-    checks.within("eps", eps, 0)
-    checks.within("r", r, -1, 1, "[]")
+def checked(k: Any, eps: Any, r: Any = 0.0) -> tuple[Any, Any, Any]:
+    return within("k", k, 1, ends="[)"), within("eps", eps, 0), within("r", r, -1, 1, "[]")
 
 
 def pick_side(side: str, upper: Any, lower: Any, logaddexp: Any = jnp.logaddexp) -> Any:
@@ -53,7 +37,7 @@ def pick_side(side: str, upper: Any, lower: Any, logaddexp: Any = jnp.logaddexp)
 def norm_tail(
     k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False
 ) -> Array:
-    """A bound on P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for one fixed x ≠ 0 and strict entries.
+    """A bound on P(|‖Sx‖² − ‖x‖²| ≥ eps·‖x‖²) for a fixed x ≠ 0 and strictly sub-Gaussian entries.
 
     - "chernoff": 2exp(−k·h(eps)), where h(t) = (t − log(1 + t))/2
     - "cubic": 2exp(−k(eps²/4 − eps³/6))
@@ -79,14 +63,14 @@ def norm_tail(
         0.00029
     """
     checks.choice("method", method, _NORM)
-    check(k, eps)
-    return probability(_NORM[method](*floats(k, eps)), log)
+    k, eps, _ = checked(k, eps)
+    return probability(_NORM[method], k, eps, log=log)
 
 
 def inner_product_tail(
     k: ArrayLike, eps: ArrayLike, *, method: str = "chernoff", log: bool = False
 ) -> Array:
-    """A bound on P(|Su·Sv − u·v| > eps·‖u‖‖v‖) for fixed u and v and strict entries.
+    """A bound on P(|Su·Sv − u·v| > eps·‖u‖‖v‖) for fixed u, v and strictly sub-Gaussian entries.
 
     Every method of `norm_tail` holds here unchanged; "cubic" is the paper's Lemma 1.
     "polarisation" is the weaker 4exp(−k(eps² − eps³)/4).
@@ -108,8 +92,8 @@ def inner_product_tail(
         0.00029
     """
     checks.choice("method", method, _INNER)
-    check(k, eps)
-    return probability(_INNER[method](*floats(k, eps)), log)
+    k, eps, _ = checked(k, eps)
+    return probability(_INNER[method], k, eps, log=log)
 
 
 def chi_square_tail(
@@ -140,15 +124,20 @@ def chi_square_tail(
         0.00886
     """
     checks.choice("method", method, ("chernoff", "cubic", "quadratic"))
-    check(k, eps)
-    given: Any = eps if checks.is_traced(eps) else np.asarray(eps, float)
-    beyond = jnp.asarray(given > 1 if method == "quadratic" else given >= 1)
-    k, eps = floats(k, eps)
+    k, eps, _ = checked(k, eps)
+    if checks.is_traced(eps):  # a traced 1 may be a smaller number that was rounded
+        is_beyond = eps > 1
+    else:
+        is_beyond = np.asarray(eps) > 1 if method == "quadratic" else np.asarray(eps) >= 1
     rate = {"chernoff": rates.h, "cubic": rates.g, "quadratic": lambda t: t * t / 4}[method]
-    # Near 1 the lower tail is steep, so allow for eps having been rounded up.
-    safe = jnp.where(beyond, 0.5, jnp.where(eps > 0.9, eps - jnp.finfo(eps.dtype).epsneg, eps))
-    lower = jnp.where(beyond, -jnp.inf, -k * rate(-safe))
-    return probability(pick_side(side, _NORM[method](k, eps) - _LOG_2, lower), log)
+
+    def log_tail(k: Array, eps: Array) -> Array:
+        # Near 1 the lower tail is steep, so allow for eps having been rounded up.
+        lowered = jnp.where(eps > 0.9, eps - jnp.finfo(eps.dtype).epsneg, eps)
+        lower = jnp.where(is_beyond, -jnp.inf, -k * rate(-jnp.where(is_beyond, 0.5, lowered)))
+        return pick_side(side, _NORM[method](k, eps) - _LOG_2, lower)
+
+    return probability(log_tail, k, eps, log=log)
 
 
 def correlated_tail(
@@ -175,11 +164,11 @@ def correlated_tail(
         >>> round(float(correlated_tail(500, 0.2, 0.0)), 6)
         0.00011
     """
-    check(k, eps, r)
-    k, eps, r = floats(k, eps, r)
-    upper = -k * rates.correlated(eps, r)
-    lower = -k * rates.correlated(eps, -r)
-    return probability(pick_side(side, upper, lower), log)
+
+    def log_tail(k: Array, eps: Array, r: Array) -> Array:
+        return pick_side(side, -k * rates.correlated(eps, r), -k * rates.correlated(eps, -r))
+
+    return probability(log_tail, *checked(k, eps, r), log=log)
 
 
 def inner_product_mgf(s: ArrayLike, r: ArrayLike, *, log: bool = False) -> Array:
@@ -198,12 +187,11 @@ def inner_product_mgf(s: ArrayLike, r: ArrayLike, *, log: bool = False) -> Array
     Raises:
         ValueError: If an argument is out of range.
     """
-    checks.within("r", r, -1, 1, "[]")
-    s, r = floats(s, r)
+    s, r = floats(s, within("r", r, -1, 1, "[]"))
     inside = (s * (1 + r) < 1) & (s * (1 - r) > -1)
-    s = jnp.where(inside, s, 0)
-    value = jnp.where(inside, -(jnp.log1p(-s * (1 + r)) + jnp.log1p(s * (1 - r))) / 2, jnp.inf)
-    return value if log else jnp.exp(value)
+    t = jnp.where(inside, s, 0)
+    value = jnp.where(inside, -(jnp.log1p(-t * (1 + r)) + jnp.log1p(t * (1 - r))) / 2, jnp.inf)
+    return keep_nans(value if log else jnp.exp(value), s, r)
 
 
 def appendix_exponent(eps: ArrayLike, r: ArrayLike, *, side: str) -> Array:
@@ -223,9 +211,10 @@ def appendix_exponent(eps: ArrayLike, r: ArrayLike, *, side: str) -> Array:
         ValueError: If an argument is out of range.
     """
     checks.choice("side", side, SIDES[1:])
-    checks.within("eps", eps, 0, 1)
-    checks.within("r", r, -1, 1, "[]")
-    eps, r = floats(eps, r)
-    r = r if side == "upper" else -r
-    s = eps / (2 * (1 + eps * r))
-    return 2 * (rates.log_mgf(s, r) - s * eps)
+
+    def exponent(eps: Array, r: Array) -> Array:
+        r = r if side == "upper" else -r
+        s = eps / (2 * (1 + eps * r))
+        return 2 * (rates.log_mgf(s, r) - s * eps)
+
+    return upper_bound(exponent, within("eps", eps, 0, 1), within("r", r, -1, 1, "[]"))

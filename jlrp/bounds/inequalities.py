@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp.bounds._tails import floats, probability
+from jlrp.bounds._arrays import floats, keep_nans, probability, upper_bound, within
 
 __all__ = [
     "bernstein_deviation",
@@ -20,11 +20,8 @@ __all__ = [
 ]
 
 
-def _bernstein(name: str, t: ArrayLike, nu: ArrayLike, c: ArrayLike) -> list[Array]:
-    checks.within(name, t, 0, ends="[)")
-    checks.within("nu", nu, 0)
-    checks.within("c", c, 0, ends="[)")
-    return floats(t, nu, c)
+def _bernstein(name: str, t: ArrayLike, nu: ArrayLike, c: ArrayLike) -> tuple[Array, Array, Array]:
+    return within(name, t, 0, ends="[)"), within("nu", nu, 0), within("c", c, 0, ends="[)")
 
 
 def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
@@ -41,9 +38,12 @@ def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    s, nu, c = _bernstein("s", s, nu, c)
-    inside = c * s < 1
-    return jnp.where(inside, nu * s * s / (2 * jnp.where(inside, 1 - c * s, 1)), jnp.inf)
+
+    def log_mgf(s: Array, nu: Array, c: Array) -> Array:
+        inside = c * s < 1
+        return jnp.where(inside, nu * s * s / (2 * jnp.where(inside, 1 - c * s, 1)), jnp.inf)
+
+    return upper_bound(log_mgf, *_bernstein("s", s, nu, c))
 
 
 def bernstein_tail(
@@ -68,10 +68,13 @@ def bernstein_tail(
         ValueError: If an argument is out of range.
     """
     checks.choice("method", method, ("sharp", "simple"))
-    t, nu, c = _bernstein("t", t, nu, c)
-    u = c * t / nu
-    spread = 1 + u + (jnp.sqrt(1 + 2 * u) if method == "sharp" else 1 + u)
-    return probability(-t * t / (nu * spread), log)
+
+    def log_tail(t: Array, nu: Array, c: Array) -> Array:
+        u = c * t / nu
+        spread = 1 + u + (jnp.sqrt(1 + 2 * u) if method == "sharp" else 1 + u)
+        return -t * t / (nu * spread)
+
+    return probability(log_tail, *_bernstein("t", t, nu, c), log=log)
 
 
 def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
@@ -88,8 +91,7 @@ def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    t, nu, c = _bernstein("t", t, nu, c)
-    return jnp.sqrt(2 * nu * t) + c * t
+    return upper_bound(lambda t, nu, c: jnp.sqrt(2 * nu * t) + c * t, *_bernstein("t", t, nu, c))
 
 
 def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
@@ -105,13 +107,12 @@ def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    checks.within("t", t, 0)
-    checks.within("variance", variance, 0, ends="[)")
-    t, variance = floats(t, variance)
+    t, variance = floats(within("t", t, 0), within("variance", variance, 0, ends="[)"))
     # Two-point laws attain the bound, so it is rounded up, and never underflows to 0.
     info = jnp.finfo(t.dtype)
     bound = (1 + 4 * info.eps) * (variance / t) / (variance / t + t)
-    return jnp.where(variance > 0, jnp.clip(jnp.nan_to_num(bound, nan=1), info.tiny, 1), 0)
+    bound = jnp.where(variance > 0, jnp.clip(jnp.nan_to_num(bound, nan=1), info.tiny, 1), 0)
+    return keep_nans(bound, t, variance)
 
 
 def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike) -> Array:
@@ -128,10 +129,12 @@ def paley_zygmund(alpha: ArrayLike, *, mean: ArrayLike, second_moment: ArrayLike
     Raises:
         ValueError: If an argument is out of range.
     """
-    checks.within("alpha", alpha, 0, 1)
-    checks.within("mean", mean, 0, ends="[)")
-    checks.within("second_moment", second_moment, 0)
-    alpha, mean, second_moment = floats(alpha, mean, second_moment)
-    checks.within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
+    alpha, mean, second_moment = floats(
+        within("alpha", alpha, 0, 1),
+        within("mean", mean, 0, ends="[)"),
+        within("second_moment", second_moment, 0),
+    )
+    ratio = within("mean² / second_moment", mean**2 / second_moment, 0, 1 + 1e-6, "[]")
     ulp = jnp.finfo(alpha.dtype).eps  # a lower bound is rounded down
-    return jnp.maximum(1 - alpha - ulp, 0) ** 2 * (1 - 4 * ulp) * mean**2 / second_moment
+    bound = jnp.maximum(1 - alpha - ulp, 0) ** 2 * (1 - 4 * ulp) * mean**2 / second_moment
+    return keep_nans(bound, ratio)

@@ -1,17 +1,20 @@
 """Sub-Gaussian variables: X has parameter σ if E exp(tX) ≤ exp(σ²t²/2) for every t.
 
-Such an X has mean 0 and variance at most σ². Apart from `tail`, these are plain float functions.
+Such an X has mean 0 and variance at most σ². The tail and the moments take arrays, and the
+rules that combine parameters take plain numbers.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp.bounds._tails import floats, probability
+from jlrp.bounds._arrays import entrywise, probability, upper_bound, within
 from jlrp.bounds.rates import h
 
 __all__ = [
@@ -93,7 +96,7 @@ def scaled(sigma: float, factor: float) -> float:
         ValueError: If an argument is out of range.
     """
     _nonnegative("sigma", sigma)
-    return abs(factor) * sigma
+    return abs(checks.number("factor", factor, -math.inf)) * sigma
 
 
 def sum_of(*sigmas: float) -> float:
@@ -142,10 +145,8 @@ def tail(t: ArrayLike, *, sigma: ArrayLike, log: bool = False) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    checks.within("t", t, 0, ends="[)")
-    checks.within("sigma", sigma, 0)
-    t, sigma = floats(t, sigma)
-    return probability(jnp.log(2) - (t / sigma) ** 2 / 2, log)
+    t, sigma = within("t", t, 0, ends="[)"), within("sigma", sigma, 0)
+    return probability(lambda t, sigma: jnp.log(2) - (t / sigma) ** 2 / 2, t, sigma, log=log)
 
 
 class Constants(NamedTuple):
@@ -198,7 +199,11 @@ def equivalent_constants(known: str, value: float) -> Constants:
     return Constants(*constants)
 
 
-def moment_bound(p: float, *, sigma: float) -> float:
+def _log_moment_bound(p: Array, sigma: Array) -> Array:
+    return jnp.log(p) + p * (jnp.log(sigma) + math.log(2) / 2) + gammaln(p / 2)
+
+
+def moment_bound(p: ArrayLike, *, sigma: ArrayLike) -> Any:
     """E|X|ᵖ ≤ p(2σ²)^(p/2)·Γ(p/2) for p > 0.
 
     Args:
@@ -206,18 +211,21 @@ def moment_bound(p: float, *, sigma: float) -> float:
         sigma: The sub-Gaussian parameter σ of X.
 
     Returns:
-        The bound, which is infinite if it overflows.
+        The bound, in the shape to which the arguments broadcast. It is infinite if it overflows.
 
     Raises:
         ValueError: If an argument is out of range.
     """
-    checks.number("p", p, 0)
-    checks.number("sigma", sigma, 0)
+    if checks.is_traced(p, sigma) or np.ndim(p) or np.ndim(sigma):
+        p, sigma = within("p", p, 0), within("sigma", sigma, 0)
+        bound = jnp.exp(upper_bound(_log_moment_bound, p, sigma, unit=8.0))
+        return jnp.maximum(bound, jnp.finfo(bound.dtype).tiny)
+    p, sigma = checks.number("p", p, 0), checks.number("sigma", sigma, 0)
     log_bound = math.log(p) + p / 2 * math.log(2 * sigma**2) + math.lgamma(p / 2)
     return math.exp(log_bound) if log_bound < 709 else math.inf
 
 
-def even_moment_bound(q: int, *, sigma: float) -> float:
+def even_moment_bound(q: ArrayLike, *, sigma: ArrayLike) -> Any:
     """EX^(2q) ≤ 2·q!(2σ²)^q, which is at most q!(4σ²)^q.
 
     Args:
@@ -225,12 +233,15 @@ def even_moment_bound(q: int, *, sigma: float) -> float:
         sigma: The sub-Gaussian parameter σ of X.
 
     Returns:
-        The first of those bounds.
+        The first of those bounds, in the shape to which the arguments broadcast.
 
     Raises:
         ValueError: If an argument is out of range.
     """
-    return moment_bound(2 * checks.size("q", q), sigma=sigma)
+    if checks.is_traced(q):
+        return moment_bound(2.0 * within("q", q, 1, ends="[)"), sigma=sigma)
+    orders = [2 * checks.size("q", half) for half in np.ravel(q)]
+    return moment_bound(np.reshape(orders, np.shape(q)), sigma=sigma)
 
 
 def from_even_moments(C: float) -> float:
@@ -301,7 +312,8 @@ def _log_cost(n: int, eps: float, delta: float) -> float:
     return 2 * math.log(checks.size("n", n, low=2)) - math.log(delta)
 
 
-def min_dim_from_square(n: int, eps: float, delta: float = 0.05, *, bound: SquareBound) -> int:
+@entrywise(int)
+def min_dim_from_square(n: Any, eps: Any, delta: Any = 0.05, *, bound: SquareBound) -> int:
     """k ≥ 4c·log(n(n − 1)/delta)/eps² keeps all pairs with probability 1 − delta.
 
     `bound` must hold for a·u for every unit u, not merely for one entry of the row a.
@@ -313,7 +325,7 @@ def min_dim_from_square(n: int, eps: float, delta: float = 0.05, *, bound: Squar
         bound: A `SquareBound`, such as one from `strict_square_bound`.
 
     Returns:
-        The proved k.
+        The proved k, or an array of them if the numbers are arrays.
 
     Raises:
         ValueError: If eps exceeds 2·c·t_max, or a number is out of range.
@@ -323,9 +335,8 @@ def min_dim_from_square(n: int, eps: float, delta: float = 0.05, *, bound: Squar
     return math.ceil(4 * bound.c * cost / eps**2)
 
 
-def min_dim(
-    n: int, eps: float, delta: float = 0.05, *, sigma: float = 1.0, sharp: bool = False
-) -> int:
+@entrywise(int)
+def min_dim(n: Any, eps: Any, delta: Any = 0.05, *, sigma: Any = 1.0, sharp: bool = False) -> int:
     """k ≥ 100σ⁴·log(n/√delta)/eps² keeps all pairs with probability 1 − delta.
 
     The entries are independent, of variance 1 and parameter σ ≥ 1, and divided by √k. With
@@ -339,7 +350,7 @@ def min_dim(
         sharp: Whether to use the smaller constants. Defaults to False.
 
     Returns:
-        The proved k.
+        The proved k, or an array of them if the numbers are arrays.
 
     Raises:
         ValueError: If an argument is out of range.

@@ -16,7 +16,7 @@ from jlrp.cli import _process
 from jlrp.data._dataset import ReadOptions
 from jlrp.runs._cluster import connect
 from jlrp.runs._config import Config
-from jlrp.runs._driver import Outcome, execute
+from jlrp.runs._driver import BlockSize, Outcome, execute
 from jlrp.runs._folder import holds_dense_data, read_run
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._studies.shared import BuiltInStudy
@@ -94,7 +94,7 @@ class SweepCommand(Generic[Settings]):
         study, data, inputs = study.prepare(_compat.as_the_run_began(dataset, bool(began_dense)))
         study.check_options(data)
         try:
-            return execute(self.out, Config(study, data), inputs, hosts, block)
+            return execute(self.out, Config(study, data), inputs, hosts, BlockSize(block))
         except KeyboardInterrupt:
             say(f"finished blocks are saved in {self.out}; the same command resumes the run")
             raise

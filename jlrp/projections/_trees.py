@@ -384,6 +384,6 @@ def adjoint_tree(
         raise ValueError(f"y must have shape ({S.k},), got {vector.shape}; vmap over a batch")
     paths, structure = jax.tree.flatten_with_path(like, is_sparse)
     leaves = _checked_count(S, [_template(path, leaf) for path, leaf in paths])
-    return structure.unflatten(
-        _adjoint_leaves(S, vector, leaves, tuple(map(_axes, leaves)), precision)
+    return jax.tree.unflatten(
+        structure, _adjoint_leaves(S, vector, leaves, tuple(map(_axes, leaves)), precision)
     )
