@@ -3,6 +3,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 os.environ["JAX_PLATFORMS"] = "cpu"
 # The tests spend most of their time compiling small programs. So these are not optimised, and all
 # workers and subprocesses share a scratch cache, which also keeps commands out of the user's own.
@@ -20,3 +22,11 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 def pytest_unconfigure():
     if is_scratch:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def names_that_examples_assume(doctest_namespace):
+    import jax
+    import numpy as np
+
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, np=np)

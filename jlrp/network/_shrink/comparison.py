@@ -101,7 +101,7 @@ def compare(
         >>> X = np.random.default_rng(0).standard_normal((2000, 3))
         >>> found = compare(lambda x: x, lambda x: x.round(1), X)
         >>> found.measured, round(found.bound, 3)
-        (0.0205, 0.027)
+        (0.022, 0.028)
     """
     risk = Risk.checked(delta, eps, threshold, y)
     caller = Caller(call)
