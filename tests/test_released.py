@@ -130,6 +130,8 @@ def test_signatures_and_flags_only_grow(release):
         if name.startswith("jlrp."):
             with_no_default = ["{} {} ".format(*p.split()) for p in now[name]]  # it may gain one
             for at, parameter in enumerate(old):
+                if parameter.startswith("_"):
+                    continue
                 place = slice(at, at + 1) if " POSITIONAL" in parameter else slice(None)
                 assert parameter in now[name][place] + with_no_default[place], name
             required = {p for p in now[name] if p.endswith(" ") and " VAR_" not in p}

@@ -144,7 +144,7 @@ def test_a_damaged_folder_gets_a_message(jlrp_command, points):
         ('"delta": 0.05', '"delta": null', "settings.delta cannot be null"),
         ('"families": [', '"families": null, "old": [', "settings.families cannot be null"),
         ('"delta": 0.05', '"delta": 7', "delta must lie in"),
-        ('"format_version": 3', '"format_version": 99', "upgrade jlrp"),
+        ('"format_version": 4', '"format_version": 99', "upgrade jlrp"),
     ]:
         Path("r/config.json").write_text(config.replace(old, new))
         assert message in jlrp_command("plot r", status=1).err

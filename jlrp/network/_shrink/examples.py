@@ -41,9 +41,11 @@ def _picked(leaf: Any, picks: np.ndarray) -> Any:
 def _numbers(leaf: Any) -> np.ndarray:
     """A row for each example, without any text."""
     if isinstance(leaf, pd.DataFrame):
+        categorical = leaf.select_dtypes("category").items()
+        leaf = leaf.astype({name: np.asarray(column).dtype for name, column in categorical})
         leaf = leaf.select_dtypes(["number", "bool"]).astype(float)
     array = dense(leaf)
-    if array.dtype.kind not in "biufV":
+    if array.dtype.kind not in "biufV" or not array.size:
         return np.zeros((len(array), 1), np.float32)
     return array.reshape(len(array), -1).astype(np.float32)
 
