@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 import jlrp
+from jlrp.neighbors._coded import _lower_bounds
 
 Z = 4.5  # standard errors allowed in a Monte Carlo check: one false alarm in 150,000
 
@@ -41,6 +42,14 @@ def assert_mean(samples, expected, slack=1e-5):
 def assert_rate(events, expected):
     error = np.sqrt(expected * (1 - expected) / len(events))
     assert np.all(np.abs(np.mean(events, axis=0) - expected) <= Z * error)
+
+
+def rows_in_doubt(searcher, queries, found, recall):
+    """For each query, the rows whose bounds in JAX lie below the cost of its last result."""
+    probes, numbers = searcher.costs.probes(queries), searcher._at(recall, False).numbers
+    images, lengths = searcher._images(probes), np.float32(probes.norms)
+    bounds = np.asarray(_lower_bounds(searcher._codes, numbers, images, lengths))
+    return np.sum(bounds + probes.shifts[:, None] < found.costs[:, -1:], axis=1)
 
 
 def lowered(f, *args):

@@ -202,3 +202,17 @@ def test_no_rows_give_no_estimates(form):
     for estimate in codes.inner_products, codes.squared_distances, lambda *a: codes.interval(*a)[0]:
         assert estimate(none, Q).shape == (4, 0)
         assert estimate(some, form(Q[:0])).shape == (0, 9)
+
+
+def test_some_rows_of_codes_are_the_codes_of_those_rows():
+    C = codes.encode(draw(), X)
+    whole = np.asarray(codes.inner_products(C, Q))
+    for rows in slice(2, 7), slice(None, None, -2), [3, -1, 3], X[:, 0] > 0, slice(0):
+        close(codes.inner_products(C[rows], Q), whole[:, rows])
+    traced = jax.jit(lambda rows: codes.inner_products(C[rows], Q))(np.array([4, 99]))
+    close(traced[:, 0], whole[:, 4])
+    assert np.isnan(traced[:, 1]).all()
+    with pytest.raises(IndexError):
+        C[[99]]
+    with pytest.raises(ValueError, match="for one row"):
+        C[0]

@@ -39,6 +39,7 @@ MODEL = nnx.Sequential(nnx.Linear(D, 4, rngs=nnx.Rngs(0)))
 C = codes.encode(S, OTHER)
 FLOATS = neighbors.build(KEY, OTHER, k=D)
 CODED = neighbors.build(KEY, OTHER, k=D, bits=2)
+PRODUCTS = neighbors.build(KEY, OTHER, k=D, metric="inner_product")
 SWEPT = {"ks": [4], "trials": 2}
 TRAINED = {"steps": 2, "batch_size": N}
 
@@ -157,6 +158,8 @@ TAKE_ROWS = {
     "neighbors.build: codes": lambda X: searched(
         neighbors.build(KEY, X, k=D, bits=2, metric="cosine")
     ),
+    "neighbors.add": lambda X: [searched(neighbors.add(index, X)) for index in (FLOATS, CODED)],
+    "neighbors.search: inner products": lambda X: searched(PRODUCTS, X),
     "neighbors.search": lambda X: [searched(index, X) for index in (FLOATS, CODED)],
     "network.SigmoidNet": NET,
     "network.SigmoidNet: weights": lambda X: network.SigmoidNet.from_weights(X, LABELS)(
@@ -309,7 +312,7 @@ OBJECTS = {
             searched,
         )
         for form in ("float64", "CSR", "a mapped file", "a big-endian mapped file")
-        for metric in ("euclidean", "cosine")
+        for metric in ("euclidean", "cosine", "inner_product")
         for bits in (None, 2)
     },
     "network.SigmoidNet": (lambda _: NET, on_rows),

@@ -67,9 +67,7 @@ def _dispatch(args: list[str]) -> int:
             _parse(name, args[len(words) :]).run()
             return 0
     if args == ["--version"]:
-        usable, detail = kernels.status()
-        path = f"compiled CPU kernels ({detail})" if usable else f"JAX alone, no kernels: {detail}"
-        print(f"jlrp {__version__}\n{path}")
+        print(f"jlrp {__version__}\n{kernels.described()}")
     elif args[-1:] in ([], ["-h"], ["--help"]):
         print(_usage())
     else:

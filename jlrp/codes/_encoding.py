@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jlrp._core.pytrees import pytree, static
 from jlrp._core.rows import Rows, SparseRows, take
 from jlrp._core.types import Points
 from jlrp.bounds._codes import MOST_BITS, quantiser
-from jlrp.codes._units import as_float32, check_in_range, ratio, units
+from jlrp.codes._units import as_float32, check_in_range, safe_divide, units
 from jlrp.projections._apply import project
 from jlrp.projections._base import Projection, check_projection
 
@@ -26,6 +27,8 @@ from jlrp.projections._base import Projection, check_projection
 @pytree
 class Codes:
     """Coded rows, as `encode` gives them. It is an immutable pytree, and `len` counts its rows.
+
+    `C[100:200]` gives the codes of some rows, and so does a list of row numbers or a mask.
 
     Attributes:
         projection: The map S.
@@ -46,6 +49,19 @@ class Codes:
 
     def __len__(self) -> int:
         return self.norms.shape[-1]
+
+    def __getitem__(self, rows: Any) -> "Codes":
+        """The codes of some rows: a slice, an array of row numbers, or a mask."""
+        if isinstance(rows, tuple) or (not isinstance(rows, slice) and np.ndim(rows) != 1):
+            raise ValueError(
+                "codes are indexed by a slice, a list of rows or a mask; for one row, write C[[i]]"
+            )
+        picks = jnp.asarray(rows) if checks.is_traced(rows) else np.arange(len(self))[rows]
+        if picks.dtype == bool:
+            raise ValueError("a mask of rows cannot be traced, since it sets their number")
+        # A traced row that is out of range gets NaN for its numbers.
+        numbers = (jnp.take(array, picks, axis=-1) for array in row_arrays(self)[1:])
+        return Codes(self.projection, self.bits, jnp.take(self.packed, picks, axis=-2), *numbers)
 
     def __repr__(self) -> str:
         return f"Codes({len(self):,} rows, bits={self.bits}, {self.projection!r})"
@@ -212,7 +228,7 @@ def join(parts: Iterable[Codes]) -> Codes:
 
 def image_factors(C: Codes) -> Array:
     """What turns a row's levels into its image's estimate, which errs at a right angle to Sx."""
-    return C.norms * (C.stretches * ratio(C.stretches, C.matches))
+    return C.norms * (C.stretches * safe_divide(C.stretches, C.matches))
 
 
 @jax.jit

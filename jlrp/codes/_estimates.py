@@ -24,7 +24,7 @@ from jlrp.codes._encoding import (
     levels_of,
     row_arrays,
 )
-from jlrp.codes._units import as_float32, check_in_range, ratio, units
+from jlrp.codes._units import as_float32, check_in_range, safe_divide, units
 from jlrp.projections._apply import project
 from jlrp.projections._base import Projection, Traits
 from jlrp.projections._dense import Dense, RegeneratedDense
@@ -67,7 +67,12 @@ def _times_lengths(cosines: Array, C: Codes, queries: Queries) -> Array:
 
 
 def _cosines(C: Codes, products: Array) -> Array:
-    return products * ratio(1, C.matches)[:, None]
+    return products * safe_divide(1, C.matches)[:, None]
+
+
+def estimated_products(C: Codes, levels: Array, products: Array, queries: Queries) -> Array:
+    """Of each row with each query's direction, which is enough to rank the rows."""
+    return _cosines(C, products) * C.norms[:, None]
 
 
 def _inner_products(C: Codes, levels: Array, products: Array, queries: Queries) -> Array:
@@ -88,7 +93,7 @@ def _squared_distances(C: Codes, levels: Array, products: Array, queries: Querie
     return jnp.where(underflows | jnp.isinf(squares), jnp.nan, jnp.maximum(squares, 0))
 
 
-class Law(NamedTuple):
+class ErrorDistribution(NamedTuple):
     """c·Sz is √(‖c‖²·(energy − a·‖Su‖²) − b·(c·Su)²) times a variable with this quantile."""
 
     energy: Array
@@ -118,41 +123,42 @@ def check_covered(S: Projection) -> None:
         raise ValueError("this map was cast to half precision, so it no longer has its law")
 
 
-def law_of(S: Projection, tail: float) -> Law:
+def error_distribution(S: Projection, tail: float) -> ErrorDistribution:
     """For this chance on one side. It holds at any scale, which is read from the map itself."""
     check_covered(S)
     if isinstance(S, RegeneratedDense):
-        return Law(S.gain**2, 0.0, 0.0, -float(ndtri(tail)))
+        return ErrorDistribution(S.gain**2, 0.0, 0.0, -float(ndtri(tail)))
     assert isinstance(S, Dense)
     energy = blocked_sum(blocked_sum(S.transpose**2))
     if traits_of(S.family).is_gaussian:
-        return Law(energy, 1.0, 0.0, _sphere_quantile(S.k * (S.d - 1), tail))
-    return Law(energy / min(S.k, S.d), 0.0, 1.0, _sphere_quantile(max(S.k, S.d) - 1, tail))
+        return ErrorDistribution(energy, 1.0, 0.0, _sphere_quantile(S.k * (S.d - 1), tail))
+    quantile = _sphere_quantile(max(S.k, S.d) - 1, tail)
+    return ErrorDistribution(energy / min(S.k, S.d), 0.0, 1.0, quantile)
 
 
-def widths(law: Law, C: Codes, levels: Array) -> tuple[Array, Array]:
+def widths(error: ErrorDistribution, C: Codes, levels: Array) -> tuple[Array, Array]:
     """For each row: w, and what rounding may add to an estimated cosine."""
-    gains = blocked_sum(levels * levels) * ratio(1, C.matches) ** 2
-    squares = gains * (law.energy * (1 + ROUNDING) - law.a * C.stretches**2) - law.b
-    w = law.quantile * jnp.sqrt(jnp.maximum(squares, 0))
-    blur = ROUNDING * jnp.sqrt(gains) * C.stretches
+    gains = blocked_sum(levels * levels) * safe_divide(1, C.matches) ** 2
+    squares = gains * (error.energy * (1 + ROUNDING) - error.a * C.stretches**2) - error.b
+    w = error.quantile * jnp.sqrt(jnp.maximum(squares, 0))
+    rounding_error = ROUNDING * jnp.sqrt(gains) * C.stretches
     # A row whose image is 0 says nothing of its cosines.
-    return jnp.where(C.matches > 0, w, 1e9), blur
+    return jnp.where(C.matches > 0, w, 1e9), rounding_error
 
 
-def upper_cosines(r: Array, w: Array, blur: Array) -> Array:
-    """The largest ρ with |r − ρ| ≤ w·√(1 − ρ²), for any r within the blur. It peaks at r = 1."""
-    r = jnp.clip(1.0, r - blur, r + blur)
+def upper_cosines(r: Array, w: Array, rounding_error: Array) -> Array:
+    """The largest ρ with |r − ρ| ≤ w·√(1 − ρ²), for any r within rounding. It peaks at r = 1."""
+    r = jnp.clip(1.0, r - rounding_error, r + rounding_error)
     root = jnp.sqrt(jnp.maximum(w * w + (1 - r) * (1 + r), 0))
     return jnp.clip((r + w * root) / (1 + w * w), -1, 1) + ROUNDING / 2
 
 
 def _interval(
-    law: Law, C: Codes, levels: Array, products: Array, queries: Queries
+    error: ErrorDistribution, C: Codes, levels: Array, products: Array, queries: Queries
 ) -> tuple[Array, Array]:
     r = _cosines(C, products)
-    w, blur = (part[:, None] for part in widths(law, C, levels))
-    low, high = -upper_cosines(-r, w, blur), upper_cosines(r, w, blur)
+    w, rounding_error = (part[:, None] for part in widths(error, C, levels))
+    low, high = -upper_cosines(-r, w, rounding_error), upper_cosines(r, w, rounding_error)
     return _times_lengths(low, C, queries), _times_lengths(high, C, queries)
 
 
@@ -254,5 +260,5 @@ def interval(
         0.1
     """
     check_codes(C)
-    law = law_of(C.projection, checks.number("delta", delta, 0, 1) / 2)
-    return _evaluated(Partial(_interval, law), "inner products", C, Q)
+    error = error_distribution(C.projection, checks.number("delta", delta, 0, 1) / 2)
+    return _evaluated(Partial(_interval, error), "inner products", C, Q)

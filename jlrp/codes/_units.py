@@ -47,7 +47,7 @@ def _shrinking(peaks: Array) -> Array:
     return lax.bitcast_convert_type(jnp.clip(254 - (peaks >> 23), 1, 227) << 23, jnp.float32)
 
 
-def ratio(top: Array | float, bottom: Array) -> Array:
+def safe_divide(top: Array | float, bottom: Array) -> Array:
     """0 where the bottom is."""
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
@@ -60,13 +60,13 @@ def units(X: Rows) -> tuple[Rows, Array]:
         factors = _shrinking(peaks)
         scaled = X.values * factors[rows]
         sizes = jnp.sqrt(jax.ops.segment_sum(scaled * scaled, rows, X.n))
-        unit: Rows = dataclasses.replace(X, values=scaled * ratio(1, sizes)[rows])
+        unit: Rows = dataclasses.replace(X, values=scaled * safe_divide(1, sizes)[rows])
     else:
         peaks = _magnitudes(X).max(axis=-1)
         factors = _shrinking(peaks)
         scaled = X * factors[..., None]
         sizes = jnp.sqrt(blocked_sum(scaled * scaled))
-        unit = scaled * ratio(1, sizes)[..., None]
+        unit = scaled * safe_divide(1, sizes)[..., None]
     lengths = sizes / factors
     is_held = jnp.isfinite(lengths) & ((peaks == 0) | (peaks >= _magnitudes(jnp.float32(LEAST))))
     return unit, jnp.where(is_held, lengths, jnp.nan).reshape(X.shape[:-1])

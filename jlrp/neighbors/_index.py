@@ -39,7 +39,8 @@ from jlrp.projections._apply import project
 from jlrp.projections._base import Family, Projection
 from jlrp.projections._families import draw, specify
 
-METRICS = ("euclidean", "cosine")
+DISTANCES = ("euclidean", "cosine")
+METRICS = (*DISTANCES, "inner_product")
 _BATCH = 2**23  # numbers that are coded at a time
 _LEAVES = "projection", "points", "centre", "images", "codes"
 
@@ -55,7 +56,7 @@ class Index:
         images: The projected rows, of shape (n, k), or None if they are coded.
         is_built_in: Whether the map is from a built-in family, so that a bound may cover it.
         codes: The `Codes` of the rows about the centre, or None.
-        metric: "euclidean" or "cosine".
+        metric: "euclidean", "cosine" or "inner_product".
         is_normalised: Whether the points have been given a length of 1. For the cosine they have,
             unless they were left in a memory-mapped file.
         checksum: With codes, a checksum of all the points and the centre, and else of a sample of
@@ -112,6 +113,12 @@ def stamped(index: Index, stamp: Stamp) -> Index:
     return index
 
 
+def checksum_of(index: Index) -> int | None:
+    if index.codes is None:
+        return sample_checksum(index.points)
+    return points_checksum(index.points, index.centre)
+
+
 def check_index(index: object, *, again: bool = False) -> None:
     """Refuse points that are not those it was built from. They are read once, unless `again`."""
     if not isinstance(index, Index):
@@ -124,13 +131,11 @@ def check_index(index: object, *, again: bool = False) -> None:
         )
     if index.needs_float64 and dtypes("X", index.points.dtype)[0] != np.float64:
         raise ValueError("float32 cannot tell this index's points apart; set jax_enable_x64")
-    if index.checksum is None or checks.is_traced(index.points, index.centre) or is_tracing():
+    if index.checksum is None or checks.is_traced(index.points, index.centre):
         return
-    if again or vars(index).get("_stamp") != file_stamp(index.points):
+    if (again or vars(index).get("_stamp") != file_stamp(index.points)) and not is_tracing():
         stamp = settled_stamp(index.points)
-        points = index.points
-        now = points_checksum(points, index.centre) if index.codes else sample_checksum(points)
-        if now != index.checksum:
+        if checksum_of(index) != index.checksum:
             raise ValueError(
                 "these are not the points that the index was built from: they or their file have "
                 "changed, or a copy through JAX has rounded float64 to float32"
@@ -148,20 +153,21 @@ def coded(
             rows = measured_rows(points, slice(first, first + size), normalises)
             yield encode(S, centered(centre, rows), bits)
 
-    C = join(batches())
-    check_sizes("the points", np.asarray(C.norms))
-    return C
+    return join(batches())
+
+
+def projected(S: Projection, points: Any, centre: Array) -> Array:
+    return project(S, points if is_sparse(points) else points - centre[None, :])
 
 
 def _of_floats(S: Projection, X: Points, metric: str, is_built_in: bool) -> Index:
     points = own_points(X, metric)
     centre = centre_of(points)
-    images = project(S, points if is_sparse(points) else points - centre[None, :])
     return Index(
         S,
         points,
         centre,
-        images,
+        projected(S, points, centre),
         is_built_in,
         metric=metric,
         is_normalised=metric == "cosine",
@@ -178,13 +184,15 @@ def _of_codes(S: Projection, X: Points, metric: str, is_built_in: bool, bits: in
     normalises = metric == "cosine" and stays_on_disk
     stamp = settled_stamp(points)
     centre = np.asarray(centre_of(points, normalises))
+    C = coded(S, points, centre, bits, normalises)
+    check_sizes("the points", np.asarray(C.norms))
     index = Index(
         S,
         points,
         centre,
         None,
         is_built_in,
-        coded(S, points, centre, bits, normalises),
+        C,
         metric,
         is_normalised=metric == "cosine" and not stays_on_disk,
         checksum=points_checksum(points, centre),
@@ -217,7 +225,8 @@ def build(
         k: The target dimension. For codes, k = d with the orthogonal family is a good start.
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
         bits: The bits to keep of each coordinate, from 1 to 8. By default the images are floats.
-        metric: "euclidean", or "cosine" for the distance 1 − cosine. Defaults to "euclidean".
+        metric: "euclidean", "cosine" for the distance 1 − cosine, or "inner_product" for the
+            largest q·x first. Defaults to "euclidean".
         **options: The family's options, as for `draw`.
 
     Returns:
@@ -264,7 +273,8 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
         The factor c.
 
     Raises:
-        ValueError: If nothing is proved for the index's family, or the index holds codes.
+        ValueError: If nothing is proved for the index's family, or the index holds codes or
+            ranks inner products.
 
     Examples:
         >>> import jlrp
@@ -278,6 +288,8 @@ def approximation_factor(index: Index, *, queries: int = 1, delta: float = 0.05)
             f"nothing is proved for {index.projection.family!r}, "
             "which is a baseline or a map of your own"
         )
+    if index.metric not in DISTANCES:
+        raise ValueError("this factor is for distances; for inner products, search with recall=")
     if index.images is None:
         raise ValueError("this factor is for an index of floats; for codes, search with recall=")
     S = index.projection

@@ -42,19 +42,24 @@ def _blurs(sample: HostMatrix, dtype: Any) -> bool:
     return bool(np.median(row_norms(errors)[: len(gaps)] / nearest) > 0.01)
 
 
+def rounded(name: str, X: Any, dtype: np.dtype) -> Any:
+    """Checked points in another dtype, unless that would blur them."""
+    with np.errstate(over="ignore"):
+        result = X.astype(dtype)
+    checks.finite(f"{name}, in {dtype},", result)
+    if name == "X" and _blurs(X[_sampled(X)], dtype):
+        raise ValueError(
+            f"{dtype} cannot tell these points apart; centre and scale them first, or set "
+            "jax_enable_x64"
+        )
+    return result
+
+
 def as_floats(name: str, X: Any) -> Any:
-    """Checked points in JAX's precision, unless that would blur them. Never a view of X."""
+    """Checked points in JAX's precision. Never a view of X."""
     dtype = dtypes(name, X.dtype)[0]
     if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
-        with np.errstate(over="ignore"):
-            rounded = X.astype(dtype)
-        checks.finite(f"{name}, in {dtype},", rounded)
-        if name == "X" and _blurs(X[_sampled(X)], dtype):
-            raise ValueError(
-                f"{dtype} cannot tell these points apart; centre and scale them first, or set "
-                "jax_enable_x64"
-            )
-        X = rounded
+        X = rounded(name, X, dtype)
     if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
         own = aligned_empty(X.shape, dtype)
         own[...] = X

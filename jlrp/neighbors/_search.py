@@ -8,27 +8,46 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrp._core import checks
+from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array, as_points
-from jlrp._core.rows import check_width, dtypes, on_host
+from jlrp._core.rows import check_width, dtypes, on_host, row_norms
 from jlrp.neighbors._coded import Searcher, check_proved
 from jlrp.neighbors._index import Index, check_index
 from jlrp.neighbors._points import as_floats, normalize_rows
-from jlrp.neighbors._shortlist import by_shortlist
+from jlrp.neighbors._shortlist import by_largest_products, by_shortlist
 
 
-def _by_codes(
+@jax.jit
+def _on_device(results: Any) -> Any:
+    """It takes a fraction of the time of `jax.device_put`, which matters for one query."""
+    return results
+
+
+def _near_unit(rows: Any) -> tuple[Any, np.ndarray]:
+    """Each row times the power of two that brings its length into [½, 1), and those factors."""
+    rows = rows.astype(float)
+    factors = np.ldexp(1.0, -np.frexp(row_norms(rows))[1])[:, None]
+    return (rows.multiply(factors).tocsr() if is_sparse(rows) else rows * factors), factors
+
+
+def _on_host(
     index: Index, rows: Any, count: int, candidates: int | None, recall: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    if checks.is_traced(rows, index):
-        raise ValueError("a search by codes reads its rows on the host, so it cannot be traced")
+    """Distances or inner products, and row numbers."""
+    if checks.is_traced(rows, index.points, index.centre, index.projection):
+        raise ValueError("this search reads its rows on the host, so it cannot be traced")
+    queries, factors = on_host(rows), None
+    if index.metric == "inner_product":
+        queries, factors = _near_unit(queries)
     if candidates is not None:
-        found = Searcher.of(index).by_shortlist(on_host(rows), count, candidates)
+        found = Searcher.of(index).by_shortlist(queries, count, candidates)
     else:
         assert recall is not None
         check_proved(index)
         level = checks.number("recall", recall, 0.5, 1, "[)")
-        found = Searcher.of(index).with_recall(on_host(rows), count, level)
-    return np.sqrt(found.squares), found.rows.astype(np.int32)
+        found = Searcher.of(index).with_recall(queries, count, level)
+    values = np.sqrt(found.costs) if factors is None else found.costs / (-2 * factors)
+    return values, found.rows.astype(np.int32)
 
 
 def search(
@@ -41,18 +60,21 @@ def search(
 ) -> tuple[Float[Array, "... count"], Int[Array, "... count"]]:
     """The distances and row numbers of `count` near points for each query, nearest first.
 
-    Give one of `recall` and `candidates`. The distances are exact, in the index's metric. One that
-    the dtype cannot hold is refused; under `jit` it comes back as NaN or infinity.
+    Give one of `recall` and `candidates`. The distances are exact, in the index's metric. For
+    "inner_product" they are the products, largest first. One that the dtype cannot hold is refused;
+    under `jit` it comes back as NaN or infinity.
 
     With `recall`, each row gets a lower bound on its distance, from its code. Rows are measured in
     the order of those bounds, until no other can be nearer. Each true neighbour is then found with
     at least that probability, whatever n is. That is proved for the gaussian and orthogonal
     families, if the points and the queries do not depend on the map. An index of floats is given
-    codes of four bits at the first such search.
+    codes of four bits at the first such search. Where the compiled kernel cannot scan the codes,
+    points in memory are searched exactly, which is then faster.
 
-    With `candidates`, so many of the nearest in the projected space are measured. For an index of
-    floats, so is any point that rounding could have displaced, and `approximation_factor` says what
-    is proved. Only that kind of search can be traced.
+    With `candidates`, so many of the nearest in the projected space are measured. For distances
+    in an index of floats, so is any point that rounding could have displaced, and
+    `approximation_factor` says what is proved. Only a search by `candidates` of dense floats can be
+    traced.
 
     Args:
         index: What `build` returned.
@@ -92,7 +114,11 @@ def search(
     distances: Any
     indices: Any
     if index.images is None or candidates is None:
-        distances, indices = _by_codes(index, rows, count, candidates, recall)
+        distances, indices = _on_host(index, rows, count, candidates, recall)
+    elif index.metric == "inner_product":
+        distances, indices = by_largest_products(
+            index, as_floats("queries", rows), count, candidates
+        )
     else:
         distances, indices = by_shortlist(index, as_floats("queries", rows), count, candidates)
     with np.errstate(over="ignore"):
@@ -100,4 +126,4 @@ def search(
     if not checks.is_traced(distances) and not np.isfinite(np.asarray(distances)).all():
         raise ValueError(f"some distances are too large or small for {result}; scale the points")
     shape = (*queries.shape[:-1], count)
-    return jax.device_put((distances.reshape(shape), indices.reshape(shape)))
+    return _on_device((distances.reshape(shape), indices.reshape(shape)))

@@ -24,6 +24,7 @@ from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import to_dense_rows
 from jlrp._core.rows import row_norms, take
 from jlrp._core.types import Matrix
+from jlrp.neighbors._costs import Costs, stacked
 from jlrp.neighbors._index import Index
 from jlrp.projections._apply import project
 
@@ -175,14 +176,16 @@ def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Fou
     return rank_dense(index.points, index.images, (rows, images, lists), count)
 
 
+def _sparse_queries(index: Index, rows: Matrix) -> sparray:
+    if checks.is_traced(index, rows):
+        raise ValueError("sparse points are ranked on the host, so the search cannot be traced")
+    return scipy.sparse.csr_array(rows if is_sparse(rows) else np.asarray(rows, float), dtype=float)
+
+
 def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
     assert index.images is not None
     if is_sparse(index.points):
-        if checks.is_traced(index, rows):
-            raise ValueError("sparse points are ranked on the host, so the search cannot be traced")
-        sparse = scipy.sparse.csr_array(
-            rows if is_sparse(rows) else np.asarray(rows, float), dtype=float
-        )
+        sparse = _sparse_queries(index, rows)
         images = project(index.projection, sparse.astype(index.images.dtype))
         sizes = jnp.asarray(np.minimum(row_norms(sparse), 1e19) ** 2, images.dtype)
         lists = shortlist(index.images, images, sizes, count, candidates)
@@ -198,3 +201,42 @@ def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Fou
         *(_search_dense(index, b, count, candidates) for b in blocks), strict=True
     )
     return jnp.concatenate(distances), jnp.concatenate(indices)
+
+
+# Inner products. Nothing is proved of this shortlist, so it makes no allowance for rounding.
+
+
+@functools.partial(jax.jit, static_argnames="candidates")
+def _largest_products(images: Array, queries: Array, candidates: int) -> Array:
+    def one(image: Array) -> Array:
+        direction = image / jnp.maximum(jnp.max(jnp.abs(image)), LEAST)
+        return lax.top_k(inner_products(direction, images), candidates)[1]
+
+    return lax.map(one, queries, batch_size=max(1, profile().product // len(images)))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _rank_products(points: Array, centre: Array, rows: Array, lists: Array, count: int) -> Found:
+    def one(item: tuple[Array, Array]) -> Found:
+        query, near = item
+        # About the centre, so that an offset does not cost the order its digits.
+        offsets = take(points, near).astype(centre.dtype) - centre[None, :]
+        best, order = lax.top_k(inner_products(query, offsets), count)
+        return best + jnp.sum(query * centre), near[order]
+
+    batch = max(1, profile().product // (4 * lists.shape[1] * len(centre)))
+    return lax.map(one, (rows.astype(centre.dtype), lists), batch_size=batch)
+
+
+def by_largest_products(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
+    assert index.images is not None
+    images = project(index.projection, rows, dtype=index.images.dtype)
+    lists = _largest_products(index.images, images, candidates)
+    if not is_sparse(index.points):
+        return _rank_products(index.points, index.centre, to_dense_rows(rows), lists, count)
+    queries, costs = _sparse_queries(index, rows), Costs.of(index)
+    found = stacked(
+        costs.best_of(queries[at : at + 1], near, count)
+        for at, near in enumerate(np.asarray(lists))
+    )
+    return jnp.asarray(found.costs / -2), jnp.asarray(found.rows)

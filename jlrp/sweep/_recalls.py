@@ -25,7 +25,7 @@ from jlrp.bounds._codes import MOST_BITS
 from jlrp.codes._encoding import encode, in_row_blocks
 from jlrp.codes._estimates import prepared
 from jlrp.neighbors._coded import nearest_by_codes, query_block
-from jlrp.neighbors._index import METRICS
+from jlrp.neighbors._index import DISTANCES
 from jlrp.neighbors._points import centre_of, check_sizes, normalize_rows
 from jlrp.projections._apply import project
 from jlrp.projections._base import Family
@@ -72,7 +72,7 @@ class Neighbours:
     """Points and queries, with each query's true neighbours in float64."""
 
     def __init__(self, X: Points, Q: Points, count: int, metric: str) -> None:
-        checks.choice("metric", metric, METRICS)
+        checks.choice("metric", metric, DISTANCES)
         if checks.is_traced(X, Q):
             raise ValueError(
                 "recalls finds the true neighbours on the host, so it cannot be traced"

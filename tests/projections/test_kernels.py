@@ -112,7 +112,7 @@ def test_other_builds_are_clean(tmp_path, flags):
         env["LD_PRELOAD"] = " ".join(found)
     files = [__file__]
     if "sanitize" in flags and kernels.search():  # the baseline build has no scan
-        files.append(Path(__file__).parents[1] / "test_recall.py")
+        files.append(Path(__file__).parents[1] / "neighbors/test_recall.py")
     output = finish(start("-c", ANOTHER_BUILD, tmp_path, *files, **env))
     assert " passed" in output
     assert "skipped" not in output

@@ -61,17 +61,29 @@ def _answers() -> list[list[float]]:
     return jax.jit(both)(np.array([[3, 1]], np.float32)).tolist()
 
 
+def _why_absent() -> str | None:
+    if os.environ.get(SWITCH, "").lower() in ("0", "off", "no", "false"):
+        return f"{SWITCH} turns them off"
+    if not (FOLDER / library_name()).exists():
+        return "they were not built; install jlrp again with a C++ compiler at hand"
+    return None
+
+
+def _failed(error: Exception) -> Status:
+    detail = f"they cannot run here ({error!s:.200})"
+    logging.getLogger("jlrp").warning("jlrp goes on without its compiled kernels: %s", detail)
+    return Status(False, detail)
+
+
 @functools.cache
 def status() -> Status:
-    """Load the kernels and try them, once. Whatever goes wrong, JAX does the work instead."""
-    if os.environ.get(SWITCH, "").lower() in ("0", "off", "no", "false"):
-        return Status(False, f"{SWITCH} turns them off")
+    """Load the kernels of the maps and try them, once. If that fails, JAX does the work."""
+    if why := _why_absent():
+        return Status(False, why)
     if jax.default_backend() != "cpu":
         return Status(False, "they are for a CPU")
-    if not (path := FOLDER / library_name()).exists():
-        return Status(False, "they were not built; install jlrp again with a C++ compiler at hand")
     try:
-        library = ctypes.CDLL(str(path))
+        library = ctypes.CDLL(str(FOLDER / library_name()))
         for name in ("jlrp_hadamard", "jlrp_sparse"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
         # A thread of its own is free of the caller's trace, mesh and settings.
@@ -81,20 +93,41 @@ def status() -> Status:
         library.jlrp_instructions.restype = ctypes.c_char_p
         return Status(True, library.jlrp_instructions().decode())
     except Exception as error:  # a loader, or another version of JAX, may raise anything
-        detail = f"they cannot run here ({error!s:.200})"
-        logging.getLogger("jlrp").warning("jlrp goes on without its compiled kernels: %s", detail)
-        return Status(False, detail)
+        return _failed(error)
+
+
+@functools.cache
+def search_status() -> Status:
+    """The search works on the host's memory, so JAX's default device does not matter to it."""
+    if why := _why_absent():
+        return Status(False, why)
+    try:
+        ask = ctypes.CDLL(str(FOLDER / library_name())).jlrp_search_instructions
+    except OSError as error:
+        return _failed(error)
+    ask.restype = ctypes.c_char_p
+    return Status(True, ask().decode()) if ask() else Status(False, "it needs AVX2 or NEON")
 
 
 @functools.cache
 def search() -> Any:
-    """The function of search.cc, or None. It is there only for a CPU with AVX2."""
-    if status() != (True, "AVX2"):
+    """The function of search.cc, or None."""
+    if not search_status().usable:
         return None
     function = ctypes.CDLL(str(FOLDER / library_name())).jlrp_search
-    function.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
-    function.restype = ctypes.c_char_p
+    function.argtypes = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
+    function.restype = ctypes.c_bool
     return function
+
+
+def described() -> str:
+    """A line for the maps and one for the search, as the commands print them."""
+    return "\n".join(
+        f"{what}: compiled CPU kernels ({own.detail})"
+        if own.usable
+        else f"{what}: no kernels, since {own.detail}"
+        for what, own in [("maps", status()), ("search", search_status())]
+    )
 
 
 def _is_plain(array: Array) -> bool:

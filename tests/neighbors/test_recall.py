@@ -10,13 +10,15 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import Z, assert_rate, trial_matrix
+from helpers import Z, assert_rate, rows_in_doubt, trial_matrix
 from scipy.spatial.distance import cdist
 
 import jlrp
 from jlrp import neighbors
-from jlrp._backend.devices import CPU, assuming
+from jlrp._backend import kernels
+from jlrp.neighbors import _coded
 from jlrp.neighbors._coded import Searcher
+from jlrp.neighbors._scan import can_scan
 
 D = 24
 RNG = np.random.default_rng(0)
@@ -25,10 +27,17 @@ X, Q = ROWS[:1501], ROWS[1501:]
 close = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-6)
 
 
-@pytest.fixture(params=["kernel", "jax"])
-def path(request):
-    with assuming(CPU._replace(has_kernels=request.param == "kernel")):
-        yield request.param
+@pytest.fixture(params=["kernel", "jax", "exact"])
+def path(request, monkeypatch):
+    """With no kernel, JAX scans the codes of a mapped file. Here it scans those of any points."""
+    if request.param != "kernel":
+        monkeypatch.setattr(kernels, "search", lambda: None)
+    if request.param == "jax":
+        monkeypatch.setattr(_coded, "is_on_disk", lambda _: True)
+    return request.param
+
+
+by_codes = pytest.mark.parametrize("path", ["kernel", "jax"], indirect=True)
 
 
 def build(X=X, seed=0, **how):
@@ -57,6 +66,7 @@ def test_a_high_recall_finds_the_neighbours_and_reads_few_rows(path, bits):
 
 
 @pytest.mark.slow
+@by_codes
 @pytest.mark.parametrize("family", ["gaussian", "orthogonal"])
 def test_the_recall_holds_and_is_close_when_decoys_crowd_in(path, family):
     """Many rows are barely farther than the nearest, so it is lost whenever its bound fails."""
@@ -84,6 +94,112 @@ def test_edges_of_the_scan(path, rng, n, d, k, bits):
             index, rows[[0, *range(n, n + 6)]], count=count, recall=1 - 1e-9
         )
         close(distances, np.sort(cdist(rows[[0, *range(n, n + 6)]], rows[:n]), axis=1)[:, :count])
+
+
+@pytest.mark.skipif(not kernels.search(), reason="there is no kernel")
+def test_rounded_tables_cost_few_more_rows_than_exact_ones(rng):
+    rows = rng.standard_normal((2020, 384), np.float32)
+    read = {}
+    for bits in 2, 4:
+        searcher = Searcher.of(build(rows[20:], k=384, bits=bits))
+        found = searcher.with_recall(rows[:20], 10, 0.999)
+        read[bits] = found.measured.mean()
+        assert read[bits] <= 1.1 * rows_in_doubt(searcher, rows[:20], found, 0.999).mean()
+    assert read[4] < read[2] / 2
+
+
+def test_the_kernel_scans_whatever_the_default_device_is(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not kernels.status.__wrapped__().usable
+    assert kernels.search_status.__wrapped__() == kernels.search_status()
+    assert can_scan(1, X) == kernels.search_status().usable
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e5])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("path", ["exact"], indirect=True)
+def test_the_exact_search_loses_nothing_to_cancellation(path, rng, form, offset):
+    rows = np.float32(rng.standard_normal((5009, D)) + offset * rng.choice([0, 1], (5009, 1)))
+    true = cdist(rows[:9], rows[9:])
+    distances, _ = neighbors.search(build(form(rows[9:])), rows[:9], count=7, recall=0.5)
+    np.testing.assert_allclose(distances, np.sort(true, axis=1)[:, :7], rtol=1e-6)
+
+
+# Inner products
+
+
+@pytest.mark.parametrize("bits", [None, 1])
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_the_largest_inner_products_come_first(path, bits, offset):
+    rows = offset + X * np.geomspace(0.3, 3, len(X), dtype=np.float32)[:, None]
+    queries = Q * np.geomspace(1e-25, 1e25, len(Q), dtype=np.float32)[:, None]
+    true = queries.astype(float) @ rows.T.astype(float)
+    index = build(rows, bits=bits, metric="inner_product")
+    for how in {"recall": 1 - 1e-7}, {"candidates": 300}:
+        products, found = neighbors.search(index, queries, count=5, **how)
+        np.testing.assert_array_equal(found, np.argsort(-true, axis=1)[:, :5])
+        np.testing.assert_allclose(products, -np.sort(-true, axis=1)[:, :5], rtol=1e-3)
+    assert neighbors.search(index, 0 * Q[0], count=2, recall=0.9)[0].tolist() == [0, 0]
+
+
+def test_inner_products_of_floats_can_be_traced_but_have_no_factor():
+    index = build(metric="inner_product")
+    search = functools.partial(neighbors.search, count=1, candidates=1)
+    np.testing.assert_array_equal(jax.jit(search)(index, Q)[1].ravel(), (Q @ X.T).argmax(axis=1))
+    with pytest.raises(ValueError, match="for distances"):
+        neighbors.approximation_factor(index)
+
+
+# Adding rows
+
+SCORES = {  # the least comes first
+    "euclidean": cdist(Q, X),
+    "cosine": cdist(Q, X, "cosine"),
+    "inner_product": -np.float64(Q) @ X.T,
+}
+
+
+@pytest.mark.parametrize("metric", SCORES)
+@pytest.mark.parametrize("form", ["floats", "codes", "sparse", "on disk", "in a longer file"])
+def test_added_rows_are_found_and_saved(path, tmp_path, form, metric):
+    whole = on_disk(X, tmp_path)
+    first = {"sparse": scipy.sparse.csr_array(X[:1000])}.get(form, X[:1000])
+    first = whole[:1000] if form in ("on disk", "in a longer file") else first
+    index = build(first, bits=None if form in ("floats", "sparse") else 2, metric=metric)
+    neighbors.search(index, Q, count=3, recall=0.9)  # nothing that this keeps may reach the next
+    points = whole if form == "in a longer file" else None
+    grown = neighbors.add(index, scipy.sparse.csr_array(np.float64(X[1000:])), points=points)
+    assert (index.points.shape[0], grown.points is whole) == (1000, points is whole)
+    np.testing.assert_array_equal(grown.centre, index.centre)
+    jlrp.save(tmp_path / "index", grown)
+    for one in grown, jlrp.load(tmp_path / "index", points=points):
+        for how in {"recall": 1 - 1e-7}, {"candidates": 200}:
+            values, found = neighbors.search(one, Q, count=3, **how)
+            np.testing.assert_array_equal(found, np.argsort(SCORES[metric], axis=1)[:, :3])
+            close(abs(values), abs(np.sort(SCORES[metric], axis=1)[:, :3]))
+
+
+def test_added_rows_keep_their_digits_beside_narrower_points(tmp_path):
+    for first in np.float16(X[:99]), on_disk(np.int8(X[:99]), tmp_path):
+        grown = neighbors.add(build(first, bits=2), X[99:])
+        np.testing.assert_array_equal(grown.points, np.vstack([first, X[99:]]))
+
+
+def test_mistakes_in_adding_are_named(tmp_path):
+    index, whole = build(bits=1, metric="cosine"), on_disk(X, tmp_path)
+    assert neighbors.add(index, X[:0]) is index
+    for call, message in [
+        (lambda: neighbors.add(index, Q[:, 1:]), "must have shape"),
+        (lambda: neighbors.add(index, 0 * Q), "row 0 of X .* is zero"),
+        (lambda: neighbors.add(index, Q, points=whole), "built from one"),
+        (lambda: neighbors.add(build(whole[:9], bits=1), X[:8:-1], points=whole), "exactly"),
+        (lambda: neighbors.add(build(whole[1:10], bits=1), X[9:], points=whole), "exactly"),
+        (lambda: neighbors.add(build(bits=1), 1e20 * Q), "scale them"),
+        (lambda: neighbors.add(build(), clusters(1e8)), "cannot tell"),
+        (lambda: jax.jit(lambda Q: neighbors.add(index, Q))(Q), "outside jit"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "on disk", "float64 on disk"])
@@ -219,14 +335,20 @@ def test_a_rotation_keeps_the_neighbours_in_far_clusters(key, form):
 # Guards on the proof
 
 
+@by_codes
 def test_a_low_recall_does_not_linger_in_the_next_search(path):
     index = build(bits=1)
     assert recall(neighbors.search(index, Q, count=5, recall=0.5)[1], cdist(Q, X)) < 0.95
     assert recall(neighbors.search(index, Q, count=5, recall=1 - 1e-7)[1], cdist(Q, X)) == 1
 
 
-def test_the_nearest_of_many_decoys_is_lost_as_often_as_the_recall_allows(path, rng):
-    """Each query has its own nearest row, in a direction at right angles to all the others'."""
+@by_codes
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+def test_the_nearest_of_many_decoys_is_lost_as_often_as_the_recall_allows(path, rng, metric):
+    """Each query has its own nearest row, in a direction at right angles to all the others'.
+
+    Those rows are added after the index is built, since the proof covers such rows too.
+    """
     d, each = 256, 40
     sideways = rng.standard_normal((2 * each, 32))
     sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
@@ -234,9 +356,11 @@ def test_the_nearest_of_many_decoys_is_lost_as_often_as_the_recall_allows(path, 
     nearest, queries = np.eye(d)[32:144], 3 * np.eye(d)[144:]
     rows = np.float32([*(nearest + 1e-4 * queries), *decoys])
     assert np.array_equal(cdist(queries, rows).argmin(axis=1), np.arange(112))
-    indexes = (build(rows, seed, k=64, family="gaussian", bits=1) for seed in range(6))
+    assert np.array_equal((queries @ rows.T).argmax(axis=1), np.arange(112))
+    how = {"k": 64, "family": "gaussian", "bits": 1, "metric": metric}
+    indexes = (neighbors.add(build(rows[112:], seed, **how), rows[:112]) for seed in range(6))
     found = [neighbors.search(index, queries, count=1, recall=0.95)[1][:, 0] for index in indexes]
-    assert_rate((np.array(found) == np.arange(112)).ravel(), 0.95)
+    assert_rate((np.array(found) == len(decoys) + np.arange(112)).ravel(), 0.95)
 
 
 def test_tiny_rows_beside_a_large_one_keep_their_neighbours(path):
