@@ -13,7 +13,7 @@ NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 SOURCES := $(shell find jlrp -name '*.py')
 export QUICK
 
-.PHONY: demo test test-slow test-optimised test-newest install-check lint figures
+.PHONY: demo test test-slow test-optimised test-device test-newest install-check lint figures
 .PHONY: notebooks store-notebooks docs serve-docs bench accelerators clean
 .DELETE_ON_ERROR:
 
@@ -30,6 +30,14 @@ test-slow: $(VENV)/.dev  ## all the others: more builds, processes and devices, 
 test-optimised: $(VENV)/.dev  ## the maps and the promises again, compiled as users compile them
 	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" \
 		tests/projections/test_contract.py tests/test_promises.py
+
+# One process, since an accelerator is not shared. These files have the numerical work, and start
+# no other process.
+ON_DEVICE := $(addprefix tests/,projections/test_contract.py projections/test_operators.py \
+	test_promises.py test_forms.py test_codes.py test_measure.py test_sweep.py neighbors network)
+test-device: $(VENV)/.dev  ## on JAX's default device, such as a GPU, and not on the CPU
+	$(BIN)/jlrp check
+	JLRP_TEST_DEVICE=1 JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" $(ON_DEVICE)
 
 # The newest Python at hand gets the newest JAX and Flax, which an older one may not.
 NEWEST ?= .venv-newest

@@ -12,6 +12,7 @@ from jlrp._core.tables import checked_table, columns_of, determine, family_order
 
 STATISTICS = ("n", "mean", "std", "low", "high", "not_finite")
 _THEIRS = " of the reference"
+_ROUNDING = 1e-14  # of a mean
 _OF_A_CROSSING = ("low", "high", "note")
 
 
@@ -22,9 +23,15 @@ def half_width(std: Any, n: Any, level: float = 0.95) -> Any:
 
 def means(table: pd.DataFrame, by: list[str], level: float = 0.95) -> pd.DataFrame:
     """The statistics of the column value, indexed by the other columns."""
-    finite = table.assign(value=table["value"].where(np.isfinite(table["value"])))
-    groups = finite.groupby(by, dropna=False, sort=False, observed=True)["value"]
-    result = groups.agg(n="count", mean="mean", std="std", rows="size")
+    values = table["value"].where(np.isfinite(table["value"]))
+    keys = [table[name] for name in by]
+    how: dict[str, Any] = {"dropna": False, "sort": False, "observed": True}
+    # Each group is scaled by a power of two, so that its squares are in range.
+    peaks = values.abs().groupby(keys, **how).transform("max").fillna(1)
+    units = np.ldexp(0.5, np.frexp(peaks.to_numpy())[1])
+    scaled = pd.DataFrame({"value": values / units, "unit": units}).groupby(keys, **how)
+    result = scaled["value"].agg(n="count", mean="mean", std="std", rows="size")
+    result[["mean", "std"]] = result[["mean", "std"]].mul(scaled["unit"].first(), axis=0)
     half = half_width(result["std"], result["n"], level)
     return result.assign(
         low=result["mean"] - half,
@@ -43,11 +50,23 @@ def _in_order(table: pd.DataFrame, taken: tuple[str, ...]) -> pd.DataFrame:
     return renamed
 
 
+def _warn_of_single_trials(families: set[Any]) -> None:
+    """A random family whose run was stopped early looks the same as a baseline."""
+    if families:
+        warnings.warn(
+            f"only trial 0 of {', '.join(sorted(map(str, families)))} is paired, since this table "
+            "does not say which families use no key; jlrp.runs.load gives one that does",
+            stacklevel=4,
+        )
+
+
 def differences(table: pd.DataFrame, settings: list[str], against: Any) -> pd.DataFrame:
     """Each other family's values less those of this one, in the trials that both have."""
     levels = set(table["family"][is_level(table)])
     repeated = set(table["family"][table["trial"] != 0])
     once = set(table.attrs.get("measured_once", ())) - repeated
+    if "measured_once" not in table.attrs and repeated:
+        _warn_of_single_trials(set(table["family"]) - repeated)
     reference = table[table["family"] == against]
     parts = [table[:0]]
     for family in (name for name in table["family"].unique() if name != against):
@@ -71,7 +90,7 @@ def summary(
 
     Args:
         table: What `run` or `load` returns, or some of its rows. A column that you added is kept,
-            unless it differs from trial to trial.
+            unless it differs from trial to trial, or with `against` from one k to the next.
         level: The probability that an interval covers its mean. Defaults to 0.95.
         against: The name of a family. The values are then each other family's less this one's,
             trial by trial, wherever both were measured. `baselines.identity` is paired with every
@@ -96,12 +115,14 @@ def summary(
     level = checks.number("level", level, 0, 1)
     rows = _in_order(checked_table(table), STATISTICS)
     settings, derived = columns_of(rows)
-    by = [name for name in rows.columns if name in (*settings, *derived)]
     if against is not None:
+        curve = [name for name in settings if name != "k"]
+        derived = [name for name in derived if determine(rows, curve, name)]
         checks.choice("family in against:", against, list(map(str, family_order(rows))))
         rows = differences(checked_table(rows, "trial"), settings, against)
         if rows.empty:
             raise ValueError(f"no other family shares a setting and a trial with {against!r}")
+    by = [name for name in rows.columns if name in (*settings, *derived)]
     return means(rows, by, level).reset_index()
 
 
@@ -118,11 +139,15 @@ def _crossing(curve: pd.DataFrame, target: float) -> dict[str, Any]:
     curve = curve.dropna(subset="mean").sort_values("k")
     ks = curve["k"].to_numpy(float)
     # The signs are chosen so that the curve starts below 0, whether it rises or falls.
-    apart = (curve["mean"] - target).loc[lambda gaps: gaps != 0]
-    sign = -1 if len(apart) and apart.iloc[0] > 0 else 1
-    mean, *edges = (sign * (curve[name].to_numpy() - target) for name in ("mean", "low", "high"))
+    gaps = curve[["mean", "low", "high"]].to_numpy().T - target
+    gaps[abs(gaps) <= _ROUNDING * abs(target)] = 0
+    apart = gaps[0][gaps[0] != 0]
+    sign = -1 if len(apart) and apart[0] > 0 else 1
+    mean, *edges = sign * gaps
     hopeful, cautious = np.maximum(*edges), np.minimum(*edges)
-    places = [ks[0]] * bool(len(ks) and mean[0] == 0) + _passages(ks, mean)
+    places = _passages(ks, mean)
+    if len(ks) and mean[0] == 0:  # it starts on the target, and leaving that is no second crossing
+        places = [ks[0], *places[1:]]
     result = dict.fromkeys(("k", "low", "high"), np.nan)
     if not places:
         side = "above" if sign < 0 else "below"
@@ -155,7 +180,8 @@ def crossing(table: pd.DataFrame, target: float, level: float = 0.95) -> pd.Data
     Returns:
         A DataFrame with a row for each family, metric, entry of an array and value of the grid. It
         has the `k`, and in `low` and `high` the ks at which the two edges of the interval cross.
-        Any of those that lies outside the measured ks is NaN, and the `note` says why.
+        Any of those that lies outside the measured ks is NaN, and so are all three if the mean
+        never crosses. The `note` says why.
 
     Raises:
         ValueError: If a column is missing, or a trial is in the table twice.
@@ -171,13 +197,8 @@ def crossing(table: pd.DataFrame, target: float, level: float = 0.95) -> pd.Data
     rows = _in_order(checked_table(table), (*STATISTICS, *_OF_A_CROSSING))
     checks.within("k", rows["k"].to_numpy(float), 0)
     settings, derived = columns_of(rows)
-    # An added column may tell two runs apart that have no k in common.
     others = [name for name in settings if name != "k"]
-    tags = [
-        name
-        for name in derived
-        if determine(rows, others, name) or rows[name].dtype.kind not in "iuf"
-    ]
+    tags = [name for name in derived if determine(rows, others, name)]
     by = [name for name in rows.columns if name in (*others, *tags)]
     points = means(rows, [*by, "k"], level).reset_index()
     curves = points.groupby(by, dropna=False, sort=False, observed=True)

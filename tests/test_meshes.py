@@ -46,6 +46,7 @@ layers = [put(part, *[("x", "y")] * (len(part) == 16)) for part in parts]
 close(jlrp.project_tree(S, layers), T @ flat)
 with jax.set_mesh(mesh):
     close(np.concatenate(jax.grad(lambda tree: jlrp.project_tree(S, tree)[0])(layers)), T[0])
+close(np.concatenate(jlrp.adjoint_tree(S, np.eye(8)[0], layers)), T[0])
 S = jlrp.draw(key, "sparse_jl", d=4096, k=64)
 def scratch(x):
     return jax.jit(jlrp.project).lower(S, x).compile().memory_analysis().temp_size_in_bytes

@@ -59,6 +59,7 @@ def test_lost_values_tiny_values_and_a_grid(tmp_path):
             rows("b", 8, [-2.0, -2.0], noise=None),
         ]
     )
+    table.attrs["measured_once"] = ["b"]
     lines = figures.table(table, tmp_path / "t", best="max").splitlines()
     assert lines[2:6] == [
         r"| 0.5 | a | (6 ± 6)$\times 10^{-9}$† |",
@@ -66,7 +67,7 @@ def test_lost_values_tiny_values_and_a_grid(tmp_path):
         "| None | a | † |",
         "| None | b | **−2.00 ± 0.00** |",
     ]
-    assert "not finite, 2 in all" in lines[-1]
+    assert "not finite, 2 in all. The comparison leaves out an entry with †" in lines[-1]
 
 
 def test_best_needs_one_metric(tmp_path):

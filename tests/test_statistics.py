@@ -79,7 +79,8 @@ def test_a_baseline_that_was_measured_once_meets_every_trial():
     table = pd.concat(
         [long(VALUES[0, :1, :, :, 0], KS), long(np.ones((1, 1, 3)), KS, family="pca")]
     )
-    assert runs.summary(table, against="pca")["n"].tolist() == [1] * 3
+    with pytest.warns(UserWarning, match="only trial 0 of pca"):
+        assert runs.summary(table, against="pca")["n"].tolist() == [1] * 3
     table.attrs["measured_once"] = ["pca"]
     np.testing.assert_allclose(
         runs.summary(table, against="pca")["mean"], VALUES[0, 0, :, :, 0].mean(0) - 1
@@ -144,3 +145,53 @@ def test_a_crossing_is_never_extrapolated_and_a_second_one_is_reported():
     with pytest.warns(UserWarning, match="more than once"):
         (row,) = runs.crossing(table, 1.5).to_dict("records")
     assert row["k"] == pytest.approx(8) and np.isnan(row["high"]) and "2 times" in row["note"]
+
+
+@pytest.mark.parametrize("tags", [("mnist", "cifar"), (784, 3072)])
+def test_joined_runs_stay_apart_when_they_share_no_k(tmp_path, tags):
+    values = VALUES[0, :1, :, :2, 0]
+    parts = [long(values, [4, 16], data=tags[0]), long(500 + values, [8, 32], data=tags[1])]
+    table = pd.concat([*parts, long(values[..., :1], [99], family="identity", data=tags[0])])
+    assert runs.summary(table, against="identity")["k"].tolist() == [4, 16]
+    assert runs.crossing(table, 250)["k"].isna().all()
+    assert jlrp.figures.table(table, tmp_path / "table").count("SRHT") == 2
+
+
+def test_each_joined_run_has_its_own_level(folder):
+    table = runs.load(folder)
+    wider = table.assign(k=table["k"].replace(99, 999), value=2 * table["value"])
+    both = pd.concat([table.assign(data="a"), wider.assign(data="b")])
+    means = runs.summary(both, against="identity").groupby("data")["mean"]
+    np.testing.assert_allclose(2 * means.get_group("a"), means.get_group("b"))
+    with pytest.raises(ValueError, match="twice"):
+        runs.summary(pd.concat([table, wider[wider["k"] == 999]]))
+
+
+def test_columns_that_only_look_like_settings_change_nothing():
+    table = long(np.arange(3)[:, None, None] + np.arange(6)[None, :, None], [8])
+    for changed in table.assign(good=table["value"] > 4), table.reset_index():
+        pd.testing.assert_frame_equal(runs.summary(changed), runs.summary(table))
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_a_standard_deviation_has_any_size(size):
+    table = long(size * np.array([[[1.0], [2.0], [3.0]]]), [8])
+    assert runs.summary(table)["std"].item() / size == pytest.approx(1)
+
+
+def test_a_curve_that_starts_on_the_target_crosses_there_once():
+    (row,) = runs.crossing(long(np.tile([0.7, 0.8, 0.9], (1, 3, 1)), KS), 0.7).to_dict("records")
+    assert row["k"] == 4 and "times" not in row["note"]
+
+
+def test_a_run_that_grows_from_one_trial_warns_of_a_random_baseline(tmp_path):
+    how = {"ks": KS, "families": FAMILIES[2:], "grid": {"noise": [1]}, "figure": False}
+    runs.run(tmp_path, sweep, trials=1, **how)
+    with pytest.warns(UserWarning, match="repeat_baselines"):
+        runs.run(tmp_path, sweep, trials=2, **how)
+
+
+def test_no_entry_of_a_table_is_rounded_to_nothing(tmp_path):
+    parts = (long(np.full((1, 1, 1), x), [8], family=str(x)) for x in (2e9, 250, 0.04))
+    lines = jlrp.figures.table(pd.concat(parts), tmp_path / "table").splitlines()
+    assert [line.split("|")[2].strip() for line in lines[3:5]] == ["250", "0.0400"]

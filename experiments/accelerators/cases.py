@@ -12,8 +12,12 @@ from flax import nnx
 import jlrp
 from experiments.accelerators.targets import Target
 from jlrp import codes, neighbors, network, sweep
+from jlrp.cli._cases import CASES as CHECKS
+from jlrp.cli._cases import D, K
+from jlrp.codes._estimates import error_distribution, prepared
 from jlrp.measure import _descent, _distortion
 from jlrp.measure._pairs import prepare_pairs
+from jlrp.neighbors import _coded
 from jlrp.network._deep import new_network
 
 KEY = jax.random.key(0)
@@ -121,6 +125,47 @@ def coded(bits: int, target: Target) -> None:
     target.compile(lambda C, Q: (codes.interval(C, Q), codes.squared_distances(C, Q)), C, queries)
 
 
+def recalls(bits: int | None, target: Target) -> None:
+    X, Q = np.split(points(51_000, 384), [50_000])
+    sweep.recalls(KEY, X, Q, ks=[96, 384], trials=block(target, 4), family="srht2", bits=bits)
+
+
+def bounds(target: Target) -> None:
+    """The closed forms. The exact tails call back to the host."""
+    eps = target.shaped(jax.ShapeDtypeStruct((4096,), "f4"))
+    target.compile(jax.vmap(jax.value_and_grad(partial(jlrp.bounds.norm_tail, 256))), eps)
+
+
+def checked(name: str, target: Target) -> None:
+    """A case of `jlrp check`."""
+    case = CHECKS[name]()
+    if case.is_traceable:
+        target.compile(case.work, *target.shaped(case.inputs))
+    else:
+        case.work(*case.inputs)
+
+
+def checked_draws(target: Target) -> None:
+    """What "known matrices" runs on the device."""
+
+    def matrices(key: jax.Array) -> list[jax.Array]:
+        return [jlrp.to_matrix(jlrp.draw(key, family, d=D, k=K)) for family in jlrp.FAMILIES]
+
+    target.compile(matrices, target.shaped(KEY))
+
+
+def checked_scan(target: Target) -> None:
+    """What "search, codes" runs on the device, and the scan of a mapped file with no kernel."""
+    index, Q = CHECKS["search, codes"]().inputs
+
+    def lower_bounds(S: jlrp.Projection, X: jax.Array, Q: jax.Array) -> jax.Array:
+        C = codes.encode(S, X, index.codes.bits)
+        numbers = _coded._row_numbers(error_distribution(S, 0.001), C, True)
+        return _coded._lower_bounds(C, numbers, *prepared(S, Q))
+
+    target.compile(lower_bounds, *target.shaped((index.projection, index.points, Q)))
+
+
 def certify(target: Target) -> None:
     """Its random search, and the steps of its fitted ones. Float64 stays on the host."""
     X = points(2000, 784)
@@ -161,6 +206,13 @@ CASES: dict[str, Callable[[Target], None]] = {
     "neighbours": search,
     "codes, 1 bit": partial(coded, 1),
     "codes, 5 bits": partial(coded, 5),
+    "sweep neighbors, floats": partial(recalls, None),
+    "sweep neighbors, 2 bits": partial(recalls, 2),
     "certify": certify,
+    "bounds": bounds,
+    **{f"check {name}": partial(checked, name) for name in CHECKS},
+    # These two have steps on the host between their programs.
+    "check known matrices": checked_draws,
+    "check search, codes": checked_scan,
 }
 SHORT = ("project srht2", "project_tree countsketch", "distances, 1,000 trials", "svd, 17,000 rows")

@@ -1,5 +1,9 @@
-"""Codes and the search with a proved recall, beside FAISS's RaBitQ, on sentence embeddings."""
+"""Codes and the search with a proved recall, beside FAISS's RaBitQ, on sentences and images.
 
+With JLRP_KERNELS=0 it times the search that has no kernel.
+"""
+
+import itertools
 import tracemalloc
 from functools import partial
 
@@ -11,6 +15,8 @@ from experiments.benchmarks import compare, exact_search
 from experiments.harness import KEY, recall
 from experiments.sentences import points_and_queries
 from jlrp import neighbors
+from jlrp._backend import kernels
+from jlrp.neighbors._coded import Searcher
 
 COUNT = 10
 RECALL = 0.999
@@ -28,7 +34,9 @@ def ours(X: np.ndarray, bits: int) -> neighbors.Index:
 
 
 def without_ranking(X: np.ndarray, Q: np.ndarray, bits: int) -> None:
+    """FAISS rounds each query to `qb` bits. Its default of 4 costs it recall, so it gets 8."""
     peer = rabitq(X, f"RaBitQ{bits if bits > 1 else ''}")
+    faiss.downcast_index(peer.index).qb = 8
     index = ours(X, bits)
     found = neighbors.search(index, Q, count=COUNT, candidates=COUNT)[1], peer.search(Q, COUNT)[1]
     print(
@@ -50,8 +58,10 @@ def tuned(X: np.ndarray, Q: np.ndarray, bits: int) -> faiss.Index:
 
 def with_recall(X: np.ndarray, Q: np.ndarray, bits: int) -> None:
     peer = tuned(X, Q, bits)
-    search = partial(neighbors.search, ours(X, bits), count=COUNT, recall=RECALL)
-    print(f"  ours measures {recall(X, Q, search(Q)[1])[0]:.4f}")
+    index = ours(X, bits)
+    search = partial(neighbors.search, index, count=COUNT, recall=RECALL)
+    read = Searcher.of(index).with_recall(Q, COUNT, RECALL).measured.mean()
+    print(f"  ours reads {read:.0f} rows for each query, for {recall(X, Q, search(Q)[1])[0]:.4f}")
     exact = exact_search(X, COUNT)
     compare(
         f"  {len(Q):,} queries",
@@ -73,9 +83,21 @@ def with_recall(X: np.ndarray, Q: np.ndarray, bits: int) -> None:
     tracemalloc.stop()
 
 
+def shifted_digits() -> list[np.ndarray]:
+    """60,000 points from 4,000 of the built-in digits, by 15 small shifts. The rest are queries."""
+    digits = jlrp.data.mnist().dense().reshape(-1, 28, 28)
+    shifts = itertools.product(range(-1, 2), range(-2, 3))
+    points = np.concatenate([np.roll(digits[:4000], shift, (1, 2)) for shift in shifts])
+    return [part.reshape(-1, 784) for part in (points, digits[4000:])]
+
+
 if __name__ == "__main__":
+    print(kernels.described())
     points, queries = points_and_queries(50_000, 1000)
     for depth in 1, 2, 4:
         without_ranking(points, queries, depth)
-    for depth in 1, 2:
+    for depth in 1, 2, 4:
         with_recall(points, queries, depth)
+    print("\n60,000 images of 784 pixels")
+    for depth in 1, 2:
+        with_recall(*shifted_digits(), depth)

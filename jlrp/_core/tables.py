@@ -39,8 +39,10 @@ def family_order(table: pd.DataFrame) -> list[Any]:
 
 def is_level(table: pd.DataFrame) -> pd.Series:
     """For each row, whether its family has one k of its own, and stands beside all the others."""
-    counts = table.groupby("family", dropna=False, observed=True)["k"].transform("nunique")
-    return table["family"].isin(table.attrs.get("levels", ["identity"])) & (counts == 1)
+    if "levels" in table.attrs:
+        return table["family"].isin(table.attrs["levels"])
+    is_named = table["family"] == "identity"
+    return is_named & (table["k"][is_named].nunique() == 1)
 
 
 class Columns(NamedTuple):
@@ -48,20 +50,40 @@ class Columns(NamedTuple):
     derived: list[str]  # the settings determine them, as k determines a size in bytes
 
 
+def _needed(table: pd.DataFrame, known: list[str], added: list[str]) -> list[str]:
+    """The fewest added columns that tell the rows apart. Those with few values are tried first."""
+    chosen: list[str] = []
+    for name in sorted(added, key=lambda name: table[name].nunique(dropna=False)):
+        if not determine(table, [*known, *chosen], name):
+            chosen.append(name)
+    for name in list(chosen):
+        if determine(table, [*known, *(other for other in chosen if other != name)], name):
+            chosen.remove(name)
+    return chosen
+
+
+def _divides_ks(table: pd.DataFrame, settings: list[str], name: str) -> bool:
+    """Whether a column sorts a curve's ks into groups, as the names of runs at other ks would."""
+    curve = [other for other in settings if other != "k"]
+    is_size = table[name].dtype.kind in "iuf" and determine(table, [*curve, name], "k")
+    return not is_size and not determine(table, curve, name)
+
+
 def columns_of(table: pd.DataFrame) -> Columns:
     """Any other column differs from trial to trial, as a time would, and so is no setting."""
-    known = {"family", "metric", *swept(table)}
-    added = [name for name in table.columns if name not in (*known, "trial", "value")]
     if "trial" not in table:
         return Columns([name for name in table.columns if name != "value"], [])
+    # `reset_index` also makes a column "index", so that has to earn its place.
+    known = {"family", "metric", *swept(table)} - {"index"}
+    added = [name for name in table.columns if name not in (*known, "trial", "value")]
+    table = table.assign(k=table["k"].mask(is_level(table)))  # a level's k is no setting
     settings = [name for name in table.columns if name in known]
-    for name in sorted(added, key=lambda name: table[name].nunique(dropna=False)):
-        if not determine(table, [*settings, "trial"], name):
-            settings.append(name)
+    settings += _needed(table, [*settings, "trial"], added)
     if table.duplicated([*settings, "trial"]).any():
         raise ValueError(
             "the table has the same trial of a setting twice; if it joins several runs, add a "
             "column that names each"
         )
-    others = (name for name in added if name not in settings)
-    return Columns(settings, [name for name in others if determine(table, settings, name)])
+    fixed = [name for name in added if name not in settings and determine(table, settings, name)]
+    tags = [name for name in fixed if _divides_ks(table, settings, name)]
+    return Columns(settings + tags, [name for name in fixed if name not in tags])

@@ -17,7 +17,8 @@ from jlrp import __version__
 from jlrp._backend import kernels
 from jlrp._core.terminal import say
 
-# Each command is a dataclass of options with a `run` method, imported only when it is used.
+# Each command is a dataclass of options with a `run` method, which may give an exit status. It is
+# imported only when it is used.
 _COMMANDS = {
     "dim": ("_dim", "Dim", "how small k can be, by every method"),
     "project": ("_project", "Project", "project the rows of a file"),
@@ -27,6 +28,7 @@ _COMMANDS = {
     "sweep tails": ("_sweep", "SweepCommand", "measure failure rates beside the laws and bounds"),
     "sweep neighbors": ("_sweep", "SweepCommand", "measure the recall of codes against bytes"),
     "plot": ("_sweep", "Plot", "redraw a run from its folder"),
+    "check": ("_check", "Check", "check that jlrp gives right answers on this machine"),
 }
 _NO_NONE = (tyro.conf.DisallowNone,)
 _EXPECTED = (ValueError, OSError, MemoryError, ModuleNotFoundError, jax.errors.JaxRuntimeError)
@@ -64,8 +66,7 @@ def _dispatch(args: list[str]) -> int:
     for name in _COMMANDS:
         words = name.split()
         if args[: len(words)] == words:
-            _parse(name, args[len(words) :]).run()
-            return 0
+            return _parse(name, args[len(words) :]).run() or 0
     if args == ["--version"]:
         print(f"jlrp {__version__}\n{kernels.described()}")
     elif args[-1:] in ([], ["-h"], ["--help"]):

@@ -86,6 +86,6 @@ def mark_d(ax: Axes, d: int) -> None:
     ax.axvline(d, color="0.6", linewidth=0.7, zorder=1, label=f"$k = d = {d}$")
 
 
-def level(ax: Axes, y: float, label: str) -> None:
+def level(ax: Axes, y: float, label: str, **changes: Any) -> None:
     """A level line to compare the series with."""
-    ax.axhline(y, **LOOKS["full"]._replace(label=in_legend(label))._asdict())
+    ax.axhline(y, **LOOKS["full"]._replace(label=in_legend(label), **changes)._asdict())

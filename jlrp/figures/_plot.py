@@ -179,7 +179,8 @@ def _draw(
             how["markevery"] = -(-series[name]["x"].nunique() // _MARKS)
         BANDS[choices.band](ax, series[name], "measured", "x", **how)
     if panel.metric in choices.references:
-        level(ax, choices.references[panel.metric], choices.label("reference"))
+        apart = {"linestyle": ":"} if len(panel.levels) else {}  # from the level of a family
+        level(ax, choices.references[panel.metric], choices.label("reference"), **apart)
 
 
 def _share_y(axes: Sequence[Axes], panels: Sequence[Panel], columns: int) -> None:

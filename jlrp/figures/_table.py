@@ -30,12 +30,15 @@ def _numbers(points: pd.DataFrame) -> dict[Any, str]:
     unit = telling.min() / 3 if len(telling) else (largest / 10.0**power or 1) / 100
     places = max(0, -math.floor(math.log10(unit)))
 
-    def written(mean: float, half: float) -> str:
+    def written(family: Any) -> str:
+        mean, half = points["mean"][family], halves[family]
+        if family not in telling and 0 < abs(mean) < 10.0 ** (power - places + 1) < largest:
+            return _numbers(points.loc[[family]])[family]  # the column's digits would lose it
         shown = [mean] if np.isnan(half) else [mean, half]
         text = " ± ".join(f"{x / 10.0**power:z,.{places}f}" for x in shown).replace("-", "−")
         return rf"({text})$\times 10^{{{power}}}$" if power else text
 
-    return {family: written(points["mean"][family], halves[family]) for family in points.index}
+    return {family: written(family) for family in points.index}
 
 
 def _bold(rows: pd.DataFrame, points: pd.DataFrame, best: str | None) -> set[Any]:
@@ -93,7 +96,9 @@ def _block(
             yield family, [column.get(family, Cell()) for column in columns]
 
 
-def _note(rows: pd.DataFrame, settings: list[str], scale: float, best: str | None) -> Cell:
+def _note(
+    rows: pd.DataFrame, settings: list[str], levels: set[Any], scale: float, best: str | None
+) -> Cell:
     sizes = rows.groupby(settings, dropna=False, observed=True).size()
     times = "" if scale == 1 else f", times {scale:g}"
     sentences = [f"Each entry is one measurement{times}."]
@@ -108,6 +113,9 @@ def _note(rows: pd.DataFrame, settings: list[str], scale: float, best: str | Non
         )
     if lost := int(np.sum(~np.isfinite(rows["value"]))):
         sentences.append(f"† leaves out values that are not finite, {lost:,} in all.")
+    apart = ["an entry with †"] * bool(lost) + ["a row that spans the $k$"] * bool(levels)
+    if best and apart:
+        sentences.append(f"The comparison leaves out {' and '.join(apart)}.")
     return Cell(" ".join(sentences), has_formulas=True)
 
 
@@ -132,7 +140,8 @@ def table(
         stem: The table is saved as `stem`.tex and `stem`.md.
         metric: The metric to show. By default each has a block of rows.
         best: "max" or "min". The best mean of each column is then bold, and so is each entry whose
-            paired interval against it holds 0. By default nothing is bold.
+            paired interval against it holds 0. An entry that has lost a value which was not finite
+            takes no part. By default nothing is bold.
         scale: A positive factor on all the numbers, such as 100 for percentages. Defaults to 1.
         labels: What to show for the name of a family, a metric, a column or a text value. A label
             may hold mathematics between dollar signs, which a name never does.
@@ -187,7 +196,7 @@ def table(
         ]
         for values, part in groups
     ]
-    parts = header, blocks, len(dividing) + 1, _note(rows, settings, scale, best)
+    parts = header, blocks, len(dividing) + 1, _note(rows, settings, levels, scale, best)
     Path(stem).parent.mkdir(parents=True, exist_ok=True)
     files.write_text(f"{stem}.tex", latex(*parts))
     files.write_text(f"{stem}.md", text := markdown(*parts))

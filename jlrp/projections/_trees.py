@@ -337,6 +337,8 @@ def _adjoint_leaves(
 ) -> list[Array]:
     """The leaves give only their types, since a linear map has one derivative everywhere."""
     dtype = dtypes("y", y.dtype)[1]
+    if any(device_count(leaf) > 1 for leaf in leaves):  # jit would drop them, and their mesh too
+        y, leaves = lax.optimization_barrier((y, leaves))
     image, pull_back = jax.vjp(
         lambda own: _project_leaves(S, own, layout, precision, dtype), leaves
     )

@@ -70,7 +70,7 @@ def warn_if_random(family: str, first: Metrics, second: Metrics) -> None:
         warnings.warn(
             f"{family} uses no key, so it is measured once, but its {varying[0]!r} changes with "
             "the trial; give repeat_baselines=True to measure it in every trial",
-            stacklevel=7,
+            stacklevel=8,
         )
 
 

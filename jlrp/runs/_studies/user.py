@@ -189,6 +189,17 @@ class UserStudy(Study):
         drawable = {*self.families, *(name for name in FAMILIES if name not in before.custom)}
         for cell in asked or [cell for cell in stored if cell[0] in drawable][:1]:
             recheck(stored[cell], self.ks or (), functools.partial(self._metrics, inputs), out)
+        for cell in asked if before.trials == 1 else ():  # which had no need to probe
+            block = Block(*cell, (next(iter(stored[cell])).k,), range(1))
+            self._probe(inputs, block, functools.partial(self._metrics, inputs, block))
+
+    def _probe(self, inputs: _Inputs, block: Block, first: Callable[[], Metrics]) -> None:
+        """Try a second trial of a baseline that is measured once, if the run has several."""
+        if self.is_random(block.family) or self.trials == 1 or block.family in inputs.probed:
+            return
+        inputs.probed.add(block.family)
+        second = self._metrics(inputs, block._replace(trials=range(1, 2)))
+        warn_if_random(block.family, first(), second)
 
     def start(self, inputs: _Inputs, out: Path, hosts: Hosts, stored: Stored) -> _Inputs:
         for series, shape in stored.items():
@@ -199,15 +210,7 @@ class UserStudy(Study):
         found = self._metrics(inputs, block)
         shapes = {name: values.shape[2:] for name, values in found.items()}
         check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), found)
-        if (
-            not self.is_random(block.family)
-            and self.trials > 1
-            and block.family not in inputs.probed
-        ):
-            inputs.probed.add(block.family)
-            warn_if_random(
-                block.family, found, self._metrics(inputs, block._replace(trials=range(1, 2)))
-            )
+        self._probe(inputs, block, lambda: found)
         return {name: (block.ks, values) for name, values in found.items()}
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
