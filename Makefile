@@ -7,7 +7,7 @@ FIGURES := least_k least_k_table norm_tails inner_products distortion network_er
 	bingham_mannila least_squares preconditioning \
 	shrink shrink_convolutional shrink_reviews refit_prediction gradients \
 	gradient_codes recall_bytes intrinsic_dimension
-BENCHMARKS := sweeps projections trees cold repeats applications codes files memory
+BENCHMARKS := sweeps projections trees gradients cold repeats applications codes files memory
 KERNELS := $(wildcard jlrp/_backend/kernels/*.cc jlrp/_backend/kernels/*.h)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 SOURCES := $(shell find jlrp -name '*.py')

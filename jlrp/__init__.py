@@ -20,7 +20,9 @@ from jlrp.measure._distortion import Distortion, distortion, pair_failure_rate, 
 from jlrp.projections._apply import adjoint, project, reconstruct, to_matrix
 from jlrp.projections._base import Family, Projection
 from jlrp.projections._custom import from_function, from_matrix
+from jlrp.projections._factored import draw_tree
 from jlrp.projections._families import FAMILIES, draw, with_options
+from jlrp.projections._gradients import project_grad
 from jlrp.projections._hadamard import hadamard_transform
 from jlrp.projections._trees import adjoint_tree, project_tree
 from jlrp.storage import load, save
@@ -44,6 +46,7 @@ __all__ = [
     "distortion",
     "draw",
     "draw_for",
+    "draw_tree",
     "from_function",
     "from_matrix",
     "hadamard_transform",
@@ -53,6 +56,7 @@ __all__ = [
     "neighbors",
     "pair_failure_rate",
     "project",
+    "project_grad",
     "project_tree",
     "randomized_svd",
     "reconstruct",

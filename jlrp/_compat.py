@@ -20,11 +20,15 @@ def alias_moved_modules() -> None:
     sys.modules["jlrp.projections._hadamard_twice"] = moved
 
 
+def _has_tree(projection: dict[str, Any]) -> bool:
+    return "leaves" in projection or any(map(_has_tree, projection.get("parts", {}).values()))
+
+
 def lowest_file_version(header: dict[str, Any], arrays: Collection[str]) -> int:
     """The first version of saved files that can hold this one, so that more releases open it."""
     projection = header.get("projection", {})
     network = header.get("network", {})
-    if "index" in header or "columns" in header:
+    if "index" in header or "columns" in header or _has_tree(projection):
         return 5
     if "parts" in projection or "codes" in header:
         return 4

@@ -17,10 +17,12 @@ from jlrp.neighbors._index import Index
 from jlrp.neighbors._saving import pack_codes, pack_index, unpack_codes, unpack_index
 from jlrp.projections._base import Projection
 from jlrp.projections._custom import DenseMatrix, LinearFunction, SparseMatrix
-from jlrp.projections._dense import fitted
-from jlrp.projections._families import FITTED, abstract_projection, specify
+from jlrp.projections._dense import Dense, fitted
+from jlrp.projections._factored import TreeMap, layout_of, tree_map, width_of
+from jlrp.projections._families import FITTED, TREE_FAMILIES, abstract_projection, specify
 from jlrp.projections._hadamard import padded
 from jlrp.projections._operators import Composed, Transposed, compose, transpose
+from jlrp.projections._sparse import Sparse
 
 __all__ = ["load", "save"]
 
@@ -95,6 +97,10 @@ def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
     if isinstance(S, Composed | Transposed):
         parts, own = _joined({name: _pack_projection(part) for name, part in _arrays_of(S).items()})
         return {"family": S.family, "d": S.d, "k": S.k, "parts": parts}, own
+    if isinstance(S, TreeMap):
+        parts, own = _joined({"factors": _pack_projection(S.factors)})
+        leaves = [[leaf.path, leaf.shape] for leaf in S.leaves]
+        return {"family": S.family, "d": S.d, "k": S.k, "leaves": leaves, "parts": parts}, own
     if isinstance(S, LinearFunction):
         raise ValueError(
             "this map is a function, and code is never stored; save its params yourself, or save "
@@ -116,6 +122,20 @@ def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
     return header, arrays | {"fingerprint": _fingerprint(S)}
 
 
+def _tree_map(header: dict[str, Any], factors: Projection) -> TreeMap:
+    leaves = layout_of(
+        [
+            (tuple(map(str, path)), tuple(checks.size("a length", n, 0) for n in shape))
+            for path, shape in header["leaves"]
+        ]
+    )
+    is_stored = type(factors) in (Dense, Sparse) and factors.family in TREE_FAMILIES.values()
+    S = tree_map(header["family"], leaves, factors)
+    if not is_stored or (factors.d, S.d) != (width_of(leaves), header["d"]):
+        raise ValueError("its factors are not those of its tree")
+    return S
+
+
 def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
     if "parts" in header:
         checks.name("family", header["family"])
@@ -123,6 +143,8 @@ def _unpack_projection(header: dict[str, Any], arrays: Arrays) -> Projection:
             name: _unpack_projection(part, _under(name, arrays))
             for name, part in header["parts"].items()
         }
+        if "leaves" in header:
+            return _tree_map(header, parts["factors"])
         whole = transpose(parts["inner"]) if "inner" in parts else compose(**parts)
         return dataclasses.replace(whole, family=header["family"])
     template = _template(header)

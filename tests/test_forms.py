@@ -299,10 +299,25 @@ def applied(S):
     return jlrp.project(S, OTHER), jlrp.project(S, scipy.sparse.csr_array(OTHER))
 
 
+TREE = [OTHER[:2, :3], OTHER[2, :2]]
+
+
+def tree_map_of(family):
+    return lambda _: jlrp.draw_tree(KEY, TREE, k=D, family=family)
+
+
+def applied_to_a_tree(S):
+    return applied(S), jlrp.project_tree(S, TREE)
+
+
 # For each: how to make it in a folder, and what to ask of it.
 OBJECTS = {
     **{f"Projection: {family}": (map_of(family), applied) for family in jlrp.FAMILIES},
     "Projection: not stored": (map_of("sparse_jl", stored=False), applied),
+    **{
+        f"Projection: {family}": (tree_map_of(family), applied_to_a_tree)
+        for family in ("tensor_sketch", "khatri_rao")
+    },
     "Projection: a product": (lambda _: S.T @ S, applied),
     "Projection: a sparse matrix": (lambda _: jlrp.from_matrix(repeated(PLAIN)), applied),
     "codes.Codes": (lambda _: C, lambda C: (codes.interval(C, PLAIN), codes.decode(C))),
@@ -388,8 +403,8 @@ MODULES = ["", "bounds", "bounds.inequalities", "bounds.subgaussian", "network",
 MODULES += ["neighbors", "baselines", "sklearn", "data", "figures", "runs"]
 # The functions and constants that take no rows, by module.
 NO_ROWS = {
-    "": """FAMILIES best_scale draw draw_for from_function load min_dim min_eps save subspace_dim
-        to_matrix with_options""",
+    "": """FAMILIES best_scale draw draw_for draw_tree from_function load min_dim min_eps
+        project_grad save subspace_dim to_matrix with_options""",
     "bounds": """appendix_exponent best_scale chi_square_tail clopper_pearson code_dim code_tail
         correlated_tail exact_inner_product_tail exact_norm_tail fourth_moment guarantee
         inner_product_mgf inner_product_tail min_dim min_eps norm_tail subspace_interval""",

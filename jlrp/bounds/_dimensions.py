@@ -10,6 +10,7 @@ from jlrp._core.types import Option
 from jlrp.bounds import rates, subgaussian
 from jlrp.bounds._arrays import entrywise
 from jlrp.bounds._exact import exact_dimension
+from jlrp.bounds._khatri_rao import log_khatri_rao_tail
 from jlrp.bounds._numerics import ROUNDING, complement, first_integer, least_integer, least_positive
 from jlrp.bounds._proofs import PROOFS, STEEP, Case, Proof
 from jlrp.projections._base import MAX_SIZE, Family
@@ -121,6 +122,35 @@ def _closed_form(proof: Proof, method: str, n: int, eps: float, delta: float) ->
     return math.ceil(cost / float(rate(eps)) * (1 + 1e-14)), basis
 
 
+def _is_khatri_rao(family: str | Family, options: Mapping[str, Option]) -> bool:
+    """Or else it is a family of `draw`."""
+    if family == "tensor_sketch":
+        raise ValueError(
+            "no k is proved for tensor_sketch, of which only a variance is known; measure it, or "
+            "give draw_tree family='khatri_rao'"
+        )
+    if family == "khatri_rao" and options:
+        raise ValueError(f"khatri_rao takes no options, got {', '.join(options)}")
+    return family == "khatri_rao"
+
+
+def _assumptions(family: str) -> str:
+    return (
+        f"points fixed before the {family} map is drawn, at this scale and with these options; "
+        "a union bound over the pairs; images in float32 or wider, of points not far closer "
+        "to each other than to 0"
+    )
+
+
+def _for_khatri_rao(n: int, eps: float, delta: float) -> Guarantee:
+    budget = log_pair_budget(n, delta)
+    k = first_integer(lambda k: log_khatri_rao_tail(k, eps) <= budget, 1, MAX_SIZE, 16)
+    if k is None:
+        raise ValueError(f"no k up to {MAX_SIZE:,} is proved for khatri_rao; raise eps or delta")
+    basis = "comparison with a gradient of rank one"
+    return Guarantee(k, complement(delta), 1.0, basis, _assumptions("khatri_rao"))
+
+
 @entrywise(object)
 def guarantee(
     n: Any,
@@ -139,7 +169,8 @@ def guarantee(
         n: The number of points.
         eps: The relative error allowed in squared distances, in (0, 1).
         delta: The probability of failure allowed. Defaults to 0.05.
-        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        family: Any built-in family but very_sparse, or `draw_tree`'s "khatri_rao". Defaults to
+            "gaussian".
         d: The input dimension, which the orthogonal and Hadamard families need.
         method: One of the methods of `min_dim`. Defaults to "best".
         rescale: Whether the map will be drawn with `best_scale`, which allows a smaller k. Defaults
@@ -157,10 +188,14 @@ def guarantee(
         (1595, 0.001)
     """
     n = checks.size("n", n, low=2)
-    law = Law.checked(family, d, options)
     eps = checks.number("eps", eps, 1e-30, 1)
     delta = checks.number("delta", delta, 0, 1)
     checks.choice("method", method, METHODS)
+    if _is_khatri_rao(family, options):
+        if method != "best" or rescale:
+            raise ValueError("only method='best' is proved for khatri_rao, and only at scale 1")
+        return _for_khatri_rao(n, eps, delta)
+    law = Law.checked(family, d, options)
     family = law.family
     proof = PROOFS[family]
     budget = log_pair_budget(n, delta)
@@ -190,11 +225,7 @@ def guarantee(
         probability=1 / n if method == "dasgupta_gupta" else complement(delta),
         scale=scale(k),
         basis=basis,
-        assumes=(
-            f"points fixed before the {family} map is drawn, at this scale and with these options; "
-            "a union bound over the pairs; images in float32 or wider, of points not far closer "
-            "to each other than to 0"
-        ),
+        assumes=_assumptions(family),
     )
 
 
@@ -235,7 +266,8 @@ def min_dim(
         n: The number of points.
         eps: The relative error allowed in squared distances, in (0, 1).
         delta: The probability of failure allowed. Defaults to 0.05.
-        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        family: Any built-in family but very_sparse, or `draw_tree`'s "khatri_rao". Defaults to
+            "gaussian".
         d: The input dimension, which the orthogonal and Hadamard families need.
         method: One of the names above. Defaults to "best".
         rescale: Whether the map will be drawn with `best_scale`, which allows a smaller k. Defaults
@@ -273,7 +305,8 @@ def min_eps(
         n: The number of points.
         k: The target dimension.
         delta: The probability of failure allowed. Defaults to 0.05.
-        family: Any built-in family but very_sparse. Defaults to "gaussian".
+        family: Any built-in family but very_sparse, or `draw_tree`'s "khatri_rao". Defaults to
+            "gaussian".
         d: The input dimension, which the orthogonal and Hadamard families need.
         **options: The family's options, as for `draw`.
 
@@ -291,8 +324,10 @@ def min_eps(
     """
     n = checks.size("n", n, low=2)
     k = checks.size("k", k)
-    law = Law.checked(family, d, options)
     budget = log_pair_budget(n, delta)
+    if _is_khatri_rao(family, options):
+        return least_positive(lambda eps: log_khatri_rao_tail(k, eps) <= budget)
+    law = Law.checked(family, d, options)
     return least_positive(lambda eps: law.log_failure(k, eps) <= budget)
 
 

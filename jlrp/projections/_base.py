@@ -184,6 +184,10 @@ class Projection:
         width = max(128, min(4 * profile().chunk, 2**26) // self._column_cost)
         return sum_over_columns(part, (self, start), x, width)
 
+    def _restricted(self, start: int, size: int) -> "Projection":
+        """The map of so many of its columns. Only some stored maps have this."""
+        raise NotImplementedError
+
     def _project_sparse(self, rows: SparseRows) -> Float[Array, "n k"]:
         zeros = jnp.zeros((rows.n, self.k), rows.dtype)
         entries = rows.row_numbers(), rows.columns, rows.values

@@ -37,7 +37,7 @@ class SparseMatrix(Sparse):
     """The same, held as its non-zeros."""
 
 
-def _row_major(x: Array) -> Array:
+def row_major(x: Array) -> Array:
     """XLA's FFT fails on a CPU if the code around it has had its arrays laid out by columns."""
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
@@ -50,7 +50,7 @@ class LinearFunction(WholeRows):
     def _project(self, rows: Array, precision: str) -> Array:
         function, _ = self.code.value
         with jax.default_matmul_precision(precision):
-            return _row_major(function(self.params, _row_major(rows))).astype(rows.dtype)
+            return row_major(function(self.params, row_major(rows))).astype(rows.dtype)
 
 
 def _function(name: str, d: int, k: int, f: Function, params: PyTree) -> LinearFunction:

@@ -32,6 +32,9 @@ class Dense(Projection):
     def _project(self, rows: Array, precision: str) -> Array:
         return jnp.matmul(rows, self.transpose.astype(rows.dtype), precision=precision)
 
+    def _restricted(self, start: int, size: int) -> "Dense":
+        return Dense(self.family, size, self.k, self.options, self.transpose[start : start + size])
+
     def _project_part(self, x: Array, start: int | Array, precision: str) -> Array:
         columns = lax.dynamic_slice_in_dim(self.transpose, start, x.shape[1]).astype(x.dtype)
         return jnp.matmul(x, columns, precision=precision)

@@ -109,6 +109,7 @@ _TRAITS = {
 }
 TABLE = {name: _built_in(name, traits) for name, traits in _TRAITS.items()}
 FAMILIES = tuple(TABLE)
+TREE_FAMILIES = {"tensor_sketch": "countsketch", "khatri_rao": "gaussian"}  # with their factors
 FITTED = ("principal", "descent")  # dense maps that `certify` makes, and that no key can draw
 
 
@@ -127,6 +128,11 @@ def resolve_family(
 ) -> tuple[Family, dict[str, Any]]:
     """The family that does the drawing, and all the options that it is given."""
     if not isinstance(family, Family):
+        if isinstance(family, str) and family in TREE_FAMILIES:
+            raise ValueError(
+                f"{family} is a map of a pytree, which draw_tree draws. Of the bounds, only "
+                "min_dim, min_eps and guarantee cover such a map, and only for khatri_rao"
+            )
         checks.choice("family", family, FAMILIES)
         return TABLE[family], dict(options)
     base, fixed = family._traits.variant_of or (family, ())

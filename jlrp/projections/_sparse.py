@@ -19,7 +19,7 @@ from jlrp._backend.meshes import scan
 from jlrp._core.pytrees import pytree, static
 from jlrp._core.rows import SparseRows, take
 from jlrp.projections import _bits
-from jlrp.projections._base import Cost, MapSpec, Projection
+from jlrp.projections._base import Cost, MapSpec, Options, Projection
 
 Entries = tuple[Int[Array, "m slots"], Float[Array, "m slots"]]  # rows and values; 0 if unused
 
@@ -102,7 +102,7 @@ def scatter_rows(rows: Array, terms: Float[Array, "m n"], k: int) -> Float[Array
 
 
 @pytree
-class _SparseColumns(Projection):
+class SparseColumns(Projection):
     slots: int = static()  # the most non-zeros that a column can have
 
     @property
@@ -133,7 +133,7 @@ class _SparseColumns(Projection):
 
 
 @pytree
-class RegeneratedSparse(_SparseColumns):
+class RegeneratedSparse(SparseColumns):
     seed: Array
     gain: Array
 
@@ -146,7 +146,7 @@ class RegeneratedSparse(_SparseColumns):
 
 
 @pytree
-class Sparse(_SparseColumns):
+class Sparse(SparseColumns):
     """Non-zeros in order of column, then zeros up to a length that the key does not affect."""
 
     rows: Int[Array, " total"]
@@ -196,6 +196,17 @@ class Sparse(_SparseColumns):
         )
 
     @property
+    def _is_regular(self) -> bool:
+        """Whether every column has all its slots, as those of countsketch and sparse_jl have."""
+        return type(self) is Sparse and "density" not in dict(self.options)
+
+    def _restricted(self, start: int, size: int) -> "Sparse":
+        assert self._is_regular
+        own = slice(start * self.slots, (start + size) * self.slots)
+        entries = (array[own].reshape(size, self.slots) for array in (self.rows, self.values))
+        return regular((self.family, size, self.k, self.options), *entries)
+
+    @property
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.starts, self.rows, self.columns, self.values
 
@@ -213,14 +224,12 @@ def very_sparse(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Proje
     return Sparse(*spec.header, slots, *pack(S._entries, S.d, capacity(S.k * S.d, density), slots))
 
 
-def _regular(spec: MapSpec, rows: Array, values: Array) -> Projection:
+def regular(header: tuple[str, int, int, Options], rows: Array, values: Array) -> Sparse:
     """The map whose every column has these rows and values."""
     _check_total(rows.size)
-    j = jnp.arange(spec.d + 1, dtype=jnp.int32)
-    slots = rows.shape[1]
-    return Sparse(
-        *spec.header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j
-    )
+    d, slots = rows.shape
+    j = jnp.arange(d + 1, dtype=jnp.int32)
+    return Sparse(*header, slots, rows.ravel(), j[:-1].repeat(slots), values.ravel(), slots * j)
 
 
 def _slots(spec: MapSpec) -> int:
@@ -230,11 +239,11 @@ def _slots(spec: MapSpec) -> int:
 def hashed(spec: MapSpec, seed: Array, scale: Array, stored: bool) -> Projection:
     """The same number of signs in every column: `nonzeros`, or one for CountSketch."""
     S = RegeneratedSparse(*spec.header, _slots(spec), seed, scale)
-    return _regular(spec, *S._entries(jnp.arange(S.d))) if stored else S
+    return regular(spec.header, *S._entries(jnp.arange(S.d))) if stored else S
 
 
 def shortened(spec: MapSpec, seed: Array, k: Array) -> Projection:
-    return _regular(spec, *hashed_entries(seed, jnp.arange(spec.d), k, _slots(spec)))
+    return regular(spec.header, *hashed_entries(seed, jnp.arange(spec.d), k, _slots(spec)))
 
 
 def cost(spec: MapSpec) -> Cost:

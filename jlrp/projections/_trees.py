@@ -1,9 +1,10 @@
 """Projecting the numbers of a pytree: joined if that is cheap, and else where each leaf lies."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +24,14 @@ from jlrp._core.rows import dtypes, dtypes_for
 from jlrp.projections._apply import PRECISIONS, project
 from jlrp.projections._base import MAX_SIZE, Projection, check_projection
 from jlrp.projections._bits import LongIndex
+from jlrp.projections._factored import TreeMap
 from jlrp.projections._operators import Composed
+from jlrp.projections._sparse import Sparse
 
 Axes = tuple[tuple[str, ...], ...]  # for each axis of a leaf, the mesh axes that divide it
 _ALWAYS_COPIED = 2**22  # numbers
 _NEVER_COPIED = 2**26
+_JOINED = 2**15  # numbers of a leaf, up to which a copy costs less than a map of its own
 _BLOCK = 2**20  # numbers of a long leaf at a time
 _LONGEST_RUN = 2**31 - 2**27  # places within it are int32
 _MOST_BRANCHES = 64  # of one loop. Each is handed the leaves of all, which is quadratic to compile.
@@ -251,6 +255,17 @@ def _is_cheap_to_join(S: Projection) -> bool:
     return S.d <= min(max(held, _ALWAYS_COPIED), _NEVER_COPIED)
 
 
+def _in_pieces(S: Sparse, leaves: list[Array]) -> Iterator[tuple[Projection, list[Array]]]:
+    """Each large leaf, and each run of small ones, with its own columns of the map."""
+    small = max(_JOINED, S.d // 256)  # which also limits the number of pieces
+    start = 0
+    for is_small, group in itertools.groupby(leaves, lambda leaf: leaf.size <= small):
+        for piece in [list(group)] if is_small else ([leaf] for leaf in group):
+            if size := sum(leaf.size for leaf in piece):
+                yield S._restricted(start, size), piece
+            start += size
+
+
 @functools.partial(jax.jit, static_argnames=("layout", "precision", "dtype"))
 def _project_leaves(
     S: Projection,
@@ -264,6 +279,13 @@ def _project_leaves(
     if isinstance(S, Composed):  # the parts are added up before the second map
         image = _project_leaves(S.first, leaves, layout, precision, working)
         return project(S.second, image, precision=precision, dtype=result)
+    if isinstance(S, TreeMap):
+        images = [
+            _project_leaves(S.part(leaf), [array], (axes,), precision, working)
+            for leaf, array, axes in zip(S.leaves, leaves, layout, strict=True)
+            if leaf.size
+        ]
+        return functools.reduce(jnp.add, images).astype(result)
     widest = max(leaves, key=device_count)
 
     def joined(leaves: list[Array]) -> Array:
@@ -273,7 +295,10 @@ def _project_leaves(
         return S._project_part(joined(leaves)[None], 0, precision)[0]
 
     if device_count(widest) == 1 and (_is_cheap_to_join(S) or not S._takes_parts):
-        return project(S, joined(leaves), precision=precision, dtype=result)
+        is_divisible = isinstance(S, Sparse) and S._is_regular
+        pieces = _in_pieces(cast(Sparse, S), leaves) if is_divisible else [(S, leaves)]
+        images = [project(part, joined(own), precision=precision) for part, own in pieces]
+        return functools.reduce(jnp.add, images).astype(result)
     if not S._takes_parts:
         return with_auto_axes(gathered, widest, PartitionSpec(None))(S, leaves).astype(result)
     return _leaf_by_leaf(S, leaves, layout, working, precision).astype(result)
@@ -287,10 +312,17 @@ def _leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
     return to_dense_rows(leaf, name)
 
 
-def _checked_count(S: Projection, leaves: list[Array]) -> list[Array]:
-    if (count := sum(leaf.size for leaf in leaves)) != S.d:
+def first_map(S: Projection) -> Projection:
+    return first_map(S.first) if isinstance(S, Composed) else S
+
+
+def _order(S: Projection, leaves: list[tuple[jax.tree_util.KeyPath, Array]]) -> list[int]:
+    """The places of the leaves, in the order of the map's columns."""
+    if isinstance(first := first_map(S), TreeMap):
+        return first.order_of(leaves)
+    if (count := sum(leaf.size for _, leaf in leaves)) != S.d:
         raise ValueError(f"the tree must hold d = {S.d} numbers in all, got {count}")
-    return leaves
+    return list(range(len(leaves)))
 
 
 def project_tree(
@@ -298,7 +330,10 @@ def project_tree(
 ) -> Float[Array, " k"]:
     """Apply S to all the numbers of a pytree, such as a gradient, in `ravel_pytree`'s order.
 
-    On one device a small tree is joined, which is fastest, and a large one is projected in
+    A map from `draw_tree` matches the leaves by their paths instead. With any other, a tree whose
+    keys sort in another order gets another sketch, as when Orbax turns 2 and 10 into text.
+
+    On one device small leaves are joined, which is fastest, and a large tree is projected in
     pieces, in bounded memory. A sharded leaf is projected where it lies, and only k numbers are
     added up across devices. srht2 and `from_function` maps always join the leaves, and so gather
     them.
@@ -325,10 +360,9 @@ def project_tree(
     """
     checks.choice("precision", precision, PRECISIONS)
     check_projection(S, any_size=True)
-    leaves = [_leaf(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree, is_sparse)]
-    return _project_leaves(
-        S, _checked_count(S, leaves), tuple(map(_axes, leaves)), precision, dtype
-    )
+    given = [(path, _leaf(path, leaf)) for path, leaf in jax.tree.leaves_with_path(tree, is_sparse)]
+    leaves = [given[at][1] for at in _order(S, given)]
+    return _project_leaves(S, leaves, tuple(map(_axes, leaves)), precision, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "precision"))
@@ -385,7 +419,8 @@ def adjoint_tree(
     if vector.shape != (S.k,):
         raise ValueError(f"y must have shape ({S.k},), got {vector.shape}; vmap over a batch")
     paths, structure = jax.tree.flatten_with_path(like, is_sparse)
-    leaves = _checked_count(S, [_template(path, leaf) for path, leaf in paths])
-    return jax.tree.unflatten(
-        structure, _adjoint_leaves(S, vector, leaves, tuple(map(_axes, leaves)), precision)
-    )
+    templates = [(path, _template(path, leaf)) for path, leaf in paths]
+    order = _order(S, templates)
+    leaves = [templates[at][1] for at in order]
+    results = _adjoint_leaves(S, vector, leaves, tuple(map(_axes, leaves)), precision)
+    return jax.tree.unflatten(structure, [results[at] for at in np.argsort(order)])

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from helpers import assert_mean, lowered, matrix, ratios
 from jax.experimental.sparse import BCOO
+from jax.flatten_util import ravel_pytree
 from scipy.sparse.linalg import aslinearoperator
 
 import jlrp
@@ -17,8 +18,10 @@ D, K = 37, 12
 WITH_KERNELS = "very_sparse", "sparse_jl", "countsketch", "srht", "srht2", "fjlt"
 CASES = [("kernels" if family in WITH_KERNELS else "jax", family) for family in jlrp.FAMILIES]
 OTHERS = [("jax", family) for family in WITH_KERNELS] + [("tpu", f) for f in jlrp.FAMILIES]
-CASES += [("kernels", "composed")]
-OTHERS += [("tpu", "composed")]
+OF_TREES = "tensor_sketch", "khatri_rao"
+MADE = "composed", *OF_TREES  # these are drawn by a `Family`
+CASES += [("kernels", family) for family in MADE]
+OTHERS += [("tpu", family) for family in MADE]
 CASES = sorted(CASES) + [pytest.param(*case, marks=pytest.mark.slow) for case in OTHERS]
 pytestmark = [
     pytest.mark.parametrize(("path", "family"), CASES, indirect=["path"]),
@@ -33,11 +36,23 @@ def two_maps(key, d, k):
     return jlrp.draw(jax.random.fold_in(key, 1), "orthogonal", d=k, k=k) @ first
 
 
-COMPOSED = jlrp.Family("composed", two_maps)
+def as_tree(x):
+    """Its first six numbers are a matrix, if it has more."""
+    if len(x) <= 6:
+        return {"a": x}
+    return {"a": x[:6].reshape(2, 3), "b": [x[6], x[:0], x[7:]]}
+
+
+def of_a_tree(family, key, d, k):
+    return jlrp.draw_tree(key, as_tree(np.zeros(d)), k=k, family=family)
+
+
+FAMILIES = {name: jlrp.Family(name, functools.partial(of_a_tree, name)) for name in OF_TREES}
+FAMILIES["composed"] = jlrp.Family("composed", two_maps)
 
 
 def draw(key, family, **sizes):
-    return jlrp.draw(key, COMPOSED if family == "composed" else family, **sizes)
+    return jlrp.draw(key, FAMILIES.get(family, family), **sizes)
 
 
 @pytest.fixture
@@ -86,6 +101,14 @@ def test_large_batches_are_split_without_changing_the_map(key, family, rng):
 def variance(family, x, k, options):
     """Var ‖Sx‖² for a unit x, from each family's definition."""
     d, fourth, padded = len(x), np.sum(x**4), 2 ** int(np.ceil(np.log2(len(x))))
+    G = x[:6].reshape(2, 3) if d > 6 else np.zeros((1, 1))
+    gram = np.sum((G.T @ G) ** 2)
+    if family == "khatri_rao":
+        return (2 + 6 * gram) / k
+    if family == "tensor_sketch":  # the corners of a rectangle of entries collide together
+        lines = sum(np.sum(np.sum(G * G, axis) ** 2) for axis in (0, 1))
+        rectangles = gram - lines + np.sum(G**4)
+        return 2 * (1 - fourth) / k + 2 * rectangles * (2 / k + np.gcd(2, k) / k**2)
     if family == "orthogonal":
         return 2 * max(d - k, 0) / (k * (d + 2))
     if family in ("srht", "srht2"):
@@ -161,21 +184,22 @@ def test_sparse_input(S, X):
 
 def test_trees_adjoint_and_reconstruction(S, X):
     M, x = matrix(S), X[0]
-    tree = {"a": x[:6].reshape(2, 3), "b": [x[6], x[:0], x[7:]]}
-    close(jlrp.project_tree(S, tree), M @ x)
+    close(jlrp.project_tree(S, as_tree(x)), M @ x)
+    close(ravel_pytree(jlrp.adjoint_tree(S, x[:K], as_tree(x)))[0], x[:K] @ M)
     Y = (X @ M.T).astype(np.float32)
     close(jlrp.adjoint(S, Y), Y @ M, atol=1e-4)
     close(jlrp.reconstruct(S, Y), Y @ np.linalg.pinv(M, rtol=1e-6).T, atol=1e-4)
 
 
 def test_nesting_is_as_the_family_says(key, S, family):
-    is_nested = family != "composed" and jlrp.with_options(family).nested
+    is_nested = family not in MADE and jlrp.with_options(family).nested
+    is_nested |= family == "khatri_rao"
     small = matrix(draw(key, family, d=D, k=9)) * np.sqrt(9 / K)
     assert np.allclose(small, matrix(S)[:9], atol=1e-5) == is_nested
 
 
 def test_regenerated_maps_are_the_same(key, family, rng):
-    if family in ("orthogonal", "srht", "srht2", "fjlt", "composed"):
+    if family in ("orthogonal", "srht", "srht2", "fjlt", *MADE):
         with pytest.raises(ValueError, match="must be stored"):
             draw(key, family, d=D, k=K, stored=False)
         return
@@ -207,7 +231,7 @@ def test_inside_a_default_shard_map(key, S, X, family):
         mine = draw(keys[0], family, d=D, k=K)
         sparse = BCOO((rows[0], jnp.arange(D)[:, None]), shape=(D,))
         images = [jlrp.project(S, rows)[0], jlrp.project(mine, X)[0], jlrp.project(S, sparse)]
-        images += [jlrp.project_tree(mine, [X[0, :5], X[0, 5:]]), jlrp.project_tree(S, [rows[0]])]
+        images += [jlrp.project_tree(mine, as_tree(X[0])), jlrp.project_tree(S, as_tree(rows[0]))]
         return jnp.stack(images), jlrp.adjoint(mine, X[:, :K]), jlrp.distortion(mine, X).worst[None]
 
     images, back, worst = jax.jit(jax.shard_map(local, mesh=mesh, in_specs=own, out_specs=own))(
