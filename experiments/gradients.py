@@ -1,5 +1,6 @@
 """Sketches of a convolutional network's per-example gradients: what they keep and cost."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -43,6 +44,28 @@ class Network(nnx.Module):
         return self.last(nnx.relu(self.hidden(x.reshape(len(x), -1))))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gradient:
+    """Of one example's loss."""
+
+    graph: nnx.GraphDef
+    params: nnx.State
+
+    def loss(self, params: nnx.State, x: jax.Array, y: jax.Array) -> jax.Array:
+        return -jax.nn.log_softmax(nnx.merge(self.graph, params)(x))[0, y]
+
+    def __call__(self, x: jax.Array, y: jax.Array) -> nnx.State:
+        return jax.grad(self.loss)(self.params, x, y)
+
+    def sketch(self, S: jlrp.Projection, x: jax.Array, y: jax.Array) -> jax.Array:
+        return jlrp.project_grad(S, self.loss)(self.params, x, y)
+
+    def family(self, name: str) -> jlrp.Family:
+        return jlrp.Family(
+            name, lambda key, d, k: jlrp.draw_tree(key, self.params, k=k, family=name)
+        )
+
+
 def cosines(Y: jax.Array) -> jax.Array:
     gram = jnp.matmul(Y, Y.T, precision="highest")
     lengths = jnp.sqrt(jnp.maximum(jnp.diagonal(gram), 1e-30))
@@ -65,12 +88,10 @@ def in_batches(f: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> list[Any]
     return [f(X[at : at + BATCH], y[at : at + BATCH]) for at in range(0, len(X), BATCH)]
 
 
-def costs(
-    gradient: Callable[..., Any], S: jlrp.Projection, *examples: np.ndarray
-) -> dict[str, float]:
+def costs(gradient: Gradient, S: jlrp.Projection, *examples: np.ndarray) -> dict[str, float]:
     """The sketch is taken inside the program that computes the gradients, as a user would."""
     alone = jax.jit(jax.vmap(gradient))
-    both = jax.jit(jax.vmap(lambda S, x, y: jlrp.project_tree(S, gradient(x, y)), (None, 0, 0)))
+    both = jax.jit(jax.vmap(gradient.sketch, (None, 0, 0)))
     few = [part[: 4 * BATCH] for part in examples]
     seconds, _ = race(
         sized(5, 1),
@@ -81,17 +102,12 @@ def costs(
     return {"megabytes": held / 1e6, "time": seconds["both"] / seconds["alone"]}
 
 
-def trained_gradient() -> tuple[Callable[..., Any], jlrp.data.Task]:
-    """The gradient of one example's loss, for a trained network, and the digits."""
+def trained_gradient() -> tuple[Gradient, jlrp.data.Task]:
+    """That of a trained network, and the digits."""
     task = digits("classes", input_scale=8.0)
     start = Network(sized(16, 2), nnx.Rngs(0))
     net = jlrp.network.train(KEY, start, *task.train, steps=sized(200, 5), learning_rate=0.003)
-    graph, params = nnx.split(net)
-
-    def gradient(x: jax.Array, y: jax.Array) -> Any:
-        return jax.grad(lambda p: -jax.nn.log_softmax(nnx.merge(graph, p)(x))[0, y])(params)
-
-    return gradient, task
+    return Gradient(*nnx.split(net)), task
 
 
 def flat_gradients(gradient: Callable[..., Any], *examples: np.ndarray) -> jax.Array:
@@ -106,16 +122,15 @@ def compute() -> pd.DataFrame:
     others = np.asarray(flat_gradients(gradient, *(part[:FITTING] for part in task.train)))
     families = [
         "srht2",
+        gradient.family("tensor_sketch"),
         "countsketch",
         jlrp.baselines.coordinates(),
         jlrp.baselines.largest(others),
     ]
     grids = [(family, KS) for family in families] + [(jlrp.baselines.pca(others), PCA_KS)]
-    sweep = functools.partial(
-        jlrp.sweep.over_images, metric=quality, X=G, data=cosines(G), pad=True
-    )
+    sweep = functools.partial(jlrp.sweep.over_images, metric=quality, X=G, data=cosines(G))
     frames = []
-    for family, ks in sized(grids, grids[1::3]):
+    for family, ks in sized(grids, grids[1::4]):
         table = jlrp.runs.run(
             stem(), sweep, ks=ks, trials=sized(4, 2), families=[family], check=False, figure=False
         )
@@ -142,7 +157,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
                 figures.spread(ax, rows, family)
         for ax, level in (axes[2], 4e-6 * COUNT * d), (axes[3], 1):
             ax.axhline(level, color="0.5", linestyle=(0, (8, 2)), label="whole gradients")
-        axes[3].set_ylim(bottom=0.8)
+        axes[3].set_ylim(bottom=0)
 
 
 if __name__ == "__main__":

@@ -83,10 +83,38 @@ for wanted, *found in zip(expected, placed, inside, strict=True):
     close(found, [wanted] * 2)
 print("done")
 """
+GRADIENTS = """
+from jlrp.projections import _gradients
+_gradients._time_saved = lambda *_: 0  # or matrices as small as these would be formed
+shapes = {"table": (12, 8), "w": (8, 2, 4), "b": (8,), "masked": (8, 8)}
+params = {name: np.float32(rng.standard_normal(shape)) / 3 for name, shape in shapes.items()}
+X = np.float32(rng.standard_normal((8, 3, 12)))
+def loss(p, x):
+    y = jnp.einsum("tw,whd->thd", jnp.tanh(x @ p["table"] + p["b"]) @ jnp.tril(p["masked"]), p["w"])
+    return jnp.sin(y).sum()
+for family in "tensor_sketch", "khatri_rao":
+    S = jlrp.draw_tree(key, params, k=8, family=family)
+    sketch = jlrp.project_grad(S, loss)
+    G = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(params, X)
+    expected = np.hstack([g.reshape(8, -1) for g in jax.tree.leaves(G)]) @ jlrp.to_matrix(S).T
+    with jax.set_mesh(mesh):
+        whole = jax.tree.map(put, params)
+        close(jax.jit(jax.vmap(sketch, (None, 0)))(whole, put(X, ("x", "y"))), expected)
+        assert sketch.formed(whole, put(X[0])) == ["masked"]
+        specs = {"in_specs": (P(), P("x")), "out_specs": P("x"), "check_vma": False}
+        own = jax.shard_map(jax.vmap(sketch, (None, 0)), **specs)
+        close(jax.jit(own)(whole, put(X, "x")), expected)
+        close(jlrp.project_tree(S, {name: put(g[0], "x") for name, g in G.items()}), expected[0])
+        if kind == AxisType.Auto:
+            divided = {name: put(leaf, "y") for name, leaf in params.items()}
+            close(jax.jit(jax.vmap(sketch, (None, 0)))(divided, put(X, "x")), expected)
+print("done")
+"""
+SCRIPTS = {"projections": PROJECTIONS, "applications": APPLICATIONS, "gradients": GRADIENTS}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.parametrize("script", [PROJECTIONS, APPLICATIONS], ids=["projections", "applications"])
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_on_a_mesh(script, kind):
-    assert "done" in finish(start("-c", SETUP + script, kind, **FOUR_DEVICES))
+    assert "done" in finish(start("-c", SETUP + SCRIPTS[script], kind, **FOUR_DEVICES))

@@ -11,6 +11,7 @@ from flax import nnx
 
 import jlrp
 from experiments.accelerators.targets import Target
+from experiments.transformer import Transformer
 from jlrp import codes, neighbors, network, sweep
 from jlrp.cli._cases import CASES as CHECKS
 from jlrp.cli._cases import D, K
@@ -125,6 +126,18 @@ def coded(bits: int, target: Target) -> None:
     target.compile(lambda C, Q: (codes.interval(C, Q), codes.squared_distances(C, Q)), C, queries)
 
 
+def gradients(family: str, target: Target) -> None:
+    model, tokens = Transformer(512), jnp.zeros(32, jnp.int32)
+    params = jax.eval_shape(model.init, KEY, tokens)
+    S = jax.eval_shape(partial(jlrp.draw_tree, params=params, k=1024, family=family), KEY)
+
+    def sketch(S: jlrp.Projection, params: object, tokens: jax.Array) -> jax.Array:
+        return jlrp.project_grad(S, lambda *given: model.apply(*given)[0])(params, tokens)
+
+    batch = target.shaped(jax.ShapeDtypeStruct((64 * len(target.devices), 32), "i4"), "x")
+    target.compile(jax.vmap(sketch, (None, None, 0)), *target.shaped((S, params)), batch)
+
+
 def recalls(bits: int | None, target: Target) -> None:
     X, Q = np.split(points(51_000, 384), [50_000])
     sweep.recalls(KEY, X, Q, ks=[96, 384], trials=block(target, 4), family="srht2", bits=bits)
@@ -186,6 +199,8 @@ CASES: dict[str, Callable[[Target], None]] = {
     "project sparse_jl, 131,072 rows": partial(project, "sparse_jl", n=131_072, d=4096),
     "project_tree gaussian": partial(tree, "gaussian", False),
     "project_tree countsketch": partial(tree, "countsketch", False),
+    "project_grad tensor_sketch": partial(gradients, "tensor_sketch"),
+    "project_grad khatri_rao": partial(gradients, "khatri_rao"),
     "distances": partial(distances, "gaussian", 5000, 784, LADDER, 64),
     "distances by law": partial(distances, "gaussian", 5000, 784, LADDER, 64, sampling="law"),
     "distances, 1,000 trials": partial(distances, "gaussian", 2000, 64, [8, 16, 32], 1000),

@@ -18,6 +18,7 @@ import optax
 import jlrp
 from experiments.gradients import cosines
 from experiments.harness import KEY, race
+from experiments.transformer import Block, Transformer
 
 K = 1024
 COMPARED = 32  # gradients whose cosines are compared
@@ -30,26 +31,6 @@ class Perceptron(nn.Module):
         for _ in range(2):
             x = nn.relu(nn.Dense(512)(x))
         return nn.Dense(10)(x)
-
-
-class Block(nn.Module):
-    @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
-        width = x.shape[-1]
-        x += nn.MultiHeadDotProductAttention(num_heads=4)(nn.LayerNorm()(x))
-        return x + nn.Dense(width)(nn.gelu(nn.Dense(4 * width)(nn.LayerNorm()(x))))
-
-
-class Transformer(nn.Module):
-    width: int
-    block: Any = Block
-
-    @nn.compact
-    def __call__(self, tokens: jax.Array) -> jax.Array:
-        x = nn.Embed(8000, self.width)(tokens)
-        for _ in range(2):
-            x = self.block()(x)
-        return nn.Dense(10)(x.mean(axis=0))
 
 
 class Convolutional(nn.Module):

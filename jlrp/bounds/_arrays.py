@@ -21,13 +21,18 @@ _TPU_ULPS = 4096.0
 _WORSE = {"eps": (-1,), "r": (-1, 0, 1), "scale": (-1, 1)}
 
 
+def _nan_unless(is_good: Array) -> Array:
+    """A factor, so that a derivative is NaN too."""
+    return jnp.where(is_good, 1.0, jnp.nan)
+
+
 def within(name: str, value: Any, low: float, high: float = np.inf, ends: str = "()") -> Any:
     """A known value is refused outside this interval, and a traced one becomes NaN there."""
     if not checks.is_traced(value):
         checks.within(name, value, low, high, ends)
         return value
     value = jnp.asarray(value).astype(float)
-    return jnp.where(checks.lies_in(value, low, high, ends), value, jnp.nan)
+    return value * _nan_unless(checks.lies_in(value, low, high, ends))
 
 
 def floats(*values: Any) -> list[Array]:
@@ -39,7 +44,7 @@ def floats(*values: Any) -> list[Array]:
 def keep_nans(result: Array, *arguments: Array) -> Array:
     """NaN wherever an argument is, though a `where` inside the formula may have hidden it."""
     is_bad = functools.reduce(jnp.logical_or, map(jnp.isnan, arguments))
-    return jnp.where(is_bad, jnp.nan, result)
+    return result * _nan_unless(~is_bad)
 
 
 def upper_bound(formula: Callable[..., Array], *values: Any, unit: float = 0.0) -> Array:
@@ -68,8 +73,7 @@ def probability(log_formula: Callable[..., Array], *values: Any, log: bool) -> A
     capped = jnp.minimum(upper_bound(log_formula, *values, unit=1.0), 0.0)
     if log:
         return capped
-    least = jnp.where(jnp.isneginf(capped), 0, jnp.finfo(capped.dtype).tiny)
-    return jnp.maximum(jnp.exp(capped), least)
+    return jnp.maximum(jnp.exp(capped), jnp.finfo(capped.dtype).tiny)
 
 
 def _or_nan(log_tail: Callable[..., Any], named: dict[str, np.ndarray]) -> np.ndarray:

@@ -23,8 +23,7 @@ from jlrp.projections._hadamard import padded
 
 _SQUARED_SINES = (0.08, 0.05, 0.02, 0.005)  # a smaller r suits a smaller angle
 _SLACK = 1 - 1e-9  # of delta, for the rounding of a formula
-_PLENTY = 6  # once nonzeros·eps is this large, more non-zeros gain little
-_MOST_NONZEROS = 4096  # that are worth advising
+_MOST_POWER = 13  # of two: fewer non-zeros than that are worth advising
 Failure = Callable[[int], float]  # a bound on the chance of failure at k
 
 
@@ -140,14 +139,21 @@ def _least_proved(law: Law, r: int, eps: float, delta: float) -> int | None:
 
 
 def _more_nonzeros(law: Law, r: int, eps: float, delta: float, k: int | None) -> str:
-    """How many non-zeros to take, if that would at least halve the k."""
-    enough = min(2 ** math.ceil(math.log2(_PLENTY / eps)), _MOST_NONZEROS)
-    if not traits_of(law.family).hashes_columns or _nonzeros(law, k or MAX_SIZE) >= enough:
+    """The fewest non-zeros, as a power of two, that come within twice the least k of any.
+
+    Nothing is said unless that would cut the k to a quarter.
+    """
+    if not traits_of(law.family).hashes_columns:
         return ""
-    better = _least_proved(Law("sparse_jl", None, {"nonzeros": enough}), r, eps, delta)
-    if better is None or 2 * better > (k or math.inf):
+    counts = (2**power for power in range(_nonzeros(law, k or MAX_SIZE).bit_length(), _MOST_POWER))
+    ks = {s: _least_proved(Law("sparse_jl", None, {"nonzeros": s}), r, eps, delta) for s in counts}
+    proved = {
+        count: own for count, own in ks.items() if own is not None and 4 * own <= (k or math.inf)
+    }
+    if not proved:
         return ""
-    return f". sparse_jl with nonzeros={enough} would bring it down to {better:,}"
+    enough = min(count for count, own in proved.items() if own <= 2 * min(proved.values()))
+    return f". sparse_jl with nonzeros={enough} would bring it down to {proved[enough]:,}"
 
 
 def _advice(law: Law, r: int, eps: float, delta: float) -> str:
@@ -180,7 +186,7 @@ def subspace_dim(
     For the gaussian and orthogonal families this is the least such k, from the exact law. Above
     r = 300, or below about delta = 10⁻³⁰, it comes from a bound instead. For the other families it
     can be far more than they need. A warning says so if it is not below d, or if sparse_jl would
-    need under half as many rows with more `nonzeros`.
+    need under a quarter as many rows with more `nonzeros`.
 
     Args:
         r: The dimension of the subspace.

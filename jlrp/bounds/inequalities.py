@@ -40,8 +40,9 @@ def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
     """
 
     def log_mgf(s: Array, nu: Array, c: Array) -> Array:
-        inside = c * s < 1
-        return jnp.where(inside, nu * s * s / (2 * jnp.where(inside, 1 - c * s, 1)), jnp.inf)
+        # The slope is too steep near the pole for a margin to cover rounding there.
+        room = 1 - c * s - 4 * jnp.finfo(s.dtype).eps * c * s
+        return jnp.where(room > 0, nu * s * s / (2 * jnp.where(room > 0, room, 1)), jnp.inf)
 
     return upper_bound(log_mgf, *_bernstein("s", s, nu, c))
 
@@ -70,9 +71,10 @@ def bernstein_tail(
     checks.choice("method", method, ("sharp", "simple"))
 
     def log_tail(t: Array, nu: Array, c: Array) -> Array:
-        u = c * t / nu
+        z = t / jnp.sqrt(nu)  # in standard deviations, so that no square is out of range
+        u = z * (c / jnp.sqrt(nu))
         spread = 1 + u + (jnp.sqrt(1 + 2 * u) if method == "sharp" else 1 + u)
-        return -t * t / (nu * spread)
+        return -z * (z / spread)
 
     return probability(log_tail, *_bernstein("t", t, nu, c), log=log)
 
@@ -91,7 +93,11 @@ def bernstein_deviation(t: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    return upper_bound(lambda t, nu, c: jnp.sqrt(2 * nu * t) + c * t, *_bernstein("t", t, nu, c))
+
+    def deviation(t: Array, nu: Array, c: Array) -> Array:
+        return jnp.sqrt(nu) * jnp.sqrt(2 * t) + c * t
+
+    return upper_bound(deviation, *_bernstein("t", t, nu, c))
 
 
 def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:

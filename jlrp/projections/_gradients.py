@@ -55,11 +55,19 @@ def _hashed(S: Sparse, left: Array, rows: Array) -> Float[Array, "blocks tokens 
     return jax.vmap(block)(left, rows)
 
 
-def _by_transforms(S: TensorSketch, product: Product) -> Array:
+def _spectrum(S: TensorSketch, product: Product) -> Array:
     """The sketch of an outer product is the cyclic convolution of its factors' sketches."""
     sketches = _hashed(S.left, product.left, _rows(product)), project(S.right, product.right)
     left, right = (jnp.fft.rfft(row_major(sketch)) for sketch in sketches)
-    return row_major(jnp.fft.irfft(row_major(jnp.sum(left * right, axis=(0, 1))), S.k))
+    return jnp.sum(left * right, axis=(0, 1))
+
+
+def _total(parts: list[Array], k: int) -> Array:
+    """Of sketches and of the spectra of sketches, which need only one inverse transform."""
+    sketches = [part for part in parts if not jnp.iscomplexobj(part)]
+    if spectra := [part for part in parts if jnp.iscomplexobj(part)]:
+        sketches.append(row_major(jnp.fft.irfft(row_major(sum(spectra[1:], spectra[0])), k)))
+    return sum(sketches[1:], sketches[0])
 
 
 def _by_rows(S: TensorSketch, product: Product) -> Array:
@@ -82,7 +90,7 @@ def _time_saved(S: MatrixMap, product: Product, is_hashed: bool) -> float:
     multiplying = _MULTIPLY * product.left.size * S.right.d
     if not is_hashed:
         return multiplying - _MULTIPLY * numbers * S.k
-    transforms = 0 if _is_of_rows(product) else (2 * blocks * tokens + 1) * S.k * math.log2(S.k)
+    transforms = 0 if _is_of_rows(product) else 2 * blocks * tokens * S.k * math.log2(S.k)
     return multiplying - numbers - _TRANSFORM * transforms
 
 
@@ -99,23 +107,23 @@ def _is_worth_factoring(S: Projection, value: Value) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def _product_image(S: MatrixMap, product: Product, dtype: Any) -> Array:
+def _product_part(S: MatrixMap, product: Product, dtype: Any) -> Array:
     def image(S: MatrixMap, product: Product) -> Array:
         own = product._replace(left=product.left.astype(dtype), right=product.right.astype(dtype))
         if isinstance(S, KhatriRao):
             return _by_khatri_rao(S, own)
-        return _by_rows(S, own) if _is_of_rows(own) else _by_transforms(S, own)
+        return _by_rows(S, own) if _is_of_rows(own) else _spectrum(S, own)
 
     widest = max(jax.tree.leaves(product), key=device_count)
     return with_auto_axes(image, widest, PartitionSpec(None))(S, product)
 
 
-def _leaf_image(S: Projection, value: Value, dtype: Any) -> Array:
+def _leaf_parts(S: Projection, value: Value, dtype: Any) -> list[Array]:
     if not _is_worth_factoring(S, value):
-        return project_tree(S, value.array, dtype=dtype)
+        return [project_tree(S, value.array, dtype=dtype)]
     products, rest, _ = value.terms
     start = jnp.zeros(S.k, dtype) if rest is None else project_tree(S, rest, dtype=dtype)
-    return sum((_product_image(S, product, dtype) for product in products), start)
+    return [start, *(_product_part(S, product, dtype) for product in products)]
 
 
 def _image(S: Projection, values: list[Value], dtype: Any) -> Array:
@@ -123,9 +131,9 @@ def _image(S: Projection, values: list[Value], dtype: Any) -> Array:
     if isinstance(S, Composed):
         return project(S.second, _image(S.first, values, dtype))
     assert isinstance(S, TreeMap)
-    pairs = zip(S.leaves, values, strict=True)
-    images = [_leaf_image(S.part(leaf), value, dtype) for leaf, value in pairs if leaf.size]
-    return sum(images[1:], images[0])
+    pairs = ((leaf, value) for leaf, value in zip(S.leaves, values, strict=True) if leaf.size)
+    parts = [part for leaf, value in pairs for part in _leaf_parts(S.part(leaf), value, dtype)]
+    return _total(parts, S.k)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

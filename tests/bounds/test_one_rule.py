@@ -217,3 +217,17 @@ def test_scalars_keep_their_types_and_arrays_get_fitting_ones():
     assert jlrp.min_dim([], 0.3).shape == (0,)
     huge = jlrp.min_dim([2, 10**12], 0.1, method="chebyshev")
     assert huge.tolist() == [jlrp.min_dim(n, 0.1, method="chebyshev") for n in (2, 10**12)]
+
+
+def test_a_derivative_out_of_range_is_nan():
+    assert np.isnan(jax.grad(lambda eps: bounds.norm_tail(1000, eps))(-0.1))
+
+
+def test_bernstein_holds_at_its_pole_and_at_any_scale():
+    log_mgf = jax.jit(lambda s, c: bounds.inequalities.bernstein_log_mgf(s, nu=1.0, c=c))
+    s, c = 87.43740903686744, 0.011436752394882274
+    assert log_mgf(s, c) >= s * s / (2 - 2 * c * s) and log_mgf(1 / 41, 41.0) == np.inf
+    tail = jax.jit(lambda t: bounds.inequalities.bernstein_tail(t, nu=1e38, c=0))(2e19)
+    assert 1 <= float(tail) / np.exp(-2) < 1.0001
+    assert bounds.inequalities.bernstein_deviation([1e-20], nu=1e-20, c=0)[0] >= 2**0.5 * 1e-20
+    assert jax.jit(bounds.norm_tail)(1e30, 1e10) > 0

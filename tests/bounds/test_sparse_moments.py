@@ -100,13 +100,15 @@ def test_the_k_holds_on_coordinates_and_is_within_a_factor_of_five(r, k):
 
 
 def test_least_squares_on_144_columns_gets_a_k_that_can_be_used():
-    assert 27_000 < jlrp.subspace_dim(144, 0.5, family="sparse_jl") <= 27_184
-    assert jlrp.subspace_dim(144, 0.5, family="countsketch") == 1_670_401
+    with pytest.warns(UserWarning, match="nonzeros=256"):
+        assert 27_000 < jlrp.subspace_dim(144, 0.5, family="sparse_jl") <= 27_184
+    with warnings.catch_warnings(action="ignore"):
+        assert jlrp.subspace_dim(144, 0.5, family="countsketch") == 1_670_401
 
 
 def test_it_says_how_many_nonzeros_would_help():
     with warnings.catch_warnings(action="error"):
-        better = jlrp.subspace_dim(144, 0.25, family="sparse_jl", nonzeros=32)
-    with pytest.warns(UserWarning, match=f"nonzeros=32 would bring it down to {better:,}") as seen:
+        better = jlrp.subspace_dim(144, 0.25, family="sparse_jl", nonzeros=512)
+    with pytest.warns(UserWarning, match=f"nonzeros=512 would bring it down to {better:,}") as seen:
         assert jlrp.subspace_dim([144], 0.25, family="sparse_jl")[0] > 8 * better
     assert seen[0].filename == __file__

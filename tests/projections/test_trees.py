@@ -178,3 +178,11 @@ def test_adjoint_tree_is_the_transpose_in_the_shape_of_a_tree(key, rng, family):
     np.testing.assert_allclose(slope, matrix(S)[:, 5], atol=1e-6)
     with pytest.raises(ValueError, match=r"shape \(6,\)"):
         jlrp.adjoint_tree(S, y, like)
+
+
+def test_a_stored_map_takes_large_leaves_where_they_lie(key, rng):
+    leaves = [rng.standard_normal((8, size), np.float32) for size in (3, 40_000, 0, 5, 7, 50_000)]
+    S = jlrp.draw(key, "sparse_jl", d=90_015, k=8, nonzeros=2)
+    program = jax.jit(jax.vmap(jlrp.project_tree, (None, 0)))
+    np.testing.assert_allclose(program(S, leaves), np.hstack(leaves) @ matrix(S).T, atol=0.01)
+    assert "8x90015x" not in program.lower(S, leaves).as_text()
