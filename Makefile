@@ -19,13 +19,13 @@ export QUICK
 
 demo: $(VENV)/.data  ## the MNIST sweep and its figure
 	$(BIN)/jlrp sweep network --data mnist --trials 400 --fit-trials 16 --rate 0.05 \
-		--out out/demo --brief
+		--rate-family srht2 --out out/demo --brief
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev  ## all the others: more builds, processes and devices, and real data
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 test-optimised: $(VENV)/.dev  ## the maps and the promises again, compiled as users compile them
 	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" \
@@ -46,7 +46,7 @@ test-newest:  ## `make test` on the newest of all that will install
 	$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager \
 		--editable ".[data,formats,sklearn,dev]"
 	$(NEWEST)/bin/python -m pip list 2> /dev/null | grep -E '^(jax|flax) '
-	$(NEWEST)/bin/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(NEWEST)/bin/pytest -q -n auto --dist worksteal -m "not slow"
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install

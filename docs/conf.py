@@ -1,6 +1,7 @@
 """Sphinx's settings. Its source is the whole repository, so that the same links work in both."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -36,12 +37,13 @@ html_show_copyright = html_copy_source = False
 
 
 def write_reference() -> None:
-    """A page for each module in the table of api.md."""
+    """A page for each module in the tables of api.md, numbered to keep their order."""
     table = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    (ROOT / "out/api").mkdir(parents=True, exist_ok=True)
-    for name in re.findall(r"^\| `(jlrp[\w.]*)` \|", table, re.MULTILINE):
+    shutil.rmtree(ROOT / "out/api", ignore_errors=True)
+    (ROOT / "out/api").mkdir(parents=True)
+    for at, name in enumerate(re.findall(r"^\| `(jlrp[\w.]*)` \|", table, re.MULTILINE)):
         page = f"{name}\n{'=' * len(name)}\n\n.. automodule:: {name}\n"
-        (ROOT / f"out/api/{name}.rst").write_text(page, encoding="utf-8")
+        (ROOT / f"out/api/{at:02}-{name}.rst").write_text(page, encoding="utf-8")
 
 
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:

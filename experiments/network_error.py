@@ -8,7 +8,7 @@ import pandas as pd
 
 from experiments.harness import DELTA, EPS, digits, long, main, sized, stem, trained
 from jlrp import figures, network, runs, sweep
-from jlrp.figures._panels import account_panel
+from jlrp.figures._panels import required_k_panel
 
 KS = [round(10 ** (power / 2)) for power in range(2, 19, sized(1, 2))]
 DRAWS = sized(4000, 40)
@@ -34,7 +34,7 @@ def draw(table: pd.DataFrame, stem: Path) -> None:
     title = f"MNIST, even against odd, 32 tanh units, {DRAWS:,} draws, δ = {DELTA}"
     with figures.figure(stem, 2, title=title) as (left, right):
         figures.error_panel(left, measured, table[table["curve"] == "best"], d=784, ylabel=label)
-        account_panel(right, measured, table, eps=EPS, delta=DELTA)
+        required_k_panel(right, measured, table, eps=EPS, delta=DELTA)
 
 
 if __name__ == "__main__":

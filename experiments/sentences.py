@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 MODEL = "Xenova/all-MiniLM-L6-v2"  # the ONNX copy of sentence-transformers/all-MiniLM-L6-v2
+REVISION = "751bff37182d3f1213fa05d7196b954e230abad9"
 BATCH = 128
 
 
@@ -27,9 +28,11 @@ def embedded(texts: list[str]) -> np.ndarray:
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
 
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
+    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json", revision=REVISION))
     tokenizer.no_padding()
-    session = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
+    session = onnxruntime.InferenceSession(
+        hf_hub_download(MODEL, "onnx/model.onnx", revision=REVISION)
+    )
     tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
     lengths = np.array([len(ids) for ids in tokens])
     found = np.empty((len(texts), 384), np.float32)

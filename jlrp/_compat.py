@@ -62,6 +62,7 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
         "sampling": "matrix",
         "fit_trials": None,
         "rate": None,
+        "rate_family": None,
     }
     of_users: dict[str, Any] = {
         "grid": {},

@@ -47,8 +47,8 @@ def assert_rate(events, expected):
 def rows_in_doubt(searcher, queries, found, recall):
     """For each query, the rows whose bounds in JAX lie below the cost of its last result."""
     probes, numbers = searcher.costs.probes(queries), searcher._at(recall, False).numbers
-    images, lengths = searcher._images(probes), np.float32(probes.norms)
-    bounds = np.asarray(_lower_bounds(searcher._codes, numbers, images, lengths))
+    sketches, lengths = searcher._sketches(probes), np.float32(probes.norms)
+    bounds = np.asarray(_lower_bounds(searcher._codes, numbers, sketches, lengths))
     return np.sum(bounds + probes.shifts[:, None] < found.costs[:, -1:], axis=1)
 
 

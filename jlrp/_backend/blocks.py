@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from jlrp._backend.devices import chunk_size
+from jlrp._backend.devices import chunk_size, profile
 from jlrp._backend.meshes import device_count, scan
 
 
@@ -105,6 +106,27 @@ def _map_rows_jvp(f: Callable[..., Array], rows: int, primals: PyTree, tangents:
         return y.reshape(-1, y.shape[-1])[: len(x)]
 
     return jax.jvp(padded, primals, tangents)
+
+
+def in_row_blocks(f: Callable[..., PyTree], rows: PyTree, cost: int) -> PyTree:
+    """f of arrays with one first axis, in blocks of rows that need `cost` numbers each."""
+    n = len(jax.tree.leaves(rows)[0])
+    size = max(1, profile().product // cost)
+    if n == 0:  # which JAX's packing of bits cannot take
+        one = jax.tree.map(lambda array: jnp.zeros((1, *array.shape[1:]), array.dtype), rows)
+        return jax.tree.map(lambda array: array[:0], f(one))
+    if n <= size:
+        return f(rows)
+
+    def step(found: PyTree, start: Array) -> tuple[PyTree, None]:
+        part = f(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
+        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(update, found, part), None
+
+    shapes = jax.eval_shape(f, jax.tree.map(lambda array: array[:size], rows))
+    empty = jax.tree.map(lambda kind: jnp.zeros((n, *kind.shape[1:]), kind.dtype), shapes)
+    starts = np.minimum(np.arange(0, n, size, dtype=np.int32), n - size)  # the last block overlaps
+    return scan(step, empty, starts)[0]
 
 
 def fold_entries(f: Callable[..., Array], y: Array, entries: tuple[Array, ...], size: int) -> Array:

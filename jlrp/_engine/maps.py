@@ -1,4 +1,4 @@
-"""A grid of k as a kernel sees it: which ks share one draw, and how to walk through them."""
+"""A grid of k as a trial function sees it: which ks share a draw, and how to go through them."""
 
 import dataclasses
 import itertools
@@ -48,7 +48,7 @@ class Steps(NamedTuple):
 class Maps:
     """The maps of one program. Those to the increasing `ks` are the leading rows of `draw`'s.
 
-    If it `pads`, the maps only share a shape. A kernel is then given each in turn, by `padded`.
+    If it `pads`, the maps only share a shape. A trial function gets each in turn, by `padded`.
     """
 
     wrapped_spec: Static[MapSpec]
@@ -134,7 +134,8 @@ def _width(k: int) -> int:
 def map_groups(plan: Plan, d: int, nests: bool, padding: float, widens: bool) -> Iterator[Maps]:
     """The plan's increasing ks, in as few groups as can each share a program.
 
-    Nested ks share a draw, if the kernel `nests`. Ks within the ratio `padding` may share a shape.
+    Nested ks share a draw, if the measurement `nests`. Ks within the ratio `padding` may share
+    a shape.
     If it `widens`, nested ks share a map whose width follows from each k alone, so that not even
     the rounding of a cell depends on the other ks.
     """
@@ -174,7 +175,7 @@ def check_family(plan: Plan, d: int) -> None:
     most = plan.ks[-1]
     probe = np.random.default_rng(0).standard_normal((BLOCK, d), np.float32)
 
-    def image(k: int, seed: int = 0) -> np.ndarray:
+    def sketch(k: int, seed: int = 0) -> np.ndarray:
         with at_once():
             S = draw_from_spec(jax.random.key(seed), plan.spec(d, k))
             found = project(for_shared_programs(S), probe)
@@ -184,22 +185,22 @@ def check_family(plan: Plan, d: int) -> None:
         return bool(np.linalg.norm(a - b) > 1e-3 * np.linalg.norm(a))
 
     name = plan.family.name
-    largest = image(most)
+    largest = sketch(most)
     if np.isnan(largest).any():  # it closes over the caller's tracers
         return
-    if differ(largest, image(most)):
+    if differ(largest, sketch(most)):
         raise ValueError(
             f"{name} drew two maps from one key; it must take all its randomness from that"
         )
     # A run's later blocks have the ks of its first, so they need not all be drawn again.
     smaller = plan.ks[:-1] if plan.trials.start == 0 else plan.ks[:-1][:1]
     for k in smaller if plan.family.nested else ():
-        if differ(image(k), largest[:, :k] * math.sqrt(most / k)):
+        if differ(sketch(k), largest[:, :k] * math.sqrt(most / k)):
             raise ValueError(
                 f"{name} is not nested: its map to k = {k} is not the leading rows of that to "
                 f"k = {most}, times √({most}/{k}); give it nested=False"
             )
-    others = (image(most, seed) for seed in range(1, _KEYS))
+    others = (sketch(most, seed) for seed in range(1, _KEYS))
     if plan.trials.stop > 1 and all(np.array_equal(largest, other) for other in others):
         warnings.warn(
             f"{name} ignores its key, so all its trials have one map; measure it with trials=1",

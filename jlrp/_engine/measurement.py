@@ -30,22 +30,24 @@ _COMPILED_AHEAD = 3
 class Measurement(NamedTuple):
     """Something to measure in each cell, which is one trial at one k.
 
-    A kernel takes the keys of some trials and a grid of k. It gives a pytree of arrays of shape
-    (trials, ks, ...). It is a `Partial`, so that its data are arguments of the program and not
-    constants. Each is made only if some k needs it, since preparing its data may take long.
+    A trial function takes the keys of some trials and a grid of k. It gives a pytree of arrays of
+    shape (trials, ks, ...). It is a `Partial`, so that its data are arguments of the program and
+    not constants. Each is made only if some k needs it, since preparing its data may take long.
     """
 
     d: int
     rows: int  # how many a trial projects, for a first guess at its memory
     from_maps: Callable[[], Partial]  # its grid is `Maps`
     from_law: Callable[[], Partial] | None = None  # if it sees only SᵀS; its grid is a `LawGrid`
-    nests: bool = True  # the kernel takes several nested ks at once
+    nests: bool = True  # the trial function takes several nested ks at once
     padding: float = 4  # it takes maps padded with rows of zeros, to under so many times k
     widens: bool = False  # it takes maps of which only the leading rows count
     zero_at_isometry: tuple[str, ...] = ()  # results that are only rounding there
     working_bytes: int | None = None  # of a trial's own arrays, if those are less than the data
     has_user_code: bool = False
-    is_compiled: bool = True  # or else the kernel is plain Python, and gets a trial at a time
+    is_compiled: bool = (
+        True  # or else the trial function is plain Python, and gets a trial at a time
+    )
 
 
 def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
@@ -85,7 +87,7 @@ def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
 def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) -> Iterator[Task]:
     """A task for each group of ks that can share a program, from the smallest ks up."""
     if by_maps.ks:
-        kernel = measurement.from_maps()
+        trial_fn = measurement.from_maps()
         has_user_code = measurement.has_user_code or by_maps.traits.has_user_code
         widens = measurement.widens and draws_by_position(key)
         groups = map_groups(by_maps, measurement.d, measurement.nests, measurement.padding, widens)
@@ -96,15 +98,17 @@ def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) ->
             if not spec.traits.uses_key:
                 maps = maps.holding(draw_from_spec(key, spec))
             takes_turns = maps.pads and measurement.is_compiled
-            yield Task(Partial(_at_each_k, kernel) if takes_turns else kernel, maps, has_user_code)
+            yield Task(
+                Partial(_at_each_k, trial_fn) if takes_turns else trial_fn, maps, has_user_code
+            )
     if by_law.ks:
         assert measurement.from_law is not None
         yield Task(measurement.from_law(), LawGrid.of(by_law.ks), measurement.has_user_code)
 
 
-def _at_each_k(kernel: Partial, keys: Array, maps: Maps) -> PyTree:
+def _at_each_k(trial_fn: Partial, keys: Array, maps: Maps) -> PyTree:
     """Maps that are padded to one shape take turns in one program."""
-    found = lax.map(lambda k: kernel(keys, maps.padded(k)), np.array(maps.ks, np.int32))
+    found = lax.map(lambda k: trial_fn(keys, maps.padded(k)), np.array(maps.ks, np.int32))
     return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), found)
 
 
@@ -132,8 +136,8 @@ def _run_tasks(
 
 
 def _trial_bytes(task: Task, measurement: Measurement) -> int:
-    """A first guess: copies of the data, the map, the images, and a block of a fast map's work."""
-    whole = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(task.kernel))
+    """A first guess: copies of the data, the map, its results, and a block of a fast map's work."""
+    whole = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(task.trial_fn))
     data = measurement.working_bytes or whole
     if isinstance(task.grid, LawGrid):
         return 3 * data + 1024
@@ -146,7 +150,7 @@ def _trial_bytes(task: Task, measurement: Measurement) -> int:
 
 def _in_python(key: Array, task: Task, plan: Plan) -> PyTree:
     """For a metric that JAX cannot trace."""
-    trials = [task.kernel([own], task.grid) for own in folded_in(key, plan.trials)]
+    trials = [task.trial_fn([own], task.grid) for own in folded_in(key, plan.trials)]
     return concatenate(trials, 0)
 
 

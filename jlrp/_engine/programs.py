@@ -30,9 +30,9 @@ _MOST_BY_TEXT = 64
 
 @pytree
 class Task:
-    """The ks that one program measures. Their cells are `kernel(keys, grid)`."""
+    """The ks that one program measures. Their cells are `trial_fn(keys, grid)`."""
 
-    kernel: Partial
+    trial_fn: Partial
     grid: Maps | LawGrid
     has_user_code: bool = static()  # which may read other values than when it was last traced
 
@@ -40,7 +40,7 @@ class Task:
 def on_trials(mesh: Mesh | None, task: Task, key: Array, trials: Any) -> PyTree:
     """The task's cells for these trial numbers, which are shared among the mesh's devices."""
     if mesh is None:
-        return task.kernel(trial_keys(key, trials), task.grid)
+        return task.trial_fn(trial_keys(key, trials), task.grid)
     whole = PartitionSpec()
     split = PartitionSpec("trial")
     on_each_device = jax.shard_map(

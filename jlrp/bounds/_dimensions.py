@@ -137,8 +137,8 @@ def _is_khatri_rao(family: str | Family, options: Mapping[str, Option]) -> bool:
 def _assumptions(family: str) -> str:
     return (
         f"points fixed before the {family} map is drawn, at this scale and with these options; "
-        "a union bound over the pairs; images in float32 or wider, of points not far closer "
-        "to each other than to 0"
+        "a union bound over the pairs; points that are projected in float32 or wider, and are not "
+        "far closer to each other than to 0"
     )
 
 
@@ -259,8 +259,8 @@ def min_dim(
     the k that is returned: for another k, ask `min_eps`.
 
     The points must be fixed before the map is drawn, with `scale=1`, or with
-    `scale=best_scale(k, eps, ...)` if `rescale`. The promise is about the map. Computed images add
-    their own rounding, about 10⁻⁶·‖x‖/‖x − y‖ in float32, so centre data that is far from 0.
+    `scale=best_scale(k, eps, ...)` if `rescale`. The promise is about the map. Computing Sx adds
+    its own rounding, about 10⁻⁶·‖x‖/‖x − y‖ in float32, so centre data that is far from 0.
 
     Args:
         n: The number of points.

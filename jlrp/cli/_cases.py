@@ -45,7 +45,7 @@ class Case(NamedTuple):
 
 def _key() -> Array:
     """`jax.random.key(0)`, whatever JAX's settings are."""
-    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl="threefry2x32")
 
 
 def _normals(seed: int, *shape: int) -> np.ndarray:

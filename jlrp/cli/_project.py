@@ -117,7 +117,7 @@ class Project:
         self._check_room((rows.n or 0) * S.k * rows.dtype.itemsize)
         counts: list[int] = []
         with files.atomic(self.output) as file:
-            WRITERS[self.output.suffix.lower()](file, _images(S, rows, counts), rows.label_name)
+            WRITERS[self.output.suffix.lower()](file, _sketches(S, rows, counts), rows.label_name)
             if self.save:
                 with files.atomic(self.save) as saved:
                     storage.write(saved, S, rows.columns)
@@ -152,7 +152,7 @@ def _in_saved_order(rows: Stream, path: Path) -> Stream:
     return dataclasses.replace(rows, read=read, columns=wanted, whole=None)
 
 
-def _image(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:
+def _sketch(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:
     """Blocks of text differ in length, so they are padded to share a few compilations."""
     n = X.shape[0]
     padding = -n % (1 << max(n.bit_length() - 3, 0))
@@ -165,7 +165,7 @@ def _image(S: jlrp.Projection, X: HostMatrix) -> np.ndarray:
         return np.asarray(jlrp.project(S, X))[:n]
 
 
-def _images(S: jlrp.Projection, rows: Stream, counts: list[int]) -> Iterator[Block]:
+def _sketches(S: jlrp.Projection, rows: Stream, counts: list[int]) -> Iterator[Block]:
     size = max(1, _BLOCK_BYTES // (8 * S.k))
     done = 0
     with progress("rows") as advance:
@@ -173,7 +173,7 @@ def _images(S: jlrp.Projection, rows: Stream, counts: list[int]) -> Iterator[Blo
             for block in (
                 whole.part(slice(first, first + size)) for first in range(0, whole.n, size)
             ):
-                Y = _image(S, block.samples)
+                Y = _sketch(S, block.samples)
                 checks.finite(f"the result, which overflows {Y.dtype},", Y, done)
                 yield block._replace(samples=Y)
                 counts.append(block.n)

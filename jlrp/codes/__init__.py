@@ -1,6 +1,6 @@
 """Quantised projections: one to eight bits for each coordinate, with exact guarantees.
 
-A *code* keeps the direction of a row's image in a few bits for each coordinate. Queries stay in
+A *code* keeps the direction of a projected row in a few bits for each coordinate. Queries stay in
 floats. All these functions work under `jit` and `vmap`, and compute in float32. A value that
 float32 cannot hold raises an error, or under `jit` comes back as NaN.
 """

@@ -2,18 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree, UInt8
+from jaxtyping import Float, UInt8
 
-from jlrp._backend.devices import profile
+from jlrp._backend.blocks import in_row_blocks
 from jlrp._backend.linalg import blocked_sum
-from jlrp._backend.meshes import scan
 from jlrp._core import checks
 from jlrp._core.pytrees import pytree, static
 from jlrp._core.rows import Rows, SparseRows, take
@@ -36,8 +35,9 @@ class Codes:
         packed: The codes, in ⌈k·bits/8⌉ bytes for each row. The lowest bit of every coordinate
             comes first, and each byte is filled from its lowest bit.
         norms: The length of each row.
-        stretches: ‖Su‖, where u is the row over its length.
-        matches: c·Su, where c holds the levels that the row's code stands for.
+        stretches: ‖Su‖, the norm of the projected direction, where u is the row over its length.
+        matches: c·Su, where c holds the levels that the row's code stands for. It is RaBitQ's
+            correction factor.
     """
 
     projection: Projection
@@ -113,32 +113,11 @@ def levels_of(packed: Array, k: int, bits: int) -> Float[Array, "n k"]:
     return take(jnp.asarray(all_levels(bits)), jnp.asarray(cells, jnp.int32))
 
 
-def _coded(images: Array, bits: int) -> tuple[Array, Array, Array]:
-    cells = _cells(images * math.sqrt(images.shape[-1]), bits)
+def _coded(sketches: Array, bits: int) -> tuple[Array, Array, Array]:
+    cells = _cells(sketches * math.sqrt(sketches.shape[-1]), bits)
     levels = take(jnp.asarray(all_levels(bits)), cells)
-    stretches = jnp.sqrt(blocked_sum(images * images))
-    return _packed(cells, bits), stretches, blocked_sum(levels * images)
-
-
-def in_row_blocks(f: Callable[..., PyTree], rows: PyTree, cost: int) -> PyTree:
-    """f of arrays with one first axis, in blocks of rows that need `cost` numbers each."""
-    n = len(jax.tree.leaves(rows)[0])
-    size = max(1, profile().product // cost)
-    if n == 0:  # which JAX's packing of bits cannot take
-        one = jax.tree.map(lambda array: jnp.zeros((1, *array.shape[1:]), array.dtype), rows)
-        return jax.tree.map(lambda array: array[:0], f(one))
-    if n <= size:
-        return f(rows)
-
-    def step(found: PyTree, start: Array) -> tuple[PyTree, None]:
-        part = f(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
-        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, found, part), None
-
-    shapes = jax.eval_shape(f, jax.tree.map(lambda array: array[:size], rows))
-    empty = jax.tree.map(lambda kind: jnp.zeros((n, *kind.shape[1:]), kind.dtype), shapes)
-    starts = np.minimum(np.arange(0, n, size, dtype=np.int32), n - size)  # the last block overlaps
-    return scan(step, empty, starts)[0]
+    stretches = jnp.sqrt(blocked_sum(sketches * sketches))
+    return _packed(cells, bits), stretches, blocked_sum(levels * sketches)
 
 
 @functools.partial(jax.jit, static_argnames="bits")
@@ -226,19 +205,19 @@ def join(parts: Iterable[Codes]) -> Codes:
     return Codes(first.projection, first.bits, *arrays)
 
 
-def image_factors(C: Codes) -> Array:
-    """What turns a row's levels into its image's estimate, which errs at a right angle to Sx."""
+def sketch_factors(C: Codes) -> Array:
+    """What turns a row's levels into an estimate of Sx, which errs at a right angle to it."""
     return C.norms * (C.stretches * safe_divide(C.stretches, C.matches))
 
 
 @jax.jit
 def _decode(C: Codes) -> Array:
     levels = functools.partial(levels_of, k=C.projection.k, bits=C.bits)
-    return in_row_blocks(levels, C.packed, C.projection.k) * image_factors(C)[:, None]
+    return in_row_blocks(levels, C.packed, C.projection.k) * sketch_factors(C)[:, None]
 
 
 def decode(C: Codes) -> Float[Array, "n k"]:
-    """Estimates of the images Sx.
+    """Estimates of the projected rows Sx.
 
     Each is the vector of its levels, scaled so that its inner product with Sx is ‖Sx‖².
 
@@ -249,7 +228,7 @@ def decode(C: Codes) -> Float[Array, "n k"]:
         A float32 array of shape (n, k).
 
     Raises:
-        ValueError: If C is not `Codes`, or an image overflows float32.
+        ValueError: If C is not `Codes`, or a projected row overflows float32.
 
     Examples:
         >>> import jlrp
@@ -258,7 +237,7 @@ def decode(C: Codes) -> Float[Array, "n k"]:
         [3.0, -3.0]
     """
     check_codes(C)
-    return checked_result("images", _decode(C))
+    return checked_result("projected rows", _decode(C))
 
 
 def checked_result(what: str, values: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 from scipy.special import ndtri, stdtrit
 
+from jlrp._backend.blocks import in_row_blocks
 from jlrp._backend.linalg import blocked_matmul, blocked_sum
 from jlrp._core import checks
 from jlrp._core.rows import Rows
@@ -19,10 +20,9 @@ from jlrp.codes._encoding import (
     Codes,
     check_codes,
     checked_result,
-    image_factors,
-    in_row_blocks,
     levels_of,
     row_arrays,
+    sketch_factors,
 )
 from jlrp.codes._units import as_float32, check_in_range, safe_divide, units
 from jlrp.projections._apply import project
@@ -34,7 +34,7 @@ _LEAST_PRODUCT = 2.0**-110  # of two lengths: a cosine times less would underflo
 
 
 class Queries(NamedTuple):
-    images: Float[Array, "queries k"]  # of their directions
+    sketches: Float[Array, "queries k"]  # of their directions
     norms: Float[Array, " queries"]
 
 
@@ -54,7 +54,7 @@ def against_rows(formula: Formula, C: Codes, queries: Queries) -> PyTree:
     def block(arrays: tuple[Array, ...]) -> PyTree:
         some = Codes(C.projection, C.bits, *arrays)
         levels = levels_of(some.packed, k, C.bits)
-        return formula(some, levels, blocked_matmul(levels, queries.images.T), queries)
+        return formula(some, levels, blocked_matmul(levels, queries.sketches.T), queries)
 
     found = in_row_blocks(block, row_arrays(C), 4 * max(k, len(queries.norms)))
     return jax.tree.map(jnp.transpose, found)
@@ -81,8 +81,8 @@ def _inner_products(C: Codes, levels: Array, products: Array, queries: Queries) 
 
 def projected_squares(C: Codes, levels: Array, products: Array, queries: Queries) -> Array:
     """Estimates of ‖Sq − Sx‖², which may be below 0."""
-    own = queries.norms**2 * blocked_sum(queries.images**2)
-    cross = image_factors(C)[:, None] * queries.norms[None, :] * products
+    own = queries.norms**2 * blocked_sum(queries.sketches**2)
+    cross = sketch_factors(C)[:, None] * queries.norms[None, :] * products
     return (C.norms * C.stretches)[:, None] ** 2 + own[None, :] - 2 * cross
 
 
@@ -142,7 +142,7 @@ def widths(error: ErrorDistribution, C: Codes, levels: Array) -> tuple[Array, Ar
     squares = gains * (error.energy * (1 + ROUNDING) - error.a * C.stretches**2) - error.b
     w = error.quantile * jnp.sqrt(jnp.maximum(squares, 0))
     rounding_error = ROUNDING * jnp.sqrt(gains) * C.stretches
-    # A row whose image is 0 says nothing of its cosines.
+    # A row that is projected to 0 says nothing of its cosines.
     return jnp.where(C.matches > 0, w, 1e9), rounding_error
 
 
@@ -206,8 +206,8 @@ def inner_products(C: Codes, Q: Any) -> Float[Array, "... n"]:
 def squared_distances(C: Codes, Q: Any) -> Float[Array, "... n"]:
     """Estimates of ‖Sq − Sx‖², for each query q and each coded row x.
 
-    These are distances between the images. When k < d, they rank neighbours far better than the
-    true lengths mixed with `inner_products` would.
+    These are distances between projected rows. When k < d, they rank neighbours far better than
+    the true lengths mixed with `inner_products` would.
 
     Args:
         C: What `encode` returned.

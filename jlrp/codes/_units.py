@@ -47,9 +47,9 @@ def _shrinking(peaks: Array) -> Array:
     return lax.bitcast_convert_type(jnp.clip(254 - (peaks >> 23), 1, 227) << 23, jnp.float32)
 
 
-def safe_divide(top: Array | float, bottom: Array) -> Array:
-    """0 where the bottom is."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+def safe_divide(numerator: Array | float, denominator: Array) -> Array:
+    """0 where the denominator is 0."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 
 
 def units(X: Rows) -> tuple[Rows, Array]:

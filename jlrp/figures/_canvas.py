@@ -74,6 +74,7 @@ class PaperFigure(Figure):
         self._own_height = self.get_figheight()
         self._own_legend: Legend | None = None
         self._legend_words: list[str] = []
+        self._has_panel_legends = False  # in place of one for the whole figure
         self._styled_texts: set[Text] | None = None  # None until it is first arranged
 
     def _restyle(self) -> None:
@@ -95,13 +96,15 @@ class PaperFigure(Figure):
 
     def _renew_legend(self) -> None:
         """Lines may have been added or restyled. A legend that the user took over is theirs."""
+        if self._has_panel_legends:
+            return
         if self._own_legend is not None:
             if self._own_legend not in self.legends or self._legend_words != self._words():
                 return
             self._own_legend.remove()
             if self.legends or any(ax.get_legend() for ax in self.axes):
                 return
-        self._own_legend = _layout.add_legend(self, _layout.legend_entries(self))
+        self._own_legend = _layout.add_legend(self, _layout.legend_entries(self.axes))
         self._legend_words = self._words()
 
     def _words(self) -> list[str]:
@@ -110,7 +113,7 @@ class PaperFigure(Figure):
 
     def _place(self) -> None:
         if self.get_figheight() == self._own_height:
-            self.set_figheight(_layout.natural_height(self, self._rows))
+            self.set_figheight(_layout.natural_height(self, self._rows, self._has_panel_legends))
             self._own_height = self.get_figheight()
         _layout.place_panels(self)
 
@@ -131,6 +134,15 @@ class PaperFigure(Figure):
         with _styled(self._params), io.BytesIO() as file:
             self.savefig(file, format="png", dpi=_SCREEN_DPI)
             return file.getvalue()
+
+
+def give_panels_legends(axes: list[Axes]) -> None:
+    """For the finished panels of a `figure` that have little in common."""
+    fig = axes[0].figure
+    assert isinstance(fig, PaperFigure)
+    fig._has_panel_legends = True
+    for ax in axes:
+        _layout.add_panel_legend(ax, 0.95 * fig.get_figwidth() * fig._rows / len(axes))
 
 
 def save(fig: Figure, stem: files.PathLike) -> None:

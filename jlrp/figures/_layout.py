@@ -1,14 +1,17 @@
 """Fitting a figure's legend, titles and ticks into its width."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation
 
 from jlrp.figures._ticks import ever_fewer, extent, make_room, shown_labels
 
@@ -18,6 +21,7 @@ _TITLE_HEIGHT = 0.2
 _LINE_HEIGHT = 0.14
 _HANDLE = 0.5  # of a legend's entry
 _OVERHANG = 0.08  # of a title or label, beyond its panel
+_X_AXIS_HEIGHT = 0.36  # with its ticks and label
 _MOST_LEGEND_COLUMNS = 6
 # A formula is never broken, and an equation only if it must be.
 _WORD = re.compile(r"(?:\\\$|\$[^$]*\$|[^ ])+")
@@ -55,10 +59,10 @@ def _wrap(text: Text, room: float) -> bool:
     return True
 
 
-def legend_entries(fig: Figure) -> dict[str, Any]:
-    """The handle of each label in any panel, with the lines before the bands."""
+def legend_entries(axes: Iterable[Axes]) -> dict[str, Any]:
+    """The handle of each label in these panels, with the lines before the bands."""
     entries: dict[str, Any] = {}
-    for ax in fig.axes:
+    for ax in axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     return dict(sorted(entries.items(), key=lambda entry: not isinstance(entry[1], Line2D)))
@@ -77,14 +81,35 @@ def add_legend(fig: Figure, entries: dict[str, Any]) -> Legend | None:
     return None
 
 
+def add_panel_legend(ax: Axes, room: float) -> None:
+    """A legend below one panel, in two columns if they fit in so many inches."""
+    entries, fig = legend_entries([ax]), ax.figure
+    below = ax.transAxes + ScaledTranslation(0, -_X_AXIS_HEIGHT, fig.dpi_scale_trans)
+    place: dict[str, Any] = {
+        "loc": "upper right",
+        "bbox_to_anchor": (1, 0),
+        "bbox_transform": below,
+    }
+    for columns in (2, 1) if entries else ():
+        legend = ax.legend(entries.values(), entries, ncols=columns, columnspacing=0.8, **place)
+        if extent(legend).width / fig.dpi <= room:
+            return
+
+
 def _upright_names(ax: Axes) -> float:
     labels = shown_labels(ax.xaxis) if not ax.xaxis.isDefault_majloc else []
     return max((_length(label) for label in labels if label.get_rotation() == 90), default=0)
 
 
-def natural_height(fig: Figure, rows: int) -> float:
+def natural_height(fig: Figure, rows: int, below_panels: bool) -> float:
     """The panels keep their height, however much a legend, long titles or upright names take."""
     legends = sum(extent(legend).height for legend in fig.legends) / fig.dpi
+    of_panels = [extent(legend).height for ax in fig.axes if (legend := ax.get_legend())]
+    legends += (
+        sum(max(row, default=0) for row in np.array_split(of_panels, rows)) / fig.dpi
+        if below_panels
+        else 0
+    )
     names = max(map(_upright_names, fig.axes), default=0)
     breaks = max((ax.get_title().count("\n") for ax in fig.axes), default=0)
     return rows * (PANEL_HEIGHT + names + breaks * _LINE_HEIGHT) + legends + _TITLE_HEIGHT

@@ -169,7 +169,7 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
     ax.set_ylim(table["high"].min() / 100, 1.5)
 
 
-_ACCOUNTS = ("lipschitz", "second_order", "paper", "best", "predicted")
+_FORMULAS = ("lipschitz", "second_order", "paper", "best", "predicted")
 _LOW = 0.6
 _HIGH = 6
 
@@ -196,10 +196,10 @@ def _needed(ks: np.ndarray, errors: np.ndarray, eps: np.ndarray) -> np.ndarray:
     return crossing(ks[good], errors[good], eps)
 
 
-def account_panel(
+def required_k_panel(
     ax: Axes, measured: pd.DataFrame, curves: pd.DataFrame, *, eps: float, delta: float
 ) -> None:
-    """The k that each account asks for, over the measured k, against the tolerance.
+    """The k that each formula asks for, over the measured k, against the tolerance.
 
     `measured` has columns k, trial and value; `curves` has k, curve and value.
     """
@@ -218,29 +218,30 @@ def account_panel(
     ends = pd.DataFrame(others).quantile([0.05, 0.95]).to_numpy()
     ax.set(xscale="log", xlabel=r"tolerance $\varepsilon$", ylabel="$k$ asked for / $k$ measured")
     _ratio_axis(ax, _LOW, _HIGH)
-    band(ax, tolerances, ends[0], ends[1], "measured", "90% bootstrap interval of the measured $k$")
-    for name in (name for name in _ACCOUNTS if name in set(curves["curve"])):
+    band(ax, tolerances, ends[0], ends[1], "measured", "measured, in its 90% interval")
+    for name in (name for name in _FORMULAS if name in set(curves["curve"])):
         rows = curves[curves["curve"] == name]
         ratios = (
             _needed(rows["k"].to_numpy(float), rows["value"].to_numpy(float), tolerances) / true
         )
-        line(ax, tolerances, ratios, name)
+        is_shown = np.any((ratios > _LOW) & (ratios < _HIGH))  # or else its note names it
+        line(ax, tolerances, ratios, name, label=LOOKS[name].label if is_shown else None)
         exact = curves.loc[(curves["curve"] == f"dim_{name}") & (curves["value"] == mark), "k"]
         if np.isfinite(ratio := exact.iloc[0] / true[at] if len(exact) else ratios[at]):
-            _note(ax, mark, ratio, name)
+            _note(ax, mark, ratio, name, "" if is_shown else f"{LOOKS[name].label}, ")
     if ax.texts:
         ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
-        ax.set_title(rf"ratios marked at $\varepsilon = {mark:.3g}$")
+        ax.set_title(rf"how close each formula comes; figures at $\varepsilon = {mark:.3g}$")
 
 
-def _note(ax: Axes, x: float, ratio: float, name: str) -> None:
+def _note(ax: Axes, x: float, ratio: float, name: str, prefix: str) -> None:
     """Write a ratio beside its curve, or at the edge that the curve is beyond."""
     arrow = " ↑" if ratio > _HIGH else " ↓" if ratio < _LOW else ""
     below = ratio > 0.8 * _HIGH or (name in ("predicted", "paper") and ratio > 1.25 * _LOW)
     stacked = sum(text.get_text().endswith(arrow) for text in ax.texts) if arrow else 0
     rise = -4 - 8 * stacked if below else 3 + 8 * stacked
     ax.annotate(
-        f"{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
+        f"{prefix}{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
         (x, np.clip(ratio, _LOW, _HIGH)),
         (3 if arrow else -2, rise),
         textcoords="offset points",

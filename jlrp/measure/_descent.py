@@ -20,7 +20,7 @@ _ROUNDS = 16
 
 
 class _Sums(NamedTuple):
-    by_images: Array
+    by_sketches: Array
     by_matrix: Array
     low: Array  # the extreme ratios
     high: Array
@@ -30,7 +30,7 @@ def _survey(
     W: Float[Array, "d k"], pairs: Pairs, weights: Array | None, aim: Array
 ) -> tuple[Array, Array]:
     """The gradient of the summed squared excess over `aim`, and the eps of W once rescaled."""
-    Y, pull = jax.vjp(lambda W: pairs.images(fitted("descent", W)), W)
+    Y, pull = jax.vjp(lambda W: pairs.sketches(fitted("descent", W)), W)
     norms = jnp.sum(Y * Y, axis=-1)
 
     def counted(sums: _Sums, ratios: Array, real: Array) -> tuple[_Sums, Array]:
@@ -45,7 +45,7 @@ def _survey(
         C = excess * weights
         first = C.sum(axis=1)[:, None] * Y[i] - matmul(C, Y[j])
         second = C.sum(axis=0)[:, None] * Y[j] - matmul(C.T, Y[i])
-        return sums._replace(by_images=sums.by_images.at[i].add(first).at[j].add(second))
+        return sums._replace(by_sketches=sums.by_sketches.at[i].add(first).at[j].add(second))
 
     def on_close(sums: _Sums, directions: Array, real: Array) -> _Sums:
         Z, back = jax.vjp(lambda W: project(fitted("descent", W), directions), W)
@@ -56,7 +56,9 @@ def _survey(
     sums = pairs.fold(
         on_tile, on_close, _Sums(jnp.zeros_like(Y), jnp.zeros_like(W), one, one), weights
     )
-    return pull(sums.by_images)[0] + sums.by_matrix, (sums.high - sums.low) / (sums.high + sums.low)
+    return pull(sums.by_sketches)[0] + sums.by_matrix, (sums.high - sums.low) / (
+        sums.high + sums.low
+    )
 
 
 class _State(NamedTuple):

@@ -43,7 +43,7 @@ class Distortion(NamedTuple):
 
 @jax.jit
 def measure_pairs(S: Projection, pairs: Pairs, weights: Array | None = None) -> Distortion:
-    Y = pairs.images(S)
+    Y = pairs.sketches(S)
     norms = jnp.sum(Y * Y, axis=-1)
 
     def extremes(ratio: Array, real: Array) -> Array:
@@ -104,7 +104,7 @@ def worst_distortions(pairs: Pairs, keys: Array, maps: Maps) -> dict[str, Array]
 
     def projected(key: Array) -> tuple[Projection | Array, Array, Array]:
         S = maps.draw(key)
-        Y = steps.blocks(pairs.images(S))
+        Y = steps.blocks(pairs.sketches(S))
         return S if keeps_maps else key, Y, jnp.sum(Y * Y, axis=-2)
 
     kept, Y, norms = map_trials(projected, keys)
@@ -252,8 +252,10 @@ def pair_failure_rate(
             jax.random.randint(own, (size, 2), 0, np.array([[n, n - 1]])), np.int64
         ).T
         directions, distinct = unit_differences(rows, i, (i + step + 1) % n)
-        images = np.asarray(project(S, directions.astype(np.float32)), float)
-        errors = np.abs(np.sum(images**2, axis=1) - 1)[distinct & (np.arange(size) < count - first)]
+        sketches = np.asarray(project(S, directions.astype(np.float32)), float)
+        errors = np.abs(np.sum(sketches**2, axis=1) - 1)[
+            distinct & (np.arange(size) < count - first)
+        ]
         failures = failures + np.sum(~(errors <= eps))
         trials = trials + len(errors)
     if not trials:

@@ -57,7 +57,7 @@ class Pairs:
     real: Bool[Array, "tiles size"]  # false for padding
     close: PyTree  # arrays with a row for each chunk, or None
 
-    def images(self, S: Projection) -> Float[Array, "tiles size k"]:
+    def sketches(self, S: Projection) -> Float[Array, "tiles size k"]:
         raise NotImplementedError
 
     def _products(self, i: Array, j: Array) -> tuple[Array, Array, Array]:
@@ -201,7 +201,7 @@ class DensePairs(Pairs):
         chunks = _chunks(jnp.asarray(close, jnp.int32), self.d)
         return dataclasses.replace(self, close=chunks, pieces=jax.device_put(np.stack(pieces)))
 
-    def images(self, S: Projection) -> Array:
+    def sketches(self, S: Projection) -> Array:
         return project(S, self.tiles)
 
     def _products(self, i: Array, j: Array) -> tuple[Array, Array, Array]:
@@ -265,7 +265,7 @@ class SparsePairs(Pairs):
             self, close=(_stacked(directions, size, self.dtype), jax.device_put(real))
         )
 
-    def images(self, S: Projection) -> Array:
+    def sketches(self, S: Projection) -> Array:
         return lax.map(lambda tile: project(S, tile), self.tiles)
 
     def _products(self, i: Array, j: Array) -> tuple[Array, Array, Array]:

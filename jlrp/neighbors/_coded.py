@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from jlrp._backend.blocks import in_row_blocks
 from jlrp._backend.linalg import blocked_matmul
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import to_rows
 from jlrp._core.types import HostMatrix
-from jlrp.codes._encoding import Codes, in_row_blocks, levels_of, row_arrays
+from jlrp.codes._encoding import Codes, levels_of, row_arrays
 from jlrp.codes._estimates import (
     ErrorDistribution,
     Queries,
@@ -64,17 +65,17 @@ def _row_numbers(error: ErrorDistribution, C: Codes, is_distance: bool) -> RowNu
 
 
 @jax.jit
-def _lower_bounds(C: Codes, numbers: RowNumbers, images: Array, lengths: Array) -> Array:
+def _lower_bounds(C: Codes, numbers: RowNumbers, sketches: Array, lengths: Array) -> Array:
     """On the costs, less their shifts. Each fails with the chance that the numbers are for."""
     k = C.projection.k
 
     def block(arrays: tuple[Array, RowNumbers]) -> Array:
-        products = blocked_matmul(levels_of(arrays[0], k, C.bits), images.T)
+        products = blocked_matmul(levels_of(arrays[0], k, C.bits), sketches.T)
         bases, norms, gains, w, errors = (jnp.asarray(part)[:, None] for part in arrays[1])
         cosines = upper_cosines(jnp.minimum(gains * products, 1), w, errors)
         return bases - 2 * norms * lengths[None, :] * cosines
 
-    return in_row_blocks(block, (C.packed, numbers), 4 * max(k, len(images))).T
+    return in_row_blocks(block, (C.packed, numbers), 4 * max(k, len(sketches))).T
 
 
 class _Level(NamedTuple):
@@ -132,10 +133,10 @@ class Searcher:
         vectors = probes.vectors
         return prepared(self._map, to_rows(vectors) if is_sparse(vectors) else vectors)
 
-    def _images(self, probes: Probes) -> ArrayLike:
+    def _sketches(self, probes: Probes) -> ArrayLike:
         """Of the probes' directions."""
         if len(probes.norms) > _FEW or self._matrix is None:
-            return self._prepared(probes).images
+            return self._prepared(probes).sketches
         units = probes.vectors / np.maximum(probes.norms, 1e-300)[:, None]
         return units.astype(np.float32) @ self._matrix
 
@@ -165,10 +166,10 @@ class Searcher:
         def block(probes: Probes) -> Found:
             if not scans and not is_on_disk(points):
                 return self._exact.search(probes, count)
-            level, images = self._at(recall, scans), self._images(probes)
+            level, sketches = self._at(recall, scans), self._sketches(probes)
             if scans and level.scan is not None:
-                return level.scan.search(probes, images, count)
-            bounds = _lower_bounds(self._codes, level.numbers, images, np.float32(probes.norms))
+                return level.scan.search(probes, sketches, count)
+            bounds = _lower_bounds(self._codes, level.numbers, sketches, np.float32(probes.norms))
             return self.costs.each_by_bounds(probes, np.asarray(bounds), count)
 
         size = query_block(max(self._map.shape) if scans else points.shape[0])

@@ -1,4 +1,4 @@
-"""An index of points: their images or their codes, and the points themselves."""
+"""An index of points: the points themselves, and their projections or their codes."""
 
 import dataclasses
 import math
@@ -47,7 +47,7 @@ _LEAVES = "projection", "points", "centre", "images", "codes"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Index:
-    """The points with their images or codes, as `build` returns them. It is a pytree.
+    """The points with their projections or codes, as `build` returns them. It is a pytree.
 
     Attributes:
         projection: The map.
@@ -224,7 +224,7 @@ def build(
             `numpy.memmap` is not copied but stays on disk, and is refused if its file changes.
         k: The target dimension. For codes, k = d with the orthogonal family is a good start.
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
-        bits: The bits to keep of each coordinate, from 1 to 8. By default the images are floats.
+        bits: The bits to keep of each coordinate, from 1 to 8. By default they stay in floats.
         metric: "euclidean", "cosine" for the distance 1 − cosine, or "inner_product" for the
             largest q·x first. Defaults to "euclidean".
         **options: The family's options, as for `draw`.

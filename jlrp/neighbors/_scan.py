@@ -98,9 +98,9 @@ class Scan:
             ROUNDING,
         )
 
-    def search(self, probes: Probes, images: ArrayLike, count: int) -> Found:
-        """`images` are those of the probes' directions."""
-        given = [np.ascontiguousarray(part, np.float32) for part in (probes.points, images)]
+    def search(self, probes: Probes, sketches: ArrayLike, count: int) -> Found:
+        """`sketches` are those of the probes' directions."""
+        given = [np.ascontiguousarray(probes.points, float), np.ascontiguousarray(sketches, "f4")]
         given += [probes.norms, probes.shifts]
         total = len(probes.norms)
         found = Found(

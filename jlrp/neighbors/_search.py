@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -47,6 +48,9 @@ def _on_host(
         level = checks.number("recall", recall, 0.5, 1, "[)")
         found = Searcher.of(index).with_recall(queries, count, level)
     values = np.sqrt(found.costs) if factors is None else found.costs / (-2 * factors)
+    if factors is not None:  # a product that would underflow is refused
+        least = jnp.finfo(dtypes("queries", rows.dtype)[0]).smallest_subnormal
+        values[(values != 0) & (abs(values) < float(least))] = np.nan
     return values, found.rows.astype(np.int32)
 
 

@@ -39,24 +39,24 @@ class Shortlist(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("count", "candidates"))
 def shortlist(
-    images: Array, queries: Array, sizes: Array, count: int, candidates: int
+    sketches: Array, queries: Array, sizes: Array, count: int, candidates: int
 ) -> Shortlist:
-    """For the images of some queries. `sizes` are their squared norms before projection."""
-    n, k = images.shape
-    halves = jnp.sum(images**2, axis=1) / 2
-    rounding = (16 + 4 * k**0.5) * jnp.finfo(images.dtype).eps  # of a sum of k terms, amply
-    # An image that overflows is far from every query that does not. The others take all points.
+    """For some projected queries. `sizes` are their squared norms before projection."""
+    n, k = sketches.shape
+    halves = jnp.sum(sketches**2, axis=1) / 2
+    rounding = (16 + 4 * k**0.5) * jnp.finfo(sketches.dtype).eps  # of a sum of k terms, amply
+    # A sketch that overflows is far from every query that does not. The others take all points.
     overflowed = ~(halves < 1 / LEAST)
 
     def one(item: tuple[Array, Array]) -> Shortlist:
-        image, size = item
+        sketch, size = item
         # If XLA merges a later slice into top_k, it sorts whole rows instead.
         best = lax.top_k(
-            jnp.where(overflowed, -jnp.inf, inner_products(image, images) - halves),
+            jnp.where(overflowed, -jnp.inf, inner_products(sketch, sketches) - halves),
             min(candidates + 1, n),
         )
         scores, near = lax.optimization_barrier(best)
-        squares = (own := jnp.sum(image**2)) - 2 * scores
+        squares = (own := jnp.sum(sketch**2)) - 2 * scores
         error = 4 * rounding * (own + size / k + jnp.abs(squares[count - 1]))
         limit = squares[count - 1] + error + LEAST
         limit = jnp.where(limit + own < 1 / LEAST / 8, limit, jnp.inf)
@@ -66,14 +66,14 @@ def shortlist(
 
 
 @jax.jit
-def rerank_mask(images: Array, image: Array, found: Shortlist) -> Bool[Array, " n"]:
+def rerank_mask(sketches: Array, sketch: Array, found: Shortlist) -> Bool[Array, " n"]:
     """One query's shortlist, and every point that rounding could have kept off it."""
 
     def under_limit() -> Array:
-        squares = jnp.sum((images - image[None, :]) ** 2, axis=1)
+        squares = jnp.sum((sketches - sketch[None, :]) ** 2, axis=1)
         return (squares <= found.limit) | jnp.isinf(found.limit)
 
-    nothing = varying_like(jnp.zeros(len(images), bool), (images, image, found))
+    nothing = varying_like(jnp.zeros(len(sketches), bool), (sketches, sketch, found))
     marked = lax.cond(found.complete, lambda: nothing, under_limit)
     return marked.at[found.near].set(True)
 
@@ -117,9 +117,9 @@ def _rank_all(points: Array, query: Array, marked: Array, count: int) -> Found:
 
 @functools.partial(jax.jit, static_argnames="count")
 def rank_dense(
-    points: Array, images: Array, queries: tuple[Array, Array, Shortlist], count: int
+    points: Array, sketches: Array, queries: tuple[Array, Array, Shortlist], count: int
 ) -> Found:
-    """`queries` are the rows, their images and their shortlists.
+    """`queries` are the rows, their sketches and their shortlists.
 
     A query is ranked again with care if its list is incomplete, or its squares are out of range.
     """
@@ -131,11 +131,11 @@ def rank_dense(
         return (jnp.sqrt(-scores), near[order]), (-scores[0] > LEAST) & jnp.isfinite(scores[-1])
 
     def settle(item: tuple[tuple[Array, Array, Shortlist], tuple[Found, Array]]) -> Found:
-        (query, image, listed), (found, in_range) = item
+        (query, sketch, listed), (found, in_range) = item
         return lax.cond(
             listed.complete & in_range,
             lambda: found,
-            lambda: _rank_all(points, query, rerank_mask(images, image, listed), count),
+            lambda: _rank_all(points, query, rerank_mask(sketches, sketch, listed), count),
         )
 
     rows, _, lists = queries
@@ -143,37 +143,34 @@ def rank_dense(
     return lax.map(settle, (queries, lax.map(rank, (rows, lists.near), batch_size=batch)))
 
 
-def rank_sparse(
-    points: sparray, images: Array, queries: tuple[sparray, Array, Shortlist], count: int
-) -> Found:
+def rank_sparse(index: Index, queries: tuple[sparray, Array, Shortlist], count: int) -> Found:
     """The same for sparse rows, on the host and in float64, which holds every square."""
-    rows = queries[0]
-    own, lists = jax.device_get(queries[1:])
-    distances = []
-    indices = []
-    for at, listed in enumerate(map(Shortlist, *lists)):
-        near = (
-            listed.near if listed.complete else np.flatnonzero(rerank_mask(images, own[at], listed))
-        )
-        parts = np.array_split(near, -(-len(near) // 4096))
-        found = np.concatenate(
-            [row_norms(points[part].astype(float) - rows[np.full(len(part), at)]) for part in parts]
-        )
-        order = np.argsort(found, kind="stable")[:count]
-        distances.append(np.where((found > 0) & (found < LEAST), np.nan, found)[order])
-        indices.append(near[order])
+    rows, costs = queries[0], Costs.of(index)
+    sketches, lists = jax.device_get(queries[1:])
+
+    def near(at: int, listed: Shortlist) -> np.ndarray:
+        if listed.complete:
+            return np.asarray(listed.near)
+        return np.flatnonzero(rerank_mask(index.images, sketches[at], listed))
+
+    best = stacked(
+        costs.best_of(rows[at : at + 1], near(at, listed), count)
+        for at, listed in enumerate(map(Shortlist, *lists))
+    )
+    distances = np.sqrt(best.costs)
     with np.errstate(over="ignore"):
-        return jnp.asarray(np.array(distances, images.dtype)), jnp.asarray(
-            np.array(indices, np.int32)
+        held = np.where((distances > 0) & (distances < LEAST), np.nan, distances).astype(
+            sketches.dtype
         )
+    return jnp.asarray(held), jnp.asarray(best.rows, jnp.int32)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "candidates"))
 def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Found:
     rows = rows.astype(index.centre.dtype)
-    images = project(index.projection, centred := rows - index.centre[None, :])
-    lists = shortlist(index.images, images, jnp.sum(centred**2, axis=1), count, candidates)
-    return rank_dense(index.points, index.images, (rows, images, lists), count)
+    sketches = project(index.projection, centred := rows - index.centre[None, :])
+    lists = shortlist(index.images, sketches, jnp.sum(centred**2, axis=1), count, candidates)
+    return rank_dense(index.points, index.images, (rows, sketches, lists), count)
 
 
 def _sparse_queries(index: Index, rows: Matrix) -> sparray:
@@ -186,10 +183,10 @@ def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Fou
     assert index.images is not None
     if is_sparse(index.points):
         sparse = _sparse_queries(index, rows)
-        images = project(index.projection, sparse.astype(index.images.dtype))
-        sizes = jnp.asarray(np.minimum(row_norms(sparse), 1e19) ** 2, images.dtype)
-        lists = shortlist(index.images, images, sizes, count, candidates)
-        return rank_sparse(index.points, index.images, (sparse, images, lists), count)
+        sketches = project(index.projection, sparse.astype(index.images.dtype))
+        sizes = jnp.asarray(np.minimum(row_norms(sparse), 1e19) ** 2, sketches.dtype)
+        lists = shortlist(index.images, sketches, sizes, count, candidates)
+        return rank_sparse(index, (sparse, sketches, lists), count)
     if not scipy.sparse.issparse(rows):
         return _search_dense(index, to_dense_rows(rows), count, candidates)
     size = max(1, 4 * profile().product // rows.shape[1])
@@ -207,22 +204,24 @@ def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Fou
 
 
 @functools.partial(jax.jit, static_argnames="candidates")
-def _largest_products(images: Array, queries: Array, candidates: int) -> Array:
-    def one(image: Array) -> Array:
-        direction = image / jnp.maximum(jnp.max(jnp.abs(image)), LEAST)
-        return lax.top_k(inner_products(direction, images), candidates)[1]
+def _largest_products(sketches: Array, queries: Array, candidates: int) -> Array:
+    def one(sketch: Array) -> Array:
+        direction = sketch / jnp.maximum(jnp.max(jnp.abs(sketch)), LEAST)
+        return lax.top_k(inner_products(direction, sketches), candidates)[1]
 
-    return lax.map(one, queries, batch_size=max(1, profile().product // len(images)))
+    return lax.map(one, queries, batch_size=max(1, profile().product // len(sketches)))
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def _rank_products(points: Array, centre: Array, rows: Array, lists: Array, count: int) -> Found:
     def one(item: tuple[Array, Array]) -> Found:
         query, near = item
-        # About the centre, so that an offset does not cost the order its digits.
-        offsets = take(points, near).astype(centre.dtype) - centre[None, :]
-        best, order = lax.top_k(inner_products(query, offsets), count)
-        return best + jnp.sum(query * centre), near[order]
+        listed = take(points, near).astype(centre.dtype)
+        products = inner_products(query, listed)
+        # They are ordered about the best, so that an offset does not cost the order its digits.
+        gaps = inner_products(query, listed - listed[jnp.argmax(products)][None, :])
+        order = lax.top_k(gaps, count)[1]
+        return lax.cummin(products[order]), near[order]
 
     batch = max(1, profile().product // (4 * lists.shape[1] * len(centre)))
     return lax.map(one, (rows.astype(centre.dtype), lists), batch_size=batch)
@@ -230,8 +229,8 @@ def _rank_products(points: Array, centre: Array, rows: Array, lists: Array, coun
 
 def by_largest_products(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
     assert index.images is not None
-    images = project(index.projection, rows, dtype=index.images.dtype)
-    lists = _largest_products(index.images, images, candidates)
+    sketches = project(index.projection, rows, dtype=index.images.dtype)
+    lists = _largest_products(index.images, sketches, candidates)
     if not is_sparse(index.points):
         return _rank_products(index.points, index.centre, to_dense_rows(rows), lists, count)
     queries, costs = _sparse_queries(index, rows), Costs.of(index)

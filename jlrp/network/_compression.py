@@ -55,7 +55,7 @@ class ProjectedNet(nnx.Module):
     def _has_user_code(self) -> bool:
         return self.net._has_user_code
 
-    def _images(self, X: Points | SparseRows) -> Array:
+    def _sketches(self, X: Points | SparseRows) -> Array:
         """In at least float32: rounding Sx to half precision would void every bound."""
         rows = as_rows(X, self.S.d)
         origin = self.origin
@@ -65,7 +65,7 @@ class ProjectedNet(nnx.Module):
         return map_dense(lambda x: self.layer(x - jnp.broadcast_to(origin, x.shape)), rows)
 
     def __call__(self, X: Points | SparseRows) -> Array:
-        return self.net(self._images(X))
+        return self.net(self._sketches(X))
 
 
 def check_refittable(net: Network) -> None:

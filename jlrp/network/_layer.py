@@ -104,6 +104,6 @@ class ProjectedLinear(nnx.Module):
         natural = jnp.result_type(jax.dtypes.canonicalize_dtype(given.dtype), self.param_dtype)
         result = natural if self.dtype is None else self.dtype
         rows = to_rows(given, "x", is_linear=True)
-        images = self.map(rows.astype(dtypes("the kernel", self.linear.kernel.dtype)[1]))
+        sketches = self.map(rows.astype(dtypes("the kernel", self.linear.kernel.dtype)[1]))
         with jax.default_matmul_precision("highest"):
-            return self.linear(images, out_sharding).astype(result)
+            return self.linear(sketches, out_sharding).astype(result)

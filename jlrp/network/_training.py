@@ -191,7 +191,7 @@ _compiled_descend = jax.jit(_descend, static_argnums=(0, 1))
 
 
 def projects_each_batch(k: int, nonzero_cost: float) -> bool:
-    """Whether sparse rows meet a map batch by batch. A sparse map's images are mostly zeros."""
+    """Whether sparse rows meet a map batch by batch. A sparse map's results are mostly zeros."""
     return 16 * nonzero_cost <= k
 
 
@@ -210,7 +210,7 @@ def fit(
     """`train`, for checked arguments and rows."""
     if isinstance(net, ProjectedNet) and _projects_once(net, X):
         # The projection is fixed, so it is applied once and not at every step.
-        inner = fit(key, net.net, net._images(X), y, how, progress)
+        inner = fit(key, net.net, net._sketches(X), y, how, progress)
         return cast(Model, ProjectedNet(net.S, inner, origin=net.origin))
     graph, params, rest = nnx.split(net, nnx.Param, ...)  # type: ignore[misc]
 

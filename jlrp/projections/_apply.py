@@ -38,7 +38,7 @@ def project(
         x: An array of shape (..., d): dense, SciPy sparse or BCOO.
         precision: "highest", or on a GPU or TPU "high" or "default", which trade digits for speed.
         dtype: The dtype of the result. By default it is that of x, if that is a float. Ask for
-            float32 if the images of float16 input would overflow.
+            float32 if the results for float16 input would overflow.
 
     Returns:
         Sx, as a dense array of shape (..., k).

@@ -161,7 +161,7 @@ class Projection:
         raise NotImplementedError
 
     def _project(self, rows: Float[Array, "n d"], precision: str) -> Float[Array, "n k"]:
-        """The image of whole dense rows."""
+        """The projection of whole dense rows."""
 
         def block(S: Projection, rows: Array) -> Array:
             return S._project_part(rows, 0, precision)
@@ -171,7 +171,7 @@ class Projection:
     def _project_part(
         self, x: Float[Array, "n m"], start: int | Array, precision: str
     ) -> Float[Array, "n k"]:
-        """The image of rows that are x from coordinate `start` on, and zero elsewhere.
+        """The projection of rows that are x from coordinate `start` on, and zero elsewhere.
 
         `start` may be traced.
         """
@@ -194,7 +194,7 @@ class Projection:
         return fold_entries(self._add_entries, zeros, entries, chunk_size(self._column_cost))
 
     def _add_entries(self, y: Float[Array, "n k"], i: Array, j: Array, x: Array) -> Array:
-        """y plus the image of the sparse rows that hold x at positions (i, j)."""
+        """y plus the projection of the sparse rows that hold x at positions (i, j)."""
         return y.at[i].add(x[:, None] * self._columns(j, y.dtype), wrap_negative_indices=False)
 
     def _is_uncast(self) -> bool:

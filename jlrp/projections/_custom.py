@@ -165,7 +165,7 @@ def _check_linear(S: LinearFunction) -> None:
     size = np.linalg.norm(fx) + np.linalg.norm(fy)
     gaps = {
         "it does not send 0 to 0": origin,
-        "the image of a row depends on the other rows": fy - np.asarray(alone)[0],
+        "the result for a row depends on the other rows": fy - np.asarray(alone)[0],
         "f(x − 40y) is not f(x) − 40f(y)": (combined - fx) / 40 + fy,
         "f(x/1000) is not f(x)/1000": 1000 * small - fx,
     }

@@ -149,12 +149,12 @@ class TreeMap(WholeRows):
 
     def _project(self, rows: Array, precision: str) -> Array:
         pieces = jnp.split(rows, np.cumsum([leaf.size for leaf in self.leaves])[:-1], axis=1)
-        images = [
+        sketches = [
             self.part(leaf)._project(piece, precision)
             for leaf, piece in zip(self.leaves, pieces, strict=True)
             if leaf.size
         ]
-        return sum(images[1:], images[0])
+        return sum(sketches[1:], sketches[0])
 
     def order_of(self, paths_and_leaves: Sequence[tuple[Any, Any]]) -> list[int]:
         """For each of its own leaves, the place of that leaf among those of another tree."""

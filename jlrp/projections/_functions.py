@@ -45,8 +45,8 @@ class Replay:
 
         n, d = rows.shape
         blocks = jnp.pad(rows.astype(jnp.float32), ((0, -n % BLOCK), (0, 0))).reshape(-1, BLOCK, d)
-        images = jax.vmap(block)(blocks)
-        return images.reshape(-1, images.shape[-1])[:n]
+        sketches = jax.vmap(block)(blocks)
+        return sketches.reshape(-1, sketches.shape[-1])[:n]
 
 
 class Recorded:

@@ -108,14 +108,14 @@ def _is_worth_factoring(S: Projection, value: Value) -> bool:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _product_part(S: MatrixMap, product: Product, dtype: Any) -> Array:
-    def image(S: MatrixMap, product: Product) -> Array:
+    def sketch(S: MatrixMap, product: Product) -> Array:
         own = product._replace(left=product.left.astype(dtype), right=product.right.astype(dtype))
         if isinstance(S, KhatriRao):
             return _by_khatri_rao(S, own)
         return _by_rows(S, own) if _is_of_rows(own) else _spectrum(S, own)
 
     widest = max(jax.tree.leaves(product), key=device_count)
-    return with_auto_axes(image, widest, PartitionSpec(None))(S, product)
+    return with_auto_axes(sketch, widest, PartitionSpec(None))(S, product)
 
 
 def _leaf_parts(S: Projection, value: Value, dtype: Any) -> list[Array]:
@@ -126,10 +126,10 @@ def _leaf_parts(S: Projection, value: Value, dtype: Any) -> list[Array]:
     return [start, *(_product_part(S, product, dtype) for product in products)]
 
 
-def _image(S: Projection, values: list[Value], dtype: Any) -> Array:
+def _sketch(S: Projection, values: list[Value], dtype: Any) -> Array:
     """For values in the order of the first map's leaves."""
     if isinstance(S, Composed):
-        return project(S.second, _image(S.first, values, dtype))
+        return project(S.second, _sketch(S.first, values, dtype))
     assert isinstance(S, TreeMap)
     pairs = ((leaf, value) for leaf, value in zip(S.leaves, values, strict=True) if leaf.size)
     parts = [part for leaf, value in pairs for part in _leaf_parts(S.part(leaf), value, dtype)]
@@ -164,7 +164,7 @@ class GradientSketch:
         with jax.numpy_dtype_promotion("standard"):
             result, working = dtypes("the gradient", jnp.result_type(*(v.array for v in values)))
         # The map is often a constant of the program, which XLA would be slow to fold.
-        return _image(lax.optimization_barrier(self.S), values, working).astype(result), aux
+        return _sketch(lax.optimization_barrier(self.S), values, working).astype(result), aux
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         sketch, aux = self._sketch(lambda: self.gradient(*args, **kwargs))

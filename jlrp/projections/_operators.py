@@ -55,7 +55,7 @@ class Composed(Projection):
         )
 
     def _project_sparse(self, rows: SparseRows) -> Array:
-        if self.first.k > self.d:  # the images between would be larger than dense rows
+        if self.first.k > self.d:  # the rows between would be larger than dense rows
             return map_dense(lambda block: self._project(block, "highest"), rows).reshape(
                 -1, self.k
             )

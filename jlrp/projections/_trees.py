@@ -67,8 +67,8 @@ def _columns(S: Projection, numbers: np.ndarray) -> Any:
     return LongIndex.of(numbers) if S.d > MAX_SIZE else jnp.asarray(numbers.astype(np.int32))
 
 
-def _run_image(S: Projection, run: Array, start: Any, dtype: np.dtype, precision: str) -> Array:
-    """The image of consecutive numbers. They are cast a block at a time, so as not to be copied."""
+def _run_sketch(S: Projection, run: Array, start: Any, dtype: np.dtype, precision: str) -> Array:
+    """The sketch of consecutive numbers. They are cast a block at a time, to spare a copy."""
 
     def block(place: tuple[Projection, Any], x: Array, at: Array) -> Array:
         S, first = place
@@ -99,16 +99,16 @@ def _run_starts(S: Projection, shape: tuple[int, ...], start: Any, axes: Axes) -
     return starts
 
 
-def _part_image(
+def _part_sketch(
     S: Projection, part: Array, start: Any, axes: Axes, dtype: np.dtype, precision: str
 ) -> Array:
     starts = _run_starts(S, part.shape, start, axes)
     runs = part.reshape(len(jax.tree.leaves(starts)[0]), -1)
     if len(runs) == 1:
-        return _run_image(S, runs[0], starts[0], dtype, precision)
+        return _run_sketch(S, runs[0], starts[0], dtype, precision)
     batch = chunk_size(runs.shape[1] * S._column_cost + S.k)
     return lax.map(
-        lambda run: _run_image(S, run[0], run[1], dtype, precision),
+        lambda run: _run_sketch(S, run[0], run[1], dtype, precision),
         (runs, starts),
         batch_size=batch if batch > 1 else None,
     ).sum(axis=0)
@@ -122,19 +122,19 @@ def _taken(cut: _Cut, leaves: dict[int, Array], zero: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _in_turn(
-    image: Callable[..., Array], cuts: tuple[_Cut, ...], dtype: np.dtype, operands: PyTree
+    sketch: Callable[..., Array], cuts: tuple[_Cut, ...], dtype: np.dtype, operands: PyTree
 ) -> Array:
-    """The sum of the cuts' images, with one cut copied at a time."""
+    """The sum of the cuts' sketches, with one cut copied at a time."""
     S, leaves, starts = operands
     zero = varying_like(jnp.zeros((), dtype), leaves)  # so that all branches have one type
     picks = [functools.partial(_taken, cut, leaves, zero) for cut in cuts]
     steps = jnp.arange(len(cuts)), starts
-    return lax.map(lambda step: image(S, lax.switch(step[0], picks), step[1]), steps).sum(axis=0)
+    return lax.map(lambda step: sketch(S, lax.switch(step[0], picks), step[1]), steps).sum(axis=0)
 
 
 @_in_turn.defjvp
 def _in_turn_jvp(
-    image: Callable[..., Array],
+    sketch: Callable[..., Array],
     cuts: tuple[_Cut, ...],
     dtype: np.dtype,
     primals: PyTree,
@@ -145,7 +145,7 @@ def _in_turn_jvp(
     def stacked(operands: PyTree) -> Array:
         S, leaves, starts = operands
         parts = jnp.stack([_taken(cut, leaves, jnp.zeros((), dtype)) for cut in cuts])
-        return lax.map(lambda step: image(S, *step), (parts, starts)).sum(axis=0)
+        return lax.map(lambda step: sketch(S, *step), (parts, starts)).sum(axis=0)
 
     return jax.jvp(stacked, primals, tangents)
 
@@ -164,14 +164,14 @@ def _alike(
     starts = _columns(S, np.array([cut.start for cut in cuts]))
     first, span = cuts[0].pieces[0]
 
-    def image(S: Projection, part: Array, start: Any) -> Array:
+    def sketch(S: Projection, part: Array, start: Any) -> Array:
         part = part if axes else part.ravel()
-        return _part_image(S, part, start, axes or ((),), dtype, precision)
+        return _part_sketch(S, part, start, axes or ((),), dtype, precision)
 
     def local(S: Projection, leaves: dict[int, Array], starts: Any) -> Array:
         if len(cuts) == 1 and span is None:  # which need not be copied
-            return lax.psum(image(S, leaves[first], starts[0]), names)
-        return lax.psum(_in_turn(image, cuts, dtype, (S, leaves, starts)), names)
+            return lax.psum(sketch(S, leaves[first], starts[0]), names)
+        return lax.psum(_in_turn(sketch, cuts, dtype, (S, leaves, starts)), names)
 
     if device_count(tree[first]) == 1:
         return local(S, leaves, starts)
@@ -241,12 +241,12 @@ def _leaf_by_leaf(
     for devices, own in stretches.items():
         for length, cut in _even_cuts(edges, own):
             groups.setdefault(((), (length, devices)), []).append(cut)
-    images = (
+    sketches = (
         _alike(S, leaves, tuple(cuts[first : first + _MOST_BRANCHES]), axes, dtype, precision)
         for (axes, _), cuts in groups.items()
         for first in range(0, len(cuts), _MOST_BRANCHES)
     )
-    return functools.reduce(jnp.add, images)
+    return functools.reduce(jnp.add, sketches)
 
 
 def _is_cheap_to_join(S: Projection) -> bool:
@@ -277,15 +277,15 @@ def _project_leaves(
     with jax.numpy_dtype_promotion("standard"):  # each leaf is cast, so any mixture is sound
         result, working = dtypes_for("the tree", jnp.result_type(*leaves), dtype)
     if isinstance(S, Composed):  # the parts are added up before the second map
-        image = _project_leaves(S.first, leaves, layout, precision, working)
-        return project(S.second, image, precision=precision, dtype=result)
+        sketch = _project_leaves(S.first, leaves, layout, precision, working)
+        return project(S.second, sketch, precision=precision, dtype=result)
     if isinstance(S, TreeMap):
-        images = [
+        sketches = [
             _project_leaves(S.part(leaf), [array], (axes,), precision, working)
             for leaf, array, axes in zip(S.leaves, leaves, layout, strict=True)
             if leaf.size
         ]
-        return functools.reduce(jnp.add, images).astype(result)
+        return functools.reduce(jnp.add, sketches).astype(result)
     widest = max(leaves, key=device_count)
 
     def joined(leaves: list[Array]) -> Array:
@@ -297,8 +297,8 @@ def _project_leaves(
     if device_count(widest) == 1 and (_is_cheap_to_join(S) or not S._takes_parts):
         is_divisible = isinstance(S, Sparse) and S._is_regular
         pieces = _in_pieces(cast(Sparse, S), leaves) if is_divisible else [(S, leaves)]
-        images = [project(part, joined(own), precision=precision) for part, own in pieces]
-        return functools.reduce(jnp.add, images).astype(result)
+        sketches = [project(part, joined(own), precision=precision) for part, own in pieces]
+        return functools.reduce(jnp.add, sketches).astype(result)
     if not S._takes_parts:
         return with_auto_axes(gathered, widest, PartitionSpec(None))(S, leaves).astype(result)
     return _leaf_by_leaf(S, leaves, layout, working, precision).astype(result)
@@ -373,10 +373,10 @@ def _adjoint_leaves(
     dtype = dtypes("y", y.dtype)[1]
     if any(device_count(leaf) > 1 for leaf in leaves):  # jit would drop them, and their mesh too
         y, leaves = lax.optimization_barrier((y, leaves))
-    image, pull_back = jax.vjp(
+    sketch, pull_back = jax.vjp(
         lambda own: _project_leaves(S, own, layout, precision, dtype), leaves
     )
-    return pull_back(y.astype(image.dtype))[0]
+    return pull_back(y.astype(sketch.dtype))[0]
 
 
 def _template(path: jax.tree_util.KeyPath, leaf: Any) -> Array:

@@ -68,7 +68,7 @@ def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps)
     steps = maps.steps()
     gains = jnp.asarray(steps.gains, exact.dtype)
 
-    def images(S: Projection, rows: Rows) -> Array:
+    def sketches(S: Projection, rows: Rows) -> Array:
         if origin is None:
             return project(S, rows)
         return map_dense(lambda block: project(S, block - origin[None, :]), rows)
@@ -80,8 +80,8 @@ def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps)
 
     def trial(key: Array) -> Metrics:
         S = maps.draw(key)
-        points = steps.blocks(images(S, problem.points))
-        weights = steps.blocks(images(S, problem.weights))
+        points = steps.blocks(sketches(S, problem.points))
+        weights = steps.blocks(sketches(S, problem.weights))
         _, found = scan(add_block, jnp.zeros_like(exact), (points, weights, gains))
         return jax.tree.map(lambda values: values[steps.ends], found)
 

@@ -1,4 +1,4 @@
-"""The share of true neighbours that images or codes find on their own."""
+"""The share of true neighbours that projected rows or codes find on their own."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jlrp._backend.blocks import in_row_blocks
 from jlrp._backend.linalg import inner_products
 from jlrp._backend.meshes import off_mesh
 from jlrp._core import checks
@@ -22,7 +23,7 @@ from jlrp._engine.maps import Maps
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
 from jlrp.bounds._codes import MOST_BITS
-from jlrp.codes._encoding import encode, in_row_blocks
+from jlrp.codes._encoding import encode
 from jlrp.codes._estimates import prepared
 from jlrp.neighbors._coded import nearest_by_codes, query_block
 from jlrp.neighbors._index import DISTANCES
@@ -52,14 +53,14 @@ def _nearest(
             return in_row_blocks(
                 lambda some: nearest_by_codes(C, some, count.value), prepared(S, Q), n // 2 + 1
             )
-        images = project(S, X)
-        halves = jnp.sum(images**2, axis=1)[None, :] / 2
+        sketches = project(S, X)
+        halves = jnp.sum(sketches**2, axis=1)[None, :] / 2
 
         def nearest(some: Array) -> Array:
-            return lax.top_k(inner_products(some, images) - halves, count.value)[1]
+            return lax.top_k(inner_products(some, sketches) - halves, count.value)[1]
 
-        def by_differences(image: Array) -> Array:
-            return lax.top_k(-jnp.sum((images - image[None, :]) ** 2, axis=1), count.value)[1]
+        def by_differences(sketch: Array) -> Array:
+            return lax.top_k(-jnp.sum((sketches - sketch[None, :]) ** 2, axis=1), count.value)[1]
 
         if cancels.value:
             return lax.map(by_differences, project(S, Q))
@@ -116,9 +117,9 @@ class Neighbours:
     def recalls(self, key: Array, plan: Plan, bits: int | None) -> np.ndarray:
         bits = None if bits is None else checks.size("bits", bits, high=MOST_BITS)
         settings = map(Static, (bits, self._count, self._cancels))
-        kernel = Partial(_nearest, *settings, *self._rows)
+        trial_fn = Partial(_nearest, *settings, *self._rows)
         n, d = self._points.shape
-        measurement = Measurement(d, n, lambda: kernel, nests=False, padding=1)
+        measurement = Measurement(d, n, lambda: trial_fn, nests=False, padding=1)
         found = evaluate(key, measurement, plan)
         cells = found.reshape(-1, *found.shape[2:])
         shares = [np.mean(self._distances(rows) <= self._limits[:, None]) for rows in cells]
@@ -153,7 +154,7 @@ def recalls(
         trials: The number of draws, or a range of trial numbers. Trial t uses the map
             `draw(jax.random.fold_in(key, t), family, d=d, k=k)`.
         family: The name of a built-in family, or a `Family`. Defaults to "gaussian".
-        bits: The bits to keep of each coordinate, from 1 to 8. By default the images are floats.
+        bits: The bits to keep of each coordinate, from 1 to 8. By default they stay in floats.
         count: The number of neighbours of each query. Defaults to 10.
         metric: "euclidean" or "cosine". Defaults to "euclidean".
         memory: The bytes that a batch of trials may take on one device. By default it is 512 MB on

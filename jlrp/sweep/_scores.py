@@ -66,15 +66,15 @@ def _by_nested_least_squares(
     rows = X.astype(w.dtype)
     targets = rows_matmul(rows, w.T)
     size = jnp.linalg.norm(rows.values if isinstance(rows, SparseRows) else rows)
-    column = size / math.sqrt(maps.spec.gain(1))  # of the images, whatever the other ks are
+    column = size / math.sqrt(maps.spec.gain(1))  # of the projected rows, whatever the other ks are
 
     def trial(key: Array) -> Array:
         S = maps.draw(key)
         solve = nested_least_squares(project(S, rows), targets, column)
-        images = project(S, test[0], dtype=w.dtype)
+        sketches = project(S, test[0], dtype=w.dtype)
 
         def cell(k: Array) -> Array:
-            return score(in_eval_mode(net._with(solve(k).T))(images), test[1])
+            return score(in_eval_mode(net._with(solve(k).T))(sketches), test[1])
 
         return jax.lax.map(cell, np.array(maps.ks, np.int32))
 
@@ -95,15 +95,15 @@ def _by_training(
     def widened_trial(key: Array) -> dict[str, Array]:
         """Each k in turn, in one shape. A weight of zero on an input of zeros stays at zero."""
         S = maps.draw(key)
-        images = [project(S, X, dtype=dtypes("X", X.dtype)[1]) for X, _ in (train, test)]
+        sketches = [project(S, X, dtype=dtypes("X", X.dtype)[1]) for X, _ in (train, test)]
         init_key, batch_key = keys_behind(key)
         start = net._fresh(S.k, nnx.Rngs(init_key))
 
         def cell(k: Array) -> Array:
-            gain = jnp.sqrt(S.k / k.astype(images[0].dtype))
+            gain = jnp.sqrt(S.k / k.astype(sketches[0].dtype))
             factors = jnp.where(jnp.arange(S.k, dtype=k.dtype) < k, gain, 0)[None, :]
-            small = fit(batch_key, start._narrowed(k), images[0] * factors, train[1], how.value)
-            return score(in_eval_mode(small)(images[1] * factors), test[1])
+            small = fit(batch_key, start._narrowed(k), sketches[0] * factors, train[1], how.value)
+            return score(in_eval_mode(small)(sketches[1] * factors), test[1])
 
         return {"score": jax.lax.map(cell, np.array(maps.ks, np.int32))}
 
@@ -135,15 +135,15 @@ def score_measurement(
         check_refittable(net)
         rows = with_fewer_rows(rows) if isinstance(rows, Array) else rows
         solve = _by_nested_least_squares if nests else _by_least_squares
-        kernel = Partial(solve, net, rows, held_out)
+        trial_fn = Partial(solve, net, rows, held_out)
     else:
-        kernel = Partial(_by_training, net, Static(how.for_rows(X)), (rows, y), held_out)
+        trial_fn = Partial(_by_training, net, Static(how.for_rows(X)), (rows, y), held_out)
     held = how.batch_size if method == "trained" and is_sparse(X) else rows.shape[0]
     count = held + X_test.shape[0] + 2 * net.hidden
     return Measurement(
         net.d,
         count,
-        lambda: kernel,
+        lambda: trial_fn,
         nests=nests,
         padding=4 if nests else 1,
         # Another optimiser might notice the zeros, and sparse rows meet a map batch by batch.

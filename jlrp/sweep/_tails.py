@@ -26,7 +26,7 @@ from jlrp.sweep._wishart import log_chi_square
 
 
 def _errors(Y: Float[Array, "2 rows"], rs: Array, ks: tuple[int, ...], gains: list[float]) -> Array:
-    """Errors for u = a and v = ra + √(1 − r²)b, from the images of orthonormal a and b."""
+    """Errors for u = a and v = ra + √(1 − r²)b, from Sa and Sb for orthonormal a and b."""
     aa, ab = jnp.cumsum(Y[:1] * Y, axis=1)[:, np.array(ks) - 1] * np.array([gains], np.float32)
     return (aa - 1)[:, None] * rs[None, :] + ab[:, None] * jnp.sqrt(1 - rs**2)[None, :]
 

@@ -67,7 +67,7 @@ def _traced(metric: Metric, key: Array, subject: PyTree, data: PyTree) -> Values
 
 
 def _plain(metric: Metric, key: Array, subjects: Iterable[Any], data: Any) -> PyTree:
-    """One trial of a metric that is plain Python, as a kernel's result."""
+    """One trial of a metric that is plain Python, as a trial function's result."""
     (own_key,) = folded_in(_bits.as_threefry(key), [1])
 
     def cell(subject: Any) -> PyTree:
@@ -95,15 +95,15 @@ def _of_maps_in_python(metric: Metric, data: Any, keys: Sequence[Array], maps: M
     return _plain(metric, key, [for_shared_programs(maps.draw(key))], data)
 
 
-def _images(key: Array, maps: Maps, X: Rows) -> Array:
+def _sketches(key: Array, maps: Maps, X: Rows) -> Array:
     return project(maps.draw(key), X, dtype=dtypes("X", X.dtype)[1])
 
 
-def _of_images(
+def _of_sketches(
     metric: Static[Metric], padding: Static[float], X: Rows, data: PyTree, keys: Array, maps: Maps
 ) -> Values:
     def trial(key: Array) -> Values:
-        Y = _images(key, maps, X)
+        Y = _sketches(key, maps, X)
 
         def cell(k_and_gain: tuple[Array, Array], width: int) -> Values:
             k, gain = k_and_gain
@@ -121,7 +121,7 @@ def _of_images(
     return map_trials(trial, keys)
 
 
-_compiled_images = jax.jit(_images)
+_compiled_sketches = jax.jit(_sketches)
 
 
 def _is_quicker_on_host(key: Array, maps: Maps, X: Rows) -> bool:
@@ -130,7 +130,7 @@ def _is_quicker_on_host(key: Array, maps: Maps, X: Rows) -> bool:
     return spec.traits.hashes_columns and is_small and profile().is_host and _bits.is_threefry(key)
 
 
-def _images_on_host(key: Array, maps: Maps, X: Rows) -> Iterator[np.ndarray]:
+def _sketches_on_host(key: Array, maps: Maps, X: Rows) -> Iterator[np.ndarray]:
     """For each of the ks. Nothing is compiled that would serve only one trial."""
     spec = maps.spec
     if _is_quicker_on_host(key, maps, X):
@@ -139,21 +139,21 @@ def _images_on_host(key: Array, maps: Maps, X: Rows) -> Iterator[np.ndarray]:
         return ((S @ columns).T for S in matrices)
     if maps.pads:
         each = (dataclasses.replace(maps.padded(np.int32(k)), ks=()) for k in maps.ks)
-        images = (np.asarray(_compiled_images(key, one, X)) for one in each)
-        return (Y[:, :k] for Y, k in zip(images, maps.ks, strict=True))
+        sketches = (np.asarray(_compiled_sketches(key, one, X)) for one in each)
+        return (Y[:, :k] for Y, k in zip(sketches, maps.ks, strict=True))
     if spec.traits.build is None:
-        Y = np.asarray(_images(key, maps.holding(for_shared_programs(maps.draw(key))), X))
+        Y = np.asarray(_sketches(key, maps.holding(for_shared_programs(maps.draw(key))), X))
     else:  # without its ks, one program serves them all
-        Y = np.asarray(_compiled_images(key, dataclasses.replace(maps, ks=()), X))
+        Y = np.asarray(_compiled_sketches(key, dataclasses.replace(maps, ks=()), X))
     return (Y[:, :k] * math.sqrt(maps.gain(k)) for k in maps.ks)
 
 
-def _of_images_in_python(
+def _of_sketches_in_python(
     metric: Metric, X: Rows, data: Any, keys: Sequence[Array], maps: Maps
 ) -> PyTree:
     (key,) = keys
-    images = (np.array(Y, X.dtype, order="C") for Y in _images_on_host(key, maps, X))
-    return _plain(metric, key, images, data)
+    sketches = (np.array(Y, X.dtype, order="C") for Y in _sketches_on_host(key, maps, X))
+    return _plain(metric, key, sketches, data)
 
 
 def _evaluated(key: Array, measurement: Measurement, plan: Plan) -> Values:
@@ -211,13 +211,13 @@ def over_maps(
     checks.call(metric, "metric", "key", "S", "data")
     plan = Plan.checked(ks, trials, family, options, memory)
     if jit:
-        kernel = Partial(_of_maps, Static(metric), checks.arrays("data", data))
+        trial_fn = Partial(_of_maps, Static(metric), checks.arrays("data", data))
     else:
-        kernel = Partial(_of_maps_in_python, metric, data)
+        trial_fn = Partial(_of_maps_in_python, metric, data)
     measurement = Measurement(
         checks.size("d", d),
         1,
-        lambda: kernel,
+        lambda: trial_fn,
         nests=False,
         padding=1,
         has_user_code=True,
@@ -243,7 +243,8 @@ def over_images(
 ) -> Values:
     """Measure your own metric of the projected points, for each trial and k.
 
-    A nested family projects once and compiles once for the whole grid.
+    The name is from mathematics, where a projected point is an image under the map. A nested
+    family projects once and compiles once for the whole grid.
 
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.
@@ -285,13 +286,13 @@ def over_images(
     n, d = rows.shape
     if jit:
         padding = 2.0 if pad else 1.0
-        kernel = Partial(
-            _of_images, Static(metric), Static(padding), rows, checks.arrays("data", data)
+        trial_fn = Partial(
+            _of_sketches, Static(metric), Static(padding), rows, checks.arrays("data", data)
         )
     else:
         padding = math.inf  # it is cut off again before the metric sees Y
-        kernel = Partial(_of_images_in_python, metric, rows, data)
+        trial_fn = Partial(_of_sketches_in_python, metric, rows, data)
     measurement = Measurement(
-        d, n, lambda: kernel, padding=padding, has_user_code=True, is_compiled=jit
+        d, n, lambda: trial_fn, padding=padding, has_user_code=True, is_compiled=jit
     )
     return _evaluated(key, measurement, plan)

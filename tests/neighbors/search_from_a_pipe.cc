@@ -31,13 +31,14 @@ int main() {
   index.points = points.data();
   index.levels = levels.data();
 
-  auto queries = Read<float>(), images = Read<float>();
+  auto queries = Read<double>();
+  auto sketches = Read<float>();
   auto norms = Read<double>(), shifts = Read<double>();
   int64_t total = norms.size(), count = Read<int64_t>()[0];
   std::vector<double> costs(total * count);
   std::vector<int32_t> rows(total * count);
   std::vector<int64_t> measured(total);
-  bool is_done = jlrp_search(&index, queries.data(), images.data(), norms.data(), shifts.data(),
+  bool is_done = jlrp_search(&index, queries.data(), sketches.data(), norms.data(), shifts.data(),
                              total, count, costs.data(), rows.data(), measured.data());
   std::fputs(jlrp_search_instructions(), stderr);
   Write(costs);

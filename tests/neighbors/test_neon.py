@@ -35,8 +35,8 @@ def program(tmp_path_factory):
     return target
 
 
-def emulated(program, scan, probes, images, count):
-    queries = np.float32(probes.points), np.float32(images), probes.norms, probes.shifts
+def emulated(program, scan, probes, sketches, count):
+    queries = np.float64(probes.points), np.float32(sketches), probes.norms, probes.shifts
     parts = [bytes(scan.index), *(a.tobytes() for a in (*scan.arrays, *queries, np.int64(count)))]
     stream = b"".join(np.int64(len(part)).tobytes() + part for part in parts)
     done = subprocess.run([EMULATOR, program], input=stream, capture_output=True, check=True)

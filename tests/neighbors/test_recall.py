@@ -125,7 +125,24 @@ def test_the_exact_search_loses_nothing_to_cancellation(path, rng, form, offset)
     np.testing.assert_allclose(distances, np.sort(true, axis=1)[:, :7], rtol=1e-6)
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+def test_a_large_coordinate_hides_no_neighbour_of_a_float64_query(path, rng, metric):
+    rows, queries = X.copy(), rng.standard_normal(Q.shape)
+    rows[:, 0] = 1.7e9 if metric == "inner_product" else 1e5
+    true = cdist(queries, rows) if metric == "euclidean" else -queries[:, 1:] @ rows[:, 1:].T
+    found = neighbors.search(build(rows, bits=4, metric=metric), queries, count=5, recall=1 - 1e-7)
+    np.testing.assert_array_equal(found[1], np.argsort(true, axis=1)[:, :5])
+
+
 # Inner products
+
+
+def test_the_products_of_rows_far_from_the_centre_keep_their_digits():
+    rows, queries = X + np.float32(1e7) * (np.arange(len(X)) < 900)[:, None], -abs(Q)
+    products, _ = neighbors.search(
+        build(rows, metric="inner_product"), queries, count=3, candidates=999
+    )
+    close(products, -np.sort(-np.float64(queries) @ rows.T, axis=1)[:, :3], atol=1e-5)
 
 
 @pytest.mark.parametrize("bits", [None, 1])

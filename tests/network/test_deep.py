@@ -16,7 +16,7 @@ import jlrp
 from jlrp import data, network, sweep
 from jlrp.network import DeepNet, _activations
 from jlrp.network._base import Affine
-from jlrp.network._bounds import anywhere
+from jlrp.network._bounds import global_bounds
 from jlrp.network._deep import new_network
 from jlrp.network._recognition import linear
 
@@ -225,7 +225,7 @@ def test_the_constants_of_any_head_hold(seed, kinds):
             z = z @ step.kernel + step.bias if isinstance(step, Affine) else step._values(z)
         return z
 
-    found, z = anywhere.constants(steps, 3), rng.standard_normal((500, 3))
+    found, z = global_bounds.constants(steps, 3), rng.standard_normal((500, 3))
     u = rng.standard_normal((500, 3)) * rng.choice([0.01, 0.3, 5], (500, 1))
     moved, slack = np.abs(head(z + u) - head(z)) * (1 - 1e-9), 1e-11
     assert np.all(moved <= np.minimum(np.abs(u) @ found.c, found.reach) + slack)
@@ -235,7 +235,7 @@ def test_the_constants_of_any_head_hold(seed, kinds):
 
 def test_the_constants_of_two_layers_are_the_stated_ones(rng):
     W, v, f = rng.standard_normal((4, 3)), rng.standard_normal(4), _activations.BUILT_IN["logistic"]
-    found = anywhere.constants([f, Affine(W.T, 0), f, Affine(v[:, None], 0)], 3)
+    found = global_bounds.constants([f, Affine(W.T, 0), f, Affine(v[:, None], 0)], 3)
     spectral = np.linalg.norm(np.sqrt(np.abs(v))[:, None] * W, 2)
     np.testing.assert_allclose(
         found.beta[:, 0], f.curvature * (np.abs(W).T @ np.abs(v) / 4 + spectral**2 / 16)

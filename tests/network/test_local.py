@@ -12,7 +12,7 @@ from scipy import stats
 import jlrp
 from jlrp import network, sweep
 from jlrp.network._activations import BUILT_IN, leaky
-from jlrp.network._bounds.bends import bends
+from jlrp.network._bounds.curvature import bends
 
 LEAKY = functools.partial(jax.nn.leaky_relu, negative_slope=0.3)
 

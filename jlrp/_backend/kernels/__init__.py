@@ -38,7 +38,7 @@ def sparse(
     columns: tuple[Array, Array, Array, Array],
     places: tuple[Array, Array] | None = None,
 ) -> Array:
-    """The image, of this shape, under the map with these starts, rows, columns and values.
+    """The result, of this shape, of the map with these starts, rows, columns and values.
 
     With `places`, x is the values of sparse rows, and those are their starts and columns.
     """

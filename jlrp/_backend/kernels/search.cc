@@ -103,7 +103,7 @@ struct Query {
         least((index.n + kRows - 1) / kRows),
         products(new float[least.size() * kRows]) {}
 
-  const float* point = nullptr;
+  const double* point = nullptr;
   double norm = 0, shift = 0;
   float step = 0, offset = 0;  // c·Sq is at most offset + step·(the sum of its tables' entries)
   float allowance = 0;         // the part of that offset which pays for rounding the tables
@@ -114,14 +114,14 @@ struct Query {
 };
 
 // Each table holds the 16 values that half a byte can add to c·Sq, as whole steps.
-SIMD void Tabulate(const Index& index, const float* image, Query& query) {
+SIMD void Tabulate(const Index& index, const float* sketch, Query& query) {
   int64_t count = 2 * index.bytes;
   std::vector<float> floors(count);
   float widest = 0;
   for (int64_t table = 0; table < count; ++table) {
     float entries[16] = {};
     for (int64_t at = 0, j = table * index.per_nibble; at < index.per_nibble && j < index.k; ++at) {
-      float value = image[j++];
+      float value = sketch[j++];
       for (int code = 0; code < 16; ++code) entries[code] += index.levels[at * 16 + code] * value;
     }
     auto [low, high] = std::minmax_element(entries, entries + 16);
@@ -224,32 +224,26 @@ SIMD inline double Bound(const Index& index, const Query& query, int64_t row, fl
   return index.bases[row] + query.shift - 2 * own.norm * query.norm * (cosine + index.margin);
 }
 
-SIMD inline double InnerProduct(const float* a, const float* b, int64_t d) {
+template <typename Real>
+SIMD inline double InnerProduct(const float* a, const Real* b, int64_t d) {
   double total = 0;
 #pragma omp simd reduction(+ : total) simdlen(16)
   for (int64_t j = 0; j < d; ++j) total += double(a[j]) * b[j];
   return total;
 }
 
-template <typename Real>
-SIMD inline Real SquaredGap(const float* point, Real scale, const float* query, int64_t d) {
-  Real total = 0;
-#pragma omp simd reduction(+ : total) simdlen(32)
-  for (int64_t j = 0; j < d; ++j) {
-    Real gap = point[j] * scale - query[j];
+// In float64, since float32 cannot tell apart the rows that are near a far query.
+SIMD inline double Cost(const Index& index, const double* query, int64_t row) {
+  const float* point = index.points + row * index.d;
+  if (index.metric == kInnerProduct) return -2 * InnerProduct(point, query, index.d);
+  double scale = 1, total = 0;
+  if (index.metric == kNormalising) scale /= std::sqrt(InnerProduct(point, point, index.d));
+#pragma omp simd reduction(+ : total) simdlen(16)
+  for (int64_t j = 0; j < index.d; ++j) {
+    double gap = point[j] * scale - query[j];
     total += gap * gap;
   }
   return total;
-}
-
-SIMD inline double Cost(const Index& index, const float* query, int64_t row) {
-  const float* point = index.points + row * index.d;
-  if (index.metric == kInnerProduct) return -2 * InnerProduct(point, query, index.d);
-  double scale = 1;
-  if (index.metric == kNormalising) scale /= std::sqrt(InnerProduct(point, point, index.d));
-  float quick = SquaredGap<float>(point, float(scale), query, index.d);
-  bool is_in_range = quick > 1e-24f && quick < kFar && scale > 1e-30;
-  return is_in_range ? quick : SquaredGap<double>(point, scale, query, index.d);
 }
 
 class Ranking {
@@ -332,9 +326,9 @@ class Ranking {
 // The instructions that the search uses, or null if this processor lacks them.
 extern "C" const char* jlrp_search_instructions() { return Instructions(); }
 
-// For each query: its `count` rows of least cost, those costs, and how many rows it read. `images`
+// For each query: its `count` rows of least cost, those costs, and how many rows it read. `sketches`
 // are those of the queries' directions. It gives false if it runs out of memory.
-extern "C" bool jlrp_search(const Index* given, const float* points, const float* images,
+extern "C" bool jlrp_search(const Index* given, const double* points, const float* sketches,
                             const double* norms, const double* shifts, int64_t queries,
                             int64_t count, double* costs, int32_t* rows, int64_t* measured) try {
   const Index& index = *given;
@@ -346,7 +340,7 @@ extern "C" bool jlrp_search(const Index* given, const float* points, const float
       group[q].point = points + at * index.d;
       group[q].norm = norms[at];
       group[q].shift = shifts[at];
-      Tabulate(index, images + at * index.k, group[q]);
+      Tabulate(index, sketches + at * index.k, group[q]);
     }
     size == 1 ? Scan<1>(index, group.data()) : Scan<kTogether>(index, group.data());
     for (int64_t q = 0, at = first; q < size; ++q, ++at) {

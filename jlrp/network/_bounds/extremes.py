@@ -8,7 +8,7 @@ import numpy as np
 
 from jlrp.network._activations import Activation
 from jlrp.network._base import Step
-from jlrp.network._bounds.anywhere import spread
+from jlrp.network._bounds.global_bounds import spread
 from jlrp.network._bounds.rounding import PRODUCT, Allowances
 from jlrp.projections._base import MAX_SIZE
 
@@ -34,13 +34,13 @@ class Scales(NamedTuple):
         return min(float(np.finfo(self.dtype).max), 1e120)
 
     @property
-    def lost_from_image(self) -> float:
+    def lost_from_sketch(self) -> float:
         """The norm of what is flushed from Sx: each of k entries has d products and d sums."""
         return 2 * self.d * math.sqrt(MAX_SIZE) * self.tiny
 
     @property
     def lost_from_sum(self) -> float:
-        """The same for an inner product of two images."""
+        """The same for an inner product of two projected vectors."""
         return 2 * MAX_SIZE * self.tiny
 
     def refusal(self, fault: str, where: str) -> ValueError:
@@ -61,14 +61,14 @@ class Scales(NamedTuple):
 
     def check_first(self, products: np.ndarray) -> None:
         # A map may divide by √k only after it has taken its sums.
-        images = max(self.x.max(), self.w.max()) * math.sqrt(_STRETCH * MAX_SIZE)
-        self.check_overflow(np.maximum(images, _STRETCH * products), "the first layer")
+        sketches = max(self.x.max(), self.w.max()) * math.sqrt(_STRETCH * MAX_SIZE)
+        self.check_overflow(np.maximum(sketches, _STRETCH * products), "the first layer")
 
 
 def lost_from_products(scales: Scales) -> np.ndarray:
     """What underflow may take from each Swᵢ·Sx. A zero vector loses nothing."""
     products = scales.x * scales.w
-    lost = (scales.lost_from_sum + scales.lost_from_image * (scales.x + scales.w)) * (products > 0)
+    lost = (scales.lost_from_sum + scales.lost_from_sketch * (scales.x + scales.w)) * (products > 0)
     scales.check_first(products)
     scales.check_underflow(lost, PRODUCT * products, "the first layer")
     return lost
@@ -77,7 +77,7 @@ def lost_from_products(scales: Scales) -> np.ndarray:
 def lost_from_distances(scales: Scales, gamma: np.ndarray) -> np.ndarray:
     """The same for each √γᵢ‖Sx − Swᵢ‖."""
     lengths = scales.x + scales.w
-    lost = (math.sqrt(scales.lost_from_sum) + 2 * scales.lost_from_image) * (lengths > 0)
+    lost = (math.sqrt(scales.lost_from_sum) + 2 * scales.lost_from_sketch) * (lengths > 0)
     root = np.sqrt(gamma)
     scales.check_first(lengths**2)
     scales.check_underflow(root * lost, root * PRODUCT * lengths, "the squared distances")

@@ -18,7 +18,7 @@ from jlrp._core.rows import row_norms
 from jlrp._core.types import HostMatrix
 from jlrp.network._activations import Activation
 from jlrp.network._base import Step
-from jlrp.network._bounds.bends import Bends, bends, of_points
+from jlrp.network._bounds.curvature import Bends, bends, of_points
 from jlrp.network._bounds.rounding import PRODUCT, Allowances
 
 _PER_OCTAVE = 6  # levels

@@ -18,8 +18,8 @@ from jlrp._core.rows import dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.network._activations import Activation
 from jlrp.network._base import Network, Step, affine, check_unprojected, in_eval_mode
-from jlrp.network._bounds import anywhere, extremes
-from jlrp.network._bounds.bends import has_bends
+from jlrp.network._bounds import extremes, global_bounds
+from jlrp.network._bounds.curvature import has_bends
 from jlrp.network._bounds.local import LocalBound
 from jlrp.network._bounds.rounding import PRODUCT, Allowances, Reserve, trace
 from jlrp.network._deep import DeepNet, is_known
@@ -129,14 +129,16 @@ def _gains_locally(steps: list[Step]) -> bool:
 
 
 def _slack(
-    steps: list[Step], head: anywhere.Constants, allowed: Allowances, local: LocalBound
+    steps: list[Step], head: global_bounds.Constants, allowed: Allowances, local: LocalBound
 ) -> Slack:
     growth = allowed.growth(steps)
-    moves = functools.partial(anywhere.spread, steps, head.gains, allowed.first, allowed.sizes)
+    moves = functools.partial(global_bounds.spread, steps, head.gains, allowed.first, allowed.sizes)
     floor = np.minimum(local.floor(), (1 + growth) * moves()[-1]).max()
     if head.beta is None:
         return Slack(floor, growth, 0.0)
-    return Slack(floor, growth, np.sqrt(anywhere.remainder(steps, moves(capped=False))).ravel())
+    return Slack(
+        floor, growth, np.sqrt(global_bounds.remainder(steps, moves(capped=False))).ravel()
+    )
 
 
 def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
@@ -149,7 +151,7 @@ def _sigmoidal(net: Network, inputs: _Inputs) -> Sigmoidal:
     lost = extremes.lost_from_products(scales)
     z = X @ w.T
     values = trace(steps, z)
-    head = anywhere.constants(steps, len(w))
+    head = global_bounds.constants(steps, len(w))
     # Flax's own layers add up their terms without blocks.
     longest_sum = np.inf if isinstance(net, DeepNet) else 2 * SUM_BLOCK
     allowed = Allowances.of(steps, values, x_norms * w_norms, longest_sum)
@@ -228,7 +230,7 @@ def linear_terms(net: Network, X: Points) -> list[np.ndarray]:
     if is_provable(net):
         steps = net._steps()
         terms = _linear_terms(inputs, z, _gradients(steps, trace(steps, z)))
-        return [*terms, anywhere.reach(steps, net.hidden)]
+        return [*terms, global_bounds.reach(steps, net.hidden)]
 
     def head(z: Array) -> Array:
         return nnx.clone(net)._outputs(z).reshape(len(z), -1)

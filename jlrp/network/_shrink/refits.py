@@ -1,8 +1,8 @@
 """Layers that are fitted by least squares behind the maps of one key, for many ks.
 
-The small ks are solved exactly, from the Gram matrix of the images. That needs many more rows
-than k, and k² numbers. The larger ks of wide data are solved by conjugate gradients instead, with
-a penalty, and their images are never formed.
+The small ks are solved exactly, from the Gram matrix of the projected rows. That needs far more
+rows than k, and k² numbers. The larger ks of wide data are solved by conjugate gradients instead, with
+a penalty, and their projected rows are never formed.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jlrp.projections._base import Family, MapSpec, Projection
 from jlrp.projections._families import draw_from_spec, least_k, specify
 
 _MOST_EXACT = 2048
-_CHUNK = 2**24  # numbers of the images at a time
+_CHUNK = 2**24  # numbers of the projected rows at a time
 _NOISE = 1e-10  # of the Gram matrix's trace: weaker directions are only rounding
 _ITERATIONS = 30
 _PROBES = 32
@@ -47,19 +47,19 @@ def largest_exact(rows: int) -> int:
 
 
 def _row_blocks(X: HostMatrix, k: int) -> Iterator[HostMatrix]:
-    """The rows in turn, in blocks whose images in k dimensions stay small."""
+    """The rows in turn, in blocks that, in k dimensions, stay small."""
     size = max(1, _CHUNK // k)
     return (X[first : first + size] for first in range(0, X.shape[0], size))
 
 
-def _images(S: Projection, X: HostMatrix) -> Iterator[np.ndarray]:
+def _sketches(S: Projection, X: HostMatrix) -> Iterator[np.ndarray]:
     return (np.asarray(project(S, block, dtype=np.float32)) for block in _row_blocks(X, S.k))
 
 
 class _Factored(NamedTuple):
     """The normal equations behind a map. A leading part is those of its leading rows."""
 
-    triangle: np.ndarray  # Cholesky's factor of the images' Gram matrix
+    triangle: np.ndarray  # Cholesky's factor of the projected rows' Gram matrix
     right: np.ndarray  # the targets, in the orthonormal basis that it gives
 
     @classmethod
@@ -67,7 +67,7 @@ class _Factored(NamedTuple):
         gram = np.zeros((S.k, S.k))
         right = np.zeros((S.k, targets.shape[1]))
         first = 0
-        for block in _images(S, X):
+        for block in _sketches(S, X):
             Y = block.astype(float)
             gram += Y.T @ Y
             right += Y.T @ targets[first : first + len(Y)]

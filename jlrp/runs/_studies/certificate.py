@@ -136,16 +136,16 @@ class Certificate(NamedTuple):
     def draw(self, ax: Axes, found: Certified, curves: pd.DataFrame, d: int) -> None:
         family, k, measured = found
         ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel="share of predictions changed")
-        ax.set_title(f"least squares behind one {LOOKS[family].label} map")
+        ax.set_title(f"a certified refit behind one map ({LOOKS[family].label})")
         changes = curves[curves["curve"] == "changed"]
         own = changes[changes["family"] == family]  # an earlier release named no family
         if len(rows := own if len(own) else changes[changes["family"].isna()]):
-            line(ax, rows["k"], rows["value"], "least_squares", linestyle="")
+            line(ax, rows["k"], rows["value"], "least_squares", linestyle="", label="measured")
         if len(rows := curves[curves["curve"] == "changed_predicted"]):
             line(ax, rows["k"], rows["value"], "predicted")
         ax.axhline(self.rate, color="0.6", linewidth=0.7, zorder=1)
         if not math.isnan(measured):
-            label = f"proved: at most {100 * self.rate:g}% change at $k = {k}$"
+            label = f"proved: at most {100 * self.rate:g}% at $k = {k}$"
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)
         mark_d(ax, d)
 
@@ -166,10 +166,16 @@ class Certificate(NamedTuple):
         )
         if self._saved(out) != (family, k):
             return f"{self.promise(found, d, rows)}\n{paragraph(details)}"
-        own = sum(array.size for array in jax.tree.leaves(storage.load(self.path(out)).S))
-        details += f" The map holds {own:,} more numbers."
-        if own + k * hidden >= d * hidden:
-            details += " So the whole is no smaller: that takes a wider layer, or a fast map."
+        small = storage.load(self.path(out))
+        of_map, of_net = (sum(a.size for a in jax.tree.leaves(x)) for x in (small.S, small.net))
+        before, after = of_net + (d - k) * hidden, of_net + of_map
+        details += f" The map holds {of_map:,} more numbers."
+        if after >= before:
+            details += (
+                " So the whole is no smaller: that takes a wider layer, or --rate-family srht2."
+            )
+        else:
+            details += f" With those, the whole network has {after:,} in place of {before:,}."
         return (
             f"{self.promise(found, d, rows)}\n{paragraph(details)}\n"
             f"It is saved as {self.path(out)}, and takes rows as jlrp.data.split scales them."

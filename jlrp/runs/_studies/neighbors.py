@@ -47,7 +47,7 @@ class NeighborStudy(BuiltInStudy):
         "srht2",
     )
     bits: tuple[int, ...] = (1, 2, 4, FLOATS)
-    """The bits for each coordinate, from 1 to 8. With 32, the images stay in floats."""
+    """The bits for each coordinate, from 1 to 8. With 32, the projected rows stay in floats."""
     queries: int = 500
     """A fifth of the rows is held out as queries, up to this many."""
     count: int = 10

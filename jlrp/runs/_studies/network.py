@@ -28,14 +28,14 @@ from jlrp.bounds._proofs import STRICT
 from jlrp.data._built_in import REVIEWS
 from jlrp.data._dataset import Dataset
 from jlrp.data._tasks import Task, split
-from jlrp.figures._canvas import figure
-from jlrp.figures._panels import account_panel, error_panel, score_panel
+from jlrp.figures._canvas import figure, give_panels_legends
+from jlrp.figures._panels import error_panel, required_k_panel, score_panel
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
 from jlrp.network._bounds.guarantees import error_bounds, predicted_errors
 from jlrp.network._deep import new_network
 from jlrp.network._training import projects_each_batch, training_of
-from jlrp.projections._families import specify, traits_of, with_options
+from jlrp.projections._families import FAMILIES, specify, traits_of, with_options
 from jlrp.runs._folder import NETWORK
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Series
@@ -114,8 +114,11 @@ class NetworkStudy(ErrorStudy):
     """Refit in only this many trials; by default in all."""
     rate: float | None = None
     """Also certify a small network that changes at most this share of the predictions.
-    It is refitted behind the first family, once for each rate, and is saved in the run's folder.
+    It is refitted behind --rate-family, once for each rate, and is saved in the run's folder.
     For regression, a prediction changes if it moves by more than --eps."""
+    rate_family: str | None = None
+    """The family of that network's map; by default the first of --families.
+    A fast map such as srht2 holds far fewer numbers than a Gaussian one."""
 
     @property
     def certificate(self) -> Certificate | None:
@@ -143,16 +146,24 @@ class NetworkStudy(ErrorStudy):
             checks.size("fit_trials", self.fit_trials)
         if self.rate is not None:
             checks.number("rate", self.rate, 0, 1)
+        if self.rate_family is not None:
+            checks.choice("family", self.rate_family, FAMILIES)
+            if self.rate is None:
+                raise ValueError("--rate-family is for --rate")
         for width in self.hidden or [0]:
             checks.size("hidden", width)
         return dataclasses.replace(super().checked(), fits=tuple(sorted(set(self.fits))))
 
     def identity(self) -> dict[str, Any]:
         """No cell depends on the rate, so a finished run can be asked for another."""
-        return {name: value for name, value in super().identity().items() if name != "--rate"}
+        settings = super().identity().items()
+        return {name: value for name, value in settings if name not in ("--rate", "--rate-family")}
 
     def joined(self, later: Self) -> Self:
-        return dataclasses.replace(super().joined(later), rate=later.rate or self.rate)
+        last = self if later.rate is None else later
+        return dataclasses.replace(
+            super().joined(later), rate=last.rate, rate_family=last.rate_family
+        )
 
     def prepare(self, dataset: Dataset) -> tuple[Self, Data, _Inputs]:
         name = self.task or ("parity" if dataset.name in ("synthetic", "MNIST") else None)
@@ -301,7 +312,8 @@ class NetworkStudy(ErrorStudy):
                 "rows too; in Python, call shrink on jlrp.data.reviews(held_out=...)"
             )
             return None
-        family = with_options(self.families[0], **self.options(self.families[0]))
+        name = self.rate_family or self.families[0]
+        family = with_options(name, **self.options(name))
         key = jax.random.fold_in(self.key, 0)  # the first trial's
         found = self.certificate.lacking(key, inputs.net, inputs.task, family, stored, inputs.out)
         return curve_table(found) if found else None
@@ -344,7 +356,7 @@ class NetworkStudy(ErrorStudy):
         label = "held-out " + ("$R^2$" if self.task == "regression" else "accuracy")
         score_panel(ax, pd.concat([scores, fixed]) if len(fixed) else scores, d=run.d, ylabel=label)
         if draws:
-            ax.set_title(f"refits behind {draws:,} maps ({LOOKS[first].label})")
+            ax.set_title(f"with and without a refit, behind {draws:,} {LOOKS[first].label} maps")
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         table = run.table()
@@ -363,12 +375,13 @@ class NetworkStudy(ErrorStudy):
         with figure(stem, *shape, title=title, style=style) as axes:
             best = run.curves[run.curves["curve"] == "best"]
             error_panel(axes[0], errors, best, d=run.d, ylabel=r"largest output error $|y - y_S|$")
-            axes[0].set_title(rf"bounds at $\delta = {self.delta}$")
+            axes[0].set_title(rf"projected weights, with bounds at $\delta = {self.delta}$")
             if compares:
-                account_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
+                required_k_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
             self._plot_scores(axes[1 + compares], run, table[table["metric"] != "max_error"])
             if self.certificate and certified:
                 self.certificate.draw(axes[-1], certified, run.curves, run.d)
+            give_panels_legends(axes)
 
     def _measured_dim(self, run: Run) -> int | None:
         """Where the Gaussian errors cross eps, if they do."""

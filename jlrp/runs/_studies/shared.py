@@ -23,7 +23,7 @@ from jlrp.runs._study import CURVE_COLUMNS, UNUSED, Block, Data, Run, Study, tab
 
 Curve = tuple[str, int, str, float]  # family, k, curve, value
 _CURVE_POINTS = 24
-_SPARSE_TOP = 2**14  # of the default ks: the images of sparse data would outgrow it
+_SPARSE_TOP = 2**14  # of the default ks: projected sparse data would outgrow it
 _CURVE_TITLES = {"predicted": "\npredicted", "best": "\nproved", "paper": "paper (no\nguarantee)"}
 
 
