@@ -29,12 +29,12 @@ test-slow: $(VENV)/.dev  ## all the others: more builds, processes and devices, 
 
 test-optimised: $(VENV)/.dev  ## the maps and the promises again, compiled as users compile them
 	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" \
-		tests/projections/test_contract.py tests/test_promises.py
+		tests/projections/test_contract.py tests/across/test_promises.py
 
 # One process, since an accelerator is not shared. These files have the numerical work, and start
 # no other process.
 ON_DEVICE := $(addprefix tests/,projections/test_contract.py projections/test_operators.py \
-	test_promises.py test_forms.py test_codes.py test_measure.py test_sweep.py neighbors network)
+	across/test_promises.py across/test_forms.py codes measure sweep/test_built_in.py neighbors network)
 test-device: $(VENV)/.dev  ## on JAX's default device, such as a GPU, and not on the CPU
 	$(BIN)/jlrp check
 	JLRP_TEST_DEVICE=1 JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" $(ON_DEVICE)

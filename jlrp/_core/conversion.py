@@ -1,7 +1,7 @@
 """The one door for a user's rows. No other code may ask what form they came in.
 
 `as_array` knows the forms. `as_points` adds the checks of a matrix of points, and `to_rows` moves
-the result to the device. tests/test_forms.py sends every form through every public function.
+the result to the device. tests/across/test_forms.py sends every form through every public function.
 """
 
 import functools

@@ -16,7 +16,7 @@ from released import write
 import jlrp
 
 COMMITS = ("d80e170", "8732384", "47dfd37", "ca853f9")
-RELEASES = [Path(__file__).parent / "released" / name for name in COMMITS]
+RELEASES = [Path(__file__).parents[1] / "released" / name for name in COMMITS]
 X = np.load(RELEASES[0] / "X.npy")[:3]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 

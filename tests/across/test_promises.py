@@ -320,7 +320,7 @@ def test_no_hadamard_map_is_promised_less_than_rounding(family):
 
 
 def test_the_manuals_ranges_of_proved_ks():
-    page = (Path(__file__).parent.parent / "docs/families.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/families.md").read_text(encoding="utf-8")
     ranges = re.findall(r"^\| `(\w+)` .*\| ([\d.]+) to ([\d.]+) \|$", page, re.M)
     assert len(ranges) == 6
     for family, low, high in ranges:

@@ -14,7 +14,7 @@ from helpers import finish, start
 import jlrp
 from jlrp._backend.kernels import build
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import those before it.
 LAYERS = [
