@@ -42,8 +42,8 @@ def subsampled(key: jax.Array, d: int, k: int) -> jlrp.Projection:
     return jlrp.from_function(apply, (signs, jax.random.permutation(order_key, d)[:k]), d=d, k=k)
 
 
-def errors(key: jax.Array, images: jax.Array, lengths: jax.Array) -> dict[str, jax.Array]:
-    relative = jnp.abs(jnp.linalg.norm(images, axis=1) / lengths - 1)
+def errors(key: jax.Array, sketches: jax.Array, lengths: jax.Array) -> dict[str, jax.Array]:
+    relative = jnp.abs(jnp.linalg.norm(sketches, axis=1) / lengths - 1)
     return {"mean": relative.mean(), "worst": relative.max()}
 
 

@@ -12,7 +12,7 @@ from experiments.harness import KEY, main, sized
 from jlrp import codes
 
 DRAWS = sized(4, 1)
-HASHED = sized(8192, 256)  # CountSketch is the cheap first step, and srht2 then rotates its image
+HASHED = sized(8192, 256)  # CountSketch is the cheap first step, and srht2 then rotates its result
 CODE_BITS = sized(4000, 128)  # with 12 more bytes, a row takes 512
 
 
@@ -26,15 +26,15 @@ def compute() -> pd.DataFrame:
 
     def coded(name: str, S: jlrp.Projection, bits: int) -> None:
         C = codes.encode(S, G, bits)
-        # The cosine of the images, as for floats. A query is sketched, but is not rounded.
+        # The cosine of the sketches, as for floats. A query is sketched, but is not rounded.
         found = G @ S.T @ codes.decode(C).T / C.stretches
         rows.append((name, S.k, bits, C.nbytes // len(C), float(kept(found, true))))
 
     for trial in range(DRAWS):
         first, second = jax.random.split(jax.random.fold_in(KEY, trial))
         for k in 128, 1024:
-            images = G @ jlrp.draw(first, "countsketch", d=d, k=k).T
-            rows.append(("countsketch", k, 32, 4 * k, float(kept(cosines(images), true))))
+            sketches = G @ jlrp.draw(first, "countsketch", d=d, k=k).T
+            rows.append(("countsketch", k, 32, 4 * k, float(kept(cosines(sketches), true))))
         coded("countsketch", jlrp.draw(first, "countsketch", d=d, k=CODE_BITS // 2), 2)
         hashed = jlrp.draw(first, "countsketch", d=d, k=HASHED)
         for bits in sized([1, 2, 3, 4], [2]):

@@ -37,7 +37,7 @@ def on_columns(task: data.Task, kept: np.ndarray, seed: int) -> tuple[float, flo
 
 
 def behind(task: data.Task, key: jax.Array, family: str, k: int) -> tuple[float, float]:
-    """The same behind a map. It has its own cost, and only an image's non-zeros meet weights."""
+    """The same behind a map. It has its own cost, and only a sketch's non-zeros meet weights."""
     X, y = task.test
     net = network.train_behind(key, *task.train, k=k, hidden=HIDDEN, family=family, **TRAINING)
     outputs = np.concatenate([net(X[at : at + 1000]) for at in range(0, len(y), 1000)])

@@ -81,7 +81,7 @@ def tails(family: str, target: Target) -> None:
     sweep.pair_errors(KEY, points(2, 784), trials=block(target, 10_000), **how)
 
 
-def images(target: Target) -> None:
+def projected_points(target: Target) -> None:
     def spread(key: jax.Array, Y: jax.Array, data: None) -> jax.Array:
         return jnp.exp(Y @ Y.T).std(axis=0).max()
 
@@ -213,7 +213,7 @@ CASES: dict[str, Callable[[Target], None]] = {
     "fit trained": partial(fits, "trained"),
     "tails": partial(tails, "gaussian"),
     "tails srht": partial(tails, "srht"),
-    "over_images": images,
+    "over_images": projected_points,
     "over_maps": maps,
     "sparse rows": wide,
     "svd, 17,000 rows": partial(svd, 17_000, 20, 5),

@@ -34,13 +34,13 @@ def hadamard(n: int, d: int, gaussian: bool = False) -> None:
     picks = rng.permutation(d)[:K]
 
     def fht(rounds: int, rows: int) -> np.ndarray:
-        images = []
+        sketches = []
         for first in range(0, n, rows):
             block = X[first : first + rows]
             for own in signs[:rounds]:
                 block = fht_cpu.fht(block * own)
-            images.append(block[:, picks])
-        return np.vstack(images)
+            sketches.append(block[:, picks])
+        return np.vstack(sketches)
 
     # The peer gets whichever block suits it best.
     blocks = {

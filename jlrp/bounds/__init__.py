@@ -1,8 +1,9 @@
 """Numbers in, numbers out: moments, tail bounds, exact laws and dimensions.
 
-A tail is a failure probability, capped at 1, and two-sided unless it takes a `side`. *Strict*
-entries are independent, of variance 1, with E exp(λX) ≤ exp(λ²/2): the gaussian, rademacher,
-achlioptas and uniform families. The bounds for them also hold for the orthogonal family.
+A tail is a failure probability, capped at 1, and two-sided unless it takes a `side`. *Strictly
+sub-Gaussian* entries are independent, of variance 1, with E exp(λX) ≤ exp(λ²/2): those of the
+gaussian, rademacher, achlioptas and uniform families. The bounds for them also hold for the
+orthogonal family.
 """
 
 from jlrp.bounds import inequalities, subgaussian

@@ -47,7 +47,7 @@ class Proof(NamedTuple):
     basis: str
     log_failure: Callable[[Case], float]  # the best bound on the chance of distorting one pair
     exact: bool = False  # that bound is the law itself
-    strict: bool = False  # the bounds from the normal's mgf hold, and so those for networks
+    strict: bool = False  # strictly sub-Gaussian: the bounds from the normal's mgf hold
     chebyshev: bool = True  # the variance is at most `variance(k)`
     variance: Callable[[int], Fraction] = _ideal_variance
     needs_d: bool = False

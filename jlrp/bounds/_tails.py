@@ -48,8 +48,8 @@ def norm_tail(
     Args:
         k: The target dimension.
         eps: The relative error of the squared norm.
-        method: One of the names above. They hold for strict entries: those of the gaussian,
-            rademacher, achlioptas and uniform families. Defaults to "chernoff".
+        method: One of the names above. They hold for strictly sub-Gaussian entries: those of the
+            gaussian, rademacher, achlioptas and uniform families. Defaults to "chernoff".
         log: Whether to return the natural logarithm, which cannot underflow. Defaults to False.
 
     Returns:
@@ -102,9 +102,9 @@ def chi_square_tail(
     """A bound on P(χ²ₖ/k ≥ 1 + eps) ("upper"), on P(χ²ₖ/k ≤ 1 − eps) ("lower"), or their sum.
 
     "chernoff" has the rates h(±eps), "cubic" eps²/4 ∓ eps³/6, and "quadratic"
-    eps·min(eps, 1)·(1 − log 2)/2 above and eps²/4 below. The upper bounds hold for all strict
-    entries; of the lower ones only "quadratic" does, and it is not 0 at eps = 1, since discrete
-    entries can send x to 0.
+    eps·min(eps, 1)·(1 − log 2)/2 above and eps²/4 below. The upper bounds hold for all strictly
+    sub-Gaussian entries; of the lower ones only "quadratic" does, and it is not 0 at eps = 1, since
+    discrete entries can send x to 0.
 
     Args:
         k: The target dimension.

@@ -291,7 +291,7 @@ def square_bound(K: float) -> SquareBound:
 
 
 def strict_square_bound(t_max: float) -> SquareBound:
-    """The bound on Y² − 1 for Y = a·u, with strict entries a and any unit vector u.
+    """The bound on Y² − 1 for Y = a·u, with strictly sub-Gaussian entries a and a unit vector u.
 
     Args:
         t_max: The largest |t| that the bound must cover, in (0, 1/2).

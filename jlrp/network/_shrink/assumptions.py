@@ -83,8 +83,8 @@ def check_unseen(site: Site, calibration: Examples, rows: HostMatrix, family: st
     fitted_to = None if isinstance(family, str) else family._traits.fitted_to
     if fitted_to and (shared := seen.shared_with(fitted_to)):
         raise ValueError(
-            f"the baseline was fitted to X, or to {shared:,} of the {len(seen.values):,} rows "
-            "that check it; give its name, such as family='pca', and shrink fits it soundly"
+            f"the baseline was fitted to X, or to {shared:,} of the {len(seen.values):,} "
+            "calibration rows; give its name, such as family='pca', and shrink fits it soundly"
         )
     if shared := seen.shared_with(RowHashes.of(rows)):
         raise ValueError(

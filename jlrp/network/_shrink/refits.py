@@ -1,8 +1,8 @@
 """Layers that are fitted by least squares behind the maps of one key, for many ks.
 
 The small ks are solved exactly, from the Gram matrix of the projected rows. That needs far more
-rows than k, and k² numbers. The larger ks of wide data are solved by conjugate gradients instead, with
-a penalty, and their projected rows are never formed.
+rows than k, and k² numbers. The larger ks of wide data are solved by conjugate gradients instead,
+with a penalty, and their projected rows are never formed.
 """
 
 import functools

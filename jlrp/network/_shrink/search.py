@@ -100,7 +100,7 @@ def guarantee(k: int, d: int, what: str, bound: float, delta: float) -> str:
 
 
 def _divided(key: Array, site: Site, X: Any, fit_to: Any) -> tuple[Examples, Examples]:
-    """The examples to fit to, and those that check."""
+    """The examples to fit to, and the calibration set."""
     examples = site.examples(X, "X")
     if fit_to is None:
         order = host_generator(key).permutation(len(examples))  # a file is often sorted by class
@@ -232,7 +232,7 @@ def shrink(
             trains the whole small network to give the original's outputs. Defaults to
             "least_squares".
         fit_to: Examples to fit to, such as the training set. By default a random half of X is taken
-            for that, and the other half checks.
+            for that, and the other half is the calibration set.
         eps: If it is given, a prediction changes when some output moves by more than this. By
             default it changes when its class does: the largest output, or the sign of a single one.
             Integer outputs are taken to be classes already. If an example has a class for each
