@@ -50,12 +50,12 @@ def has_sampled_rows(points: np.ndarray, on_disk: object) -> bool:
     return on_disk is True or checksum(sample) == on_disk
 
 
-def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
+def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     """config.json with the entries that earlier releases left out."""
-    settings = found.get("settings")
-    data = found.get("data")
+    settings = config.get("settings")
+    data = config.get("data")
     if not isinstance(settings, dict):
-        return found
+        return config
     unset = {
         "nonzeros": None,
         "density": None,
@@ -79,8 +79,8 @@ def upgraded_config(found: dict[str, Any]) -> dict[str, Any]:
     if isinstance(settings.get("hidden"), int):
         settings["hidden"] = [settings["hidden"]]
     if not isinstance(data, dict):
-        return found | {"settings": settings}
-    return found | {
+        return config | {"settings": settings}
+    return config | {
         "settings": {"points": data.get("n"), **settings},
         "data": {"sparse": False, **data},
     }

@@ -298,9 +298,9 @@ def principal_axes(X: HostMatrix, count: int) -> np.ndarray:
     with at_once(), in_float64() if is_wide else contextlib.nullcontext():
         rows = X if is_wide else X.astype(np.float32, copy=False)
         iterations = 1 if rank == min(X.shape) else 4
-        found = randomized_svd(
+        factors = randomized_svd(
             jax.random.key(0), rows, rank, power_iterations=iterations, center=True
         )
-        values, axes = map(np.asarray, found[1:])
+        values, axes = map(np.asarray, factors[1:])
     is_real = values > 16 * np.finfo(values.dtype).eps * values[0]
     return np.pad((axes * is_real[:, None])[:count], ((0, max(0, count - rank)), (0, 0)))

@@ -118,10 +118,10 @@ def in_row_blocks(f: Callable[..., PyTree], rows: PyTree, cost: int) -> PyTree:
     if n <= size:
         return f(rows)
 
-    def step(found: PyTree, start: Array) -> tuple[PyTree, None]:
+    def step(results: PyTree, start: Array) -> tuple[PyTree, None]:
         part = f(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
         update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, found, part), None
+        return jax.tree.map(update, results, part), None
 
     shapes = jax.eval_shape(f, jax.tree.map(lambda array: array[:size], rows))
     empty = jax.tree.map(lambda kind: jnp.zeros((n, *kind.shape[1:]), kind.dtype), shapes)

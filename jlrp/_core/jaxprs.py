@@ -50,15 +50,15 @@ def constants(program: Any) -> Iterator[Any]:
 
 
 def digest_of(values: Sequence[Any]) -> str:
-    found = hashlib.sha256()
+    digest = hashlib.sha256()
     for value in values:
         if checks.is_traced(value):
-            found.update(f"traced {id(value)}".encode())
+            digest.update(f"traced {id(value)}".encode())
             continue
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if is_key else value)
-        found.update(f"{array.shape} {value.dtype}".encode() + array.tobytes())
-    return found.hexdigest()
+        digest.update(f"{array.shape} {value.dtype}".encode() + array.tobytes())
+    return digest.hexdigest()
 
 
 def _operations(program: Any, is_inlined: bool) -> Iterator[object]:
@@ -111,11 +111,11 @@ def _replay(program: Any, values: Iterator[Any], inputs: Sequence[Any]) -> list[
         given = read(equation.invars)
         primitive = equation.primitive
         if primitive.name == "jit":
-            found = _replay(equation.params["jaxpr"], values, given)
+            results = _replay(equation.params["jaxpr"], values, given)
         else:
-            found = primitive.bind(*given, **primitive.get_bind_params(equation.params))
-            found = found if primitive.multiple_results else [found]
-        known |= zip(equation.outvars, found, strict=True)
+            results = primitive.bind(*given, **primitive.get_bind_params(equation.params))
+            results = results if primitive.multiple_results else [results]
+        known |= zip(equation.outvars, results, strict=True)
     return read(jaxpr.outvars)
 
 
@@ -148,8 +148,8 @@ class Recording:
 
     def copied_constants(self) -> list[Any]:
         """For `replay`. NumPy could change the program's own in place."""
-        found = _inlined_constants(self._program)
-        return [value if isinstance(value, jax.Array) else np.array(value) for value in found]
+        constants = _inlined_constants(self._program)
+        return [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
 
     def replay(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         return _replay(self._program, iter(constants), inputs)

@@ -151,8 +151,8 @@ def map_dense(f: Callable[[Array], Array], X: Rows) -> Array:
         return f(jnp.zeros((size, d), X.dtype).at[at, X.columns].add(X.values, mode="drop"))
 
     blocks = lax.map(jax.checkpoint(block), jnp.arange(0, X.n, size))
-    found = blocks.reshape(-1, *blocks.shape[2:])[: X.n]
-    return found.reshape(*X.shape[:-1], *found.shape[1:])
+    results = blocks.reshape(-1, *blocks.shape[2:])[: X.n]
+    return results.reshape(*X.shape[:-1], *results.shape[1:])
 
 
 def take_rows(X: Rows, picks: Array, most_entries: int | None) -> Rows:

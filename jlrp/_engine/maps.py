@@ -118,13 +118,13 @@ class LawGrid(NamedTuple):
 
 def buckets(ks: Sequence[int], ratio: float) -> list[tuple[int, ...]]:
     """Increasing ks, in the fewest runs whose ends differ by less than `ratio`."""
-    found: list[tuple[int, ...]] = []
+    groups: list[tuple[int, ...]] = []
     for k in reversed(ks):
-        if found and k * ratio > found[0][-1]:
-            found[0] = (k, *found[0])
+        if groups and k * ratio > groups[0][-1]:
+            groups[0] = (k, *groups[0])
         else:
-            found.insert(0, (k,))
-    return found
+            groups.insert(0, (k,))
+    return groups
 
 
 def _width(k: int) -> int:
@@ -178,8 +178,12 @@ def check_family(plan: Plan, d: int) -> None:
     def sketch(k: int, seed: int = 0) -> np.ndarray:
         with at_once():
             S = draw_from_spec(jax.random.key(seed), plan.spec(d, k))
-            found = project(for_shared_programs(S), probe)
-        return np.full((BLOCK, k), np.nan) if checks.is_traced(found) else np.asarray(found, float)
+            projected = project(for_shared_programs(S), probe)
+        return (
+            np.full((BLOCK, k), np.nan)
+            if checks.is_traced(projected)
+            else np.asarray(projected, float)
+        )
 
     def differ(a: np.ndarray, b: np.ndarray) -> bool:
         return bool(np.linalg.norm(a - b) > 1e-3 * np.linalg.norm(a))

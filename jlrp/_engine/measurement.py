@@ -73,12 +73,12 @@ def evaluate(key: Array, measurement: Measurement, plan: Plan) -> PyTree:
     parts = _run_tasks(key, tasks, measurement, plan)
 
     order = np.searchsorted(ks, asked)
-    found = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
+    metrics = jax.tree.map(lambda cells: cells[:, order], concatenate(parts, 1))
     moves = np.array([not plan.traits.is_isometry(d, k) for k in asked])
     for name in measurement.zero_at_isometry:
-        cells = found[name]
-        found[name] = cells * moves.astype(cells.dtype).reshape(1, -1, *[1] * (cells.ndim - 2))
-    return found
+        cells = metrics[name]
+        metrics[name] = cells * moves.astype(cells.dtype).reshape(1, -1, *[1] * (cells.ndim - 2))
+    return metrics
 
 
 # What to compute
@@ -108,8 +108,8 @@ def _tasks(key: Array, measurement: Measurement, by_maps: Plan, by_law: Plan) ->
 
 def _at_each_k(trial_fn: Partial, keys: Array, maps: Maps) -> PyTree:
     """Maps that are padded to one shape take turns in one program."""
-    found = lax.map(lambda k: trial_fn(keys, maps.padded(k)), np.array(maps.ks, np.int32))
-    return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), found)
+    metrics = lax.map(lambda k: trial_fn(keys, maps.padded(k)), np.array(maps.ks, np.int32))
+    return jax.tree.map(lambda cells: cells[:, :, 0].swapaxes(0, 1), metrics)
 
 
 # How to run it

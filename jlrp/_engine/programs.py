@@ -69,8 +69,8 @@ class Program(NamedTuple):
     def bytes(self) -> int:
         """Its scratch and results on one device, as the compiler counts them."""
         terminal.wait_for_compiler(self.compiled)
-        found = self.compiled.result().memory_analysis()
-        return 1 + (found.temp_size_in_bytes + found.output_size_in_bytes if found else 0)
+        analysis = self.compiled.result().memory_analysis()
+        return 1 + (analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0)
 
 
 def compile_program(mesh: Mesh | None, task: Task, key: Array, count: int) -> Program:

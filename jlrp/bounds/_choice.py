@@ -37,8 +37,8 @@ def good_options(family: str, n: int, eps: float, delta: float) -> dict[str, Opt
     def enough(nonzeros: int) -> bool:
         return Law(family, None, {"nonzeros": nonzeros}).log_failure(k, eps) <= budget
 
-    found = first_integer(enough, 1, max(k // 3, 1), 2)
-    return {"nonzeros": found or math.ceil(-budget / eps)}
+    count = first_integer(enough, 1, max(k // 3, 1), 2)
+    return {"nonzeros": count or math.ceil(-budget / eps)}
 
 
 def choose(

@@ -90,13 +90,13 @@ def log_srht_tail(k: int, eps: float, d: int, rounds: int) -> float:
     if not (rest := k % D):  # whole passes over the outputs have no error
         return -math.inf
     K, unit = _sampling(rest, D, eps * k / rest)
-    found = _markov(_series_exp(K * (unit * w) ** POWERS / w))
+    log_tail = _markov(_series_exp(K * (unit * w) ** POWERS / w))
     if rounds > 1:
         given_y = _series_exp(w / D * K * unit**POWERS)
-        found = min(
-            found, _markov(_series_exp(_series_log(given_y * _normal_moments()[0]) * D / w))
+        log_tail = min(
+            log_tail, _markov(_series_exp(_series_log(given_y * _normal_moments()[0]) * D / w))
         )
-    return min(0.0, found + D / 2**30)  # ties among 30-bit priorities
+    return min(0.0, log_tail + D / 2**30)  # ties among 30-bit priorities
 
 
 @np.errstate(all="ignore")

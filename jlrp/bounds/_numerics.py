@@ -82,10 +82,10 @@ def least_near(excess: Callable[[float], float], guess: float) -> float:
 
     @functools.cache
     def at(log_x: float) -> float:
-        found = excess(math.exp(log_x))
-        if found <= 0:
+        gap = excess(math.exp(log_x))
+        if gap <= 0:
             passing.append(math.exp(log_x))
-        return math.asinh(min(max(found, -1e3), 1e3)) or -1e-300  # a level stretch is no root
+        return math.asinh(min(max(gap, -1e3), 1e3)) or -1e-300  # a level stretch is no root
 
     from scipy.optimize import brentq  # which is slow to import
 

@@ -49,9 +49,9 @@ def _log_row_mgf(step: int, rho: float) -> float:
     for centre in _LOG_T[(values > around[:-2]) & (values >= around[2:])]:
         for reach in _LOG_T[1] / 4.0 ** np.arange(5):
             near = np.maximum(centre + reach * np.linspace(-1, 1, 9), 0)
-            found = _flat(theta, rho, near)
-            centre = near[found.argmax()]
-            best = max(best, found.max())
+            bound = _flat(theta, rho, near)
+            centre = near[bound.argmax()]
+            best = max(best, bound.max())
     return best * (1 + 2e-4)  # a margin for both grids
 
 

@@ -53,7 +53,7 @@ class Certify:
         dataset = _process.read(self.input, self.reading)
         X = dataset.rows(self.points)
         with progress("steps of the search") as advance:
-            S, found = jlrp.certify(
+            S, distortion = jlrp.certify(
                 key_of(self.seed),
                 X,
                 self.eps,
@@ -66,6 +66,6 @@ class Certify:
         if self.save:
             with files.atomic(self.save) as file:
                 storage.write(file, S, dataset.column_names)
-        worst = min(round_up(float(found.worst) + ROUNDING, 4), self.eps)
+        worst = min(round_up(float(distortion.worst) + ROUNDING, 4), self.eps)
         show(f"{S} keeps every pair of these {X.shape[0]:,} rows within eps = {worst}.")
         show("That was measured in float64. It promises nothing for other points.")

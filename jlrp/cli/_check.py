@@ -52,10 +52,10 @@ def _measured(name: str, case: Case) -> Outcome:
 
     result, first = _timed(work)
     warm = _warm(work)
-    found, expected = np.asarray(result, float), case.reference()
-    if found.shape != expected.shape or not np.isfinite(found).all():
+    answer, expected = np.asarray(result, float), case.reference()
+    if answer.shape != expected.shape or not np.isfinite(answer).all():
         raise ValueError(f"it did not give finite numbers of shape {expected.shape}")
-    error = float(abs(found - expected).max() / abs(expected).max())
+    error = float(abs(answer - expected).max() / abs(expected).max())
     return Outcome(name, error <= TOLERANCE, error, first, warm, _warm(case.reference))
 
 

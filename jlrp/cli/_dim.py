@@ -41,13 +41,13 @@ class Dim:
         choice: Row = {"family": family, "method": method, "rescale": rescale}
         options: Row = options_for(family, self.map.given)
         options = options or good_options(family, self.n, self.eps, self.delta)
-        found = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice, **options)
-        options = traits_of(family).defaults(self.d or 1, found.k) | options
-        cost = MapSpec(TABLE[family], self.d or 1, found.k, tuple(options.items())).cost
+        guarantee = bounds.guarantee(self.n, self.eps, self.delta, d=self.d, **choice, **options)
+        options = traits_of(family).defaults(self.d or 1, guarantee.k) | options
+        cost = MapSpec(TABLE[family], self.d or 1, guarantee.k, tuple(options.items())).cost
         sizes = {"dense_row": round(cost.dense), "bytes": round(4 * cost.memory)} if self.d else {}
-        reduces = None if self.d is None else found.k < self.d
+        reduces = None if self.d is None else guarantee.k < self.d
         more = {"options": options, "cost": {"nonzero": round(cost.nonzero), **sizes}}
-        return choice | found._asdict() | {"reduces": reduces} | more
+        return choice | guarantee._asdict() | {"reduces": reduces} | more
 
     def _rows(self) -> tuple[list[Row], list[str]]:
         """The rows, and why some are missing."""

@@ -56,8 +56,8 @@ def against_rows(formula: Formula, C: Codes, queries: Queries) -> PyTree:
         levels = levels_of(some.packed, k, C.bits)
         return formula(some, levels, blocked_matmul(levels, queries.sketches.T), queries)
 
-    found = in_row_blocks(block, row_arrays(C), 4 * max(k, len(queries.norms)))
-    return jax.tree.map(jnp.transpose, found)
+    estimates = in_row_blocks(block, row_arrays(C), 4 * max(k, len(queries.norms)))
+    return jax.tree.map(jnp.transpose, estimates)
 
 
 def _times_lengths(cosines: Array, C: Codes, queries: Queries) -> Array:
@@ -172,8 +172,8 @@ def _evaluated(formula: Any, what: str, C: Codes, Q: Any) -> PyTree:
     queries = prepared(C.projection, rows)
     check_in_range("Q", queries.norms)
     shape = (*rows.shape[:-1], len(C))
-    found = _estimates(formula, C, queries)
-    return jax.tree.map(lambda values: checked_result(what, values.reshape(shape)), found)
+    estimates = _estimates(formula, C, queries)
+    return jax.tree.map(lambda values: checked_result(what, values.reshape(shape)), estimates)
 
 
 def inner_products(C: Codes, Q: Any) -> Float[Array, "... n"]:

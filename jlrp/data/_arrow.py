@@ -53,10 +53,10 @@ def ipc(source: Source, options: ReadOptions) -> Table:
         with source.reading(arrow.ArrowException), arrow.OSFile(str(source.path)) as file:
             if source.head.startswith(b"ARROW1"):
                 reader = arrow.ipc.open_file(file)
-                found = map(reader.get_batch, range(reader.num_record_batches))
+                stream = map(reader.get_batch, range(reader.num_record_batches))
             else:
-                found = arrow.ipc.open_stream(file)
-            for batch in found:
+                stream = arrow.ipc.open_stream(file)
+            for batch in stream:
                 batch.validate(full=True)  # its offsets are trusted from here on
                 yield batch
 

@@ -191,12 +191,12 @@ class Body:
         names = []
         for row in _text.rows(self.name, chunk, self.delimiter):
             self._check_quotes(row)
-            if isinstance(found := self._row(row, len(X[0]) if X else None), int):
+            if isinstance(parsed := self._row(row, len(X[0]) if X else None), int):
                 later = list(itertools.islice(self.rows_after(row.number), 11))
                 totals = bool(X) and looks_like_totals(title, X[-1], np.sum(X, axis=0), len(X))
                 decimal = self.decimal or "point"
-                raise refusal(self.name, row, found, later, totals, layout, self.options, decimal)
-            X.append(found)
+                raise refusal(self.name, row, parsed, later, totals, layout, self.options, decimal)
+            X.append(parsed)
             title = row.cells[0]
             if layout.leading:
                 names.append(tidy(row.cells[0]))

@@ -27,16 +27,16 @@ def find_column(name: str, wanted: str, names: Sequence[str] | None, width: int)
     is_number = kind != "name" and text.isdecimal() and 1 <= int(text) <= width
     numbered = int(text) - 1 if is_number else None
     for fold in (str, str.casefold) if kind != "number" else ():
-        found = [at for at, own in enumerate(names or ()) if fold(own) == fold(tidy(text))]
-        if len(found) > 1:
-            raise ValueError(f"{name} has {len(found)} columns named {text!r}; give a number")
-        if found and numbered not in (None, found[0]):
+        places = [at for at, own in enumerate(names or ()) if fold(own) == fold(tidy(text))]
+        if len(places) > 1:
+            raise ValueError(f"{name} has {len(places)} columns named {text!r}; give a number")
+        if places and numbered not in (None, places[0]):
             raise ValueError(
                 f"{name} has a column named {text!r}, which is not column number {text}; "
                 f"say which is meant, as name:{text} or number:{text}"
             )
-        if found:
-            return found[0]
+        if places:
+            return places[0]
     if numbered is not None:
         return numbered
     known = f"one of {', '.join(map(repr, names[:20]))}, or " if names else ""

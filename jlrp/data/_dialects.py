@@ -64,11 +64,11 @@ def count_line(source: Source, options: ReadOptions) -> tuple[int, int] | None:
     lines = Lines(source, options.encoding, 0).head().lines()
     _, first = next(lines, (0, ""))
     _, second = next(lines, (0, ""))
-    if not (found := re.fullmatch(r"\s*(\d{1,12})[ \t]+(\d{1,9})\s*", first)):
+    if not (counts := re.fullmatch(r"\s*(\d{1,12})[ \t]+(\d{1,9})\s*", first)):
         return None
     numbers = re.split(r"[ \t]+", second.strip(" \t"))[1:]
-    fits = len(numbers) == int(found[2]) > 1 and all(map(is_number, numbers[:50]))
-    return (int(found[1]), int(found[2])) if fits and options.skip_rows <= 1 else None
+    fits = len(numbers) == int(counts[2]) > 1 and all(map(is_number, numbers[:50]))
+    return (int(counts[1]), int(counts[2])) if fits and options.skip_rows <= 1 else None
 
 
 def read_word_vectors(source: Source, options: ReadOptions) -> Stream:

@@ -47,8 +47,8 @@ def _of_records(
 
 
 def head_text(source: Source, options: ReadOptions) -> str:
-    with contextlib.closing(chunk for chunk in chunks(source, options.encoding, 2**14)) as found:
-        return next((chunk.text for chunk in found if chunk.text.strip()), "")
+    with contextlib.closing(chunk for chunk in chunks(source, options.encoding, 2**14)) as pieces:
+        return next((chunk.text for chunk in pieces if chunk.text.strip()), "")
 
 
 def _bytes(pattern: bytes, *suffixes: str) -> Callable[[Source, ReadOptions], object]:
@@ -83,11 +83,11 @@ def _is_svmlight(source: Source, options: ReadOptions) -> bool:
 def _is_json_lines(source: Source, options: ReadOptions) -> bool:
     first, _, rest = head_text(source, options).strip().partition("\n")
     with contextlib.suppress(ValueError, RecursionError):
-        if first[:1] in ("{", "[") and isinstance(found := json.loads(first), dict | list):
+        if first[:1] in ("{", "[") and isinstance(record := json.loads(first), dict | list):
             # A whole JSON file may be one line too.
-            parts = found.values() if isinstance(found, dict) else found
+            parts = record.values() if isinstance(record, dict) else record
             nested = any(isinstance(part, dict) for part in parts) or all(
-                isinstance(part, list) for part in found
+                isinstance(part, list) for part in record
             )
             return bool(rest) or not (source.suffix == ".json" or nested)
     return source.suffix in (".jsonl", ".ndjson")

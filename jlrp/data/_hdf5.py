@@ -38,7 +38,7 @@ class _Walk:
 
     def children(self, group: Node) -> dict[str, Node]:
         """Only what is in this file. A link is never followed, since it may lead to another."""
-        found = {}
+        members = {}
         for key in group:
             link = group.get(key, getlink=True)
             node = group[key] if isinstance(link, self.h5py.HardLink) else None
@@ -46,8 +46,8 @@ class _Walk:
             if node is None or outside:
                 self.elsewhere.append(f"{group.name}/{key}".lstrip("/"))
             else:
-                found[key] = node
-        return found
+                members[key] = node
+        return members
 
     def whole(self, node: Node) -> np.ndarray:
         return self.dense(node).whole(self.source.name, self.source)
@@ -178,11 +178,11 @@ class _Walk:
         yield path, self.with_10x_names(self.sparse(group, parts), parts)
 
     def unless_flawed(
-        self, path: str, ndim: int, found: Iterator[tuple[str, Lazy]]
+        self, path: str, ndim: int, arrays: Iterator[tuple[str, Lazy]]
     ) -> list[tuple[str, Lazy]]:
         try:
             with self.source.reading(*_COMPLAINTS):
-                return list(found)
+                return list(arrays)
         except ValueError as error:
             return [(path, Lazy.unreadable(str(error), ndim))]
 

@@ -16,8 +16,8 @@ from jlrp.data._text import Row, is_number, is_text, tidy
 def _rows(source: Source, options: ReadOptions) -> tuple[list[Row], str]:
     lines, _, delimiter = delimited(Lines(source, options.encoding, 0), None)
     if options.label_type == "line":
-        found = (line for chunk in lines.chunks() for line in chunk.lines())
-        return [Row(number, [tidy(line)]) for number, line in found if line.strip()], ","
+        all_lines = (line for chunk in lines.chunks() for line in chunk.lines())
+        return [Row(number, [tidy(line)]) for number, line in all_lines if line.strip()], ","
     delimiter = "," if delimiter == " " and not options.labels else delimiter
     rows = (row for chunk in lines.chunks() for row in _text.rows(source.name, chunk, delimiter))
     return [Row(row.number, trimmed(row.cells)) for row in rows], delimiter

@@ -120,10 +120,10 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
     n = stream.n
     names = None
     if n is None or stream.first.names is not None:
-        found = [(block.n, block.names) for block in stream.read()]
-        parts = [own for _, own in found if own is not None]
-        n = sum(count for count, _ in found)
-        names = np.concatenate(parts) if len(parts) == len(found) > 0 else None
+        sizes_and_names = [(block.n, block.names) for block in stream.read()]
+        parts = [own for _, own in sizes_and_names if own is not None]
+        n = sum(count for count, _ in sizes_and_names)
+        names = np.concatenate(parts) if len(parts) == len(sizes_and_names) > 0 else None
     labels = _label_file(path, n, names, options)
     advice = "leave out --transpose" if options.transpose else "give --transpose"
     check_subjects(labels.file, labels.rows_are, stream.rows_are, advice)

@@ -86,10 +86,10 @@ def matlab_arrays(source: Source) -> Iterator[dict[str, Lazy]]:
     @functools.cache
     def load(key: str) -> Any:
         with source.reading(*_COMPLAINTS):
-            found = scipy.io.loadmat(
+            variables = scipy.io.loadmat(
                 source.path, appendmat=False, variable_names=[key], spmatrix=False
             )
-            return found[key]
+            return variables[key]
 
     def lazy(key: str, shape: tuple[int, ...], kind: str) -> Lazy:
         shape = (math.prod(shape),) if kind == "cell" else shape

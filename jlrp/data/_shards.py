@@ -30,7 +30,7 @@ def shard_paths(folder: Path, label_file: str | None) -> list[Path]:
             f"{folder.name} is a 10x Genomics folder, with genes in rows; give {matrix} --transpose"
         )
     labels = label_file and Path(label_file).resolve()
-    found = []
+    shards = []
     for path in folder.iterdir():
         if path.name in (".zarray", ".zgroup", "zarr.json"):
             raise ValueError(
@@ -40,10 +40,10 @@ def shard_paths(folder: Path, label_file: str | None) -> list[Path]:
             continue
         if path.is_dir() and ("=" not in path.name or path.is_symlink()):
             raise ValueError(f"{folder} holds the folder {path.name!r}; give one folder of shards")
-        found += shard_paths(path, label_file) if path.is_dir() else [path]
-    if not found:
+        shards += shard_paths(path, label_file) if path.is_dir() else [path]
+    if not shards:
         raise ValueError(f"{folder} holds no data files")
-    return sorted(found, key=_natural)
+    return sorted(shards, key=_natural)
 
 
 class _Shape(NamedTuple):

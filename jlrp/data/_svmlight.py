@@ -86,9 +86,9 @@ def _rows(name: str, chunk: Chunk) -> _Rows:
     return _Rows(labels, starts, indices.astype(np.int32), values)
 
 
-def _columns(name: str, found: Sequence[np.ndarray], options: ReadOptions) -> tuple[int, int]:
+def _columns(name: str, indices: Sequence[np.ndarray], options: ReadOptions) -> tuple[int, int]:
     """The number of the first column, and d, from the indices that are used."""
-    used = np.concatenate([[], *found])
+    used = np.concatenate([[], *indices])
     if not len(used):
         raise ValueError(f"{name} holds no index:value pairs")
     lowest = int(used.min())

@@ -62,10 +62,10 @@ class Chunk(NamedTuple):
     def lines(self) -> Iterator[tuple[int, str]]:
         """Those that are not empty, with their numbers. Millions of empty ones cost no time."""
         number = self.line
-        for found in re.finditer(r"\n*([^\n]*)", self.text):
-            number += found.start(1) - found.start()
-            if found[1]:
-                yield number, found[1]
+        for match in re.finditer(r"\n*([^\n]*)", self.text):
+            number += match.start(1) - match.start()
+            if match[1]:
+                yield number, match[1]
 
     def after(self, line: int) -> "Chunk":
         """What follows the line of that number."""
@@ -190,10 +190,10 @@ def find_delimiter(name: str, head: Chunk, given: str | None) -> str:
         return given
     for delimiter in (mark for mark in DELIMITERS if mark == " " or mark in head.text):
         try:
-            found = sample(name, head, delimiter)
+            rows = sample(name, head, delimiter)
         except ValueError:
             continue
-        later = found[len(found) // 2 :]
+        later = rows[len(rows) // 2 :]
         if commonest(len(row.cells) for row in later) > 1:
             spaced = delimiter == "\t" and all(
                 any(map(_holds_several, row.cells[:9])) for row in later

@@ -103,5 +103,5 @@ def refuse_binary(source: Source) -> None:
 
 
 def unsupported_text(source: Source, head: str) -> ValueError | None:
-    found = (_named(source, *about) for pattern, *about in _TEXT if re.match(pattern, head, re.I))
-    return next(found, None)
+    errors = (_named(source, *about) for pattern, *about in _TEXT if re.match(pattern, head, re.I))
+    return next(errors, None)

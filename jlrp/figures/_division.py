@@ -32,20 +32,20 @@ def _dividing(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -
     # What a run swept is independent. If k seems to determine some of it, the table is ragged.
     varied = swept(rows)
     is_derived = any(name not in varied for name in drawn)
-    found = [name for name in others if name in varied and not is_derived]
+    columns = [name for name in others if name in varied and not is_derived]
     # Of two columns that determine each other, the coarser makes the panels.
     for name in sorted(others, key=lambda name: rows[name].nunique(dropna=False)):
         # A number such as a map's size may go with the family. A tag such as a data set's may not.
-        known = [*drawn, *found] if _is_text(rows[name]) else ["family", *drawn, *found]
-        if name in found or determine(rows, known, name):
+        known = [*drawn, *columns] if _is_text(rows[name]) else ["family", *drawn, *columns]
+        if name in columns or determine(rows, known, name):
             continue
         if name not in varied and (count := rows[name].nunique()) > _MOST_VALUES:
             raise ValueError(
                 f"the column {name!r} would make a panel for each of its {count:,} values; "
                 "drop it from the table, or name it as x or lines"
             )
-        found.append(name)
-    return [name for name in others if name in found]
+        columns.append(name)
+    return [name for name in others if name in columns]
 
 
 def _doubts(rows: pd.DataFrame, drawn: Sequence[str], others: Sequence[str]) -> Iterator[str]:

@@ -165,13 +165,13 @@ def _bundle(name: str, columns: int) -> dict[str, Any]:
     checks.choice("style", name, known)
     wanted = {"usetex": False, "column": "half" if columns == 1 else "full"}
     takes = inspect.signature(known[name]).parameters
-    found = known[name](**{option: value for option, value in wanted.items() if option in takes})
-    family = found.get("font.family", "serif")
+    settings = known[name](**{option: value for option, value in wanted.items() if option in takes})
+    family = settings.get("font.family", "serif")
     fallback = "STIXGeneral" if family == "serif" else "DejaVu Sans"
-    fonts = [*np.ravel(found.get(f"font.{family}", [])).tolist(), fallback]
+    fonts = [*np.ravel(settings.get(f"font.{family}", [])).tolist(), fallback]
     installed = {font.name for font in font_manager.fontManager.ttflist}
     chosen = [font for font in fonts if font in installed]
-    return found | {
+    return settings | {
         "text.usetex": False,
         "font.family": [*chosen, "DejaVu Sans"],
         "savefig.bbox": None,

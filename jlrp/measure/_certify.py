@@ -157,10 +157,10 @@ def _search(
     exact = prepare_pairs(rows, wide=True)
     for S in maps:
         with precision_for(exact):
-            found = jax.device_get(measure_pairs(exact.beside(S), exact))
-        if (worst := float(found.worst)) <= eps - ROUNDING:  # float32 must not undo it
+            distortion = jax.device_get(measure_pairs(exact.beside(S), exact))
+        if (worst := float(distortion.worst)) <= eps - ROUNDING:  # float32 must not undo it
             report(last=True)
-            return S, Distortion(*(jnp.asarray(x, dtypes("X", rows.dtype)[1]) for x in found))
+            return S, Distortion(*(jnp.asarray(x, dtypes("X", rows.dtype)[1]) for x in distortion))
     tried = f"none of {draws} {plan.family.name} maps" if method == "random" else f"no {method} map"
     raise CertificationError(
         f"{tried} with k < d = {d} keeps these points within eps = {eps}; "

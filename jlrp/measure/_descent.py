@@ -77,10 +77,10 @@ def _adam(rate: Array | float) -> optax.GradientTransformation:
 @jax.jit
 def _round(state: _State, pairs: Pairs, weights: Array | None, eps: Array, rate: Array) -> _State:
     def step(state: _State) -> _State:
-        gradient, found = _survey(state.W, pairs, weights, _AIM * eps)
+        gradient, distortion = _survey(state.W, pairs, weights, _AIM * eps)
         updates, moments = _adam(rate).update(gradient, state.moments)
-        best = jnp.where(found < state.eps, state.W, state.best)
-        least = jnp.minimum(found.astype(state.eps.dtype), state.eps)
+        best = jnp.where(distortion < state.eps, state.W, state.best)
+        least = jnp.minimum(distortion.astype(state.eps.dtype), state.eps)
         return _State(optax.apply_updates(state.W, updates), moments, best, least, state.step + 1)
 
     stop = state.step + _STEPS

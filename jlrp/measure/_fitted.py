@@ -62,9 +62,9 @@ class _Search(NamedTuple):
         """W rescaled so that its lowest and highest ratios are equally far from 1."""
         k = W.shape[1]
         wide = np.pad(W.astype(np.float32), ((0, 0), (0, max(64, 1 << (k - 1).bit_length()) - k)))
-        found = measure_pairs(fitted("principal", jnp.asarray(wide)), self.pairs, self.weights)
-        low = float(found.low)
-        high = max(float(found.high), 1e-30)
+        distortion = measure_pairs(fitted("principal", jnp.asarray(wide)), self.pairs, self.weights)
+        low = float(distortion.low)
+        high = max(float(distortion.high), 1e-30)
         return _Found((high - low) / (high + low), W * math.sqrt(2 / (high + low)))
 
     def drawn(self, k: int, t: int, share: float) -> _Found:
@@ -75,18 +75,18 @@ class _Search(NamedTuple):
     def principal(self, k: int) -> _Found:
         """Each share is tried once, and the best of them gets the other draws."""
         tried = {share: self.drawn(k, t, share) for t, share in enumerate(_SHARES)}
-        best = min(tried.values(), key=lambda found: found.eps)
+        best = min(tried.values(), key=lambda fit: fit.eps)
         share = min(_SHARES[:-1], key=lambda share: tried[share].eps)
         for t in range(len(_SHARES), self.draws):
             if not self.eps < best.eps < _HOPELESS * self.eps:
                 break
-            best = min(best, self.drawn(k, t, share), key=lambda found: found.eps)
+            best = min(best, self.drawn(k, t, share), key=lambda fit: fit.eps)
         return best
 
     def descent(self, k: int) -> _Found:
         from jlrp.measure._descent import descend  # optax is slow to import
 
-        start = min((self.drawn(k, 0, share) for share in (0.6, 1.0)), key=lambda found: found.eps)
+        start = min((self.drawn(k, 0, share) for share in (0.6, 1.0)), key=lambda fit: fit.eps)
         if start.eps <= self.eps:
             return start
         W = descend(

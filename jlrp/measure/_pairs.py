@@ -94,16 +94,16 @@ class Pairs:
     def find_close(self, most: float) -> np.ndarray | None:
         """The close pairs, or None if there are more than `most`."""
         size = self.real.shape[1]
-        found = []
+        parts = []
         count = 0
         for i, j in zip(*np.triu_indices(len(self.real)), strict=True):
             at = np.flatnonzero(self._close_mask(i, j))
-            found.append(
+            parts.append(
                 np.stack([i * size + at // size, j * size + at % size], 1).astype(np.int32)
             )
             if (count := count + len(at)) > most:
                 return None
-        return np.concatenate(found)
+        return np.concatenate(parts)
 
     def _weights(self, tiles: tuple[Array, Array]) -> Array:
         D, pair, far = self._tile(*tiles, 1.0)

@@ -144,8 +144,8 @@ class Searcher:
         if queries.shape[0] <= size:
             return f(self.costs.probes(queries))
         blocks = (queries[first : first + size] for first in range(0, queries.shape[0], size))
-        found = [f(self.costs.probes(block)) for block in blocks]
-        return Found(*map(np.concatenate, zip(*found, strict=True)))
+        parts = [f(self.costs.probes(block)) for block in blocks]
+        return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
     def by_shortlist(self, queries: HostMatrix, count: int, candidates: int) -> Found:
         def block(probes: Probes) -> Found:

@@ -103,18 +103,20 @@ class Scan:
         given = [np.ascontiguousarray(probes.points, float), np.ascontiguousarray(sketches, "f4")]
         given += [probes.norms, probes.shifts]
         total = len(probes.norms)
-        found = Found(
+        nearest = Found(
             np.full((total, count), np.nan),
             np.zeros((total, count), np.int32),
             np.zeros(total, np.int64),
         )
 
         def some(first: int) -> None:
-            inputs, outputs = ([a[first:].ctypes.data for a in arrays] for arrays in (given, found))
+            inputs, outputs = (
+                [a[first:].ctypes.data for a in arrays] for arrays in (given, nearest)
+            )
             size = min(_QUERIES, total - first)
             if not kernels.search()(ctypes.addressof(self.index), *inputs, size, count, *outputs):
                 raise MemoryError(f"a search of {self.index.n:,} rows ran out of memory")
 
         firsts = range(0, total, _QUERIES)
         list(prefetch_map(some, firsts) if len(firsts) > 1 else map(some, firsts))
-        return found
+        return nearest

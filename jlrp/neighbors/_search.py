@@ -41,17 +41,17 @@ def _on_host(
     if index.metric == "inner_product":
         queries, factors = _near_unit(queries)
     if candidates is not None:
-        found = Searcher.of(index).by_shortlist(queries, count, candidates)
+        nearest = Searcher.of(index).by_shortlist(queries, count, candidates)
     else:
         assert recall is not None
         check_proved(index)
         level = checks.number("recall", recall, 0.5, 1, "[)")
-        found = Searcher.of(index).with_recall(queries, count, level)
-    values = np.sqrt(found.costs) if factors is None else found.costs / (-2 * factors)
+        nearest = Searcher.of(index).with_recall(queries, count, level)
+    values = np.sqrt(nearest.costs) if factors is None else nearest.costs / (-2 * factors)
     if factors is not None:  # a product that would underflow is refused
         least = jnp.finfo(dtypes("queries", rows.dtype)[0]).smallest_subnormal
         values[(values != 0) & (abs(values) < float(least))] = np.nan
-    return values, found.rows.astype(np.int32)
+    return values, nearest.rows.astype(np.int32)
 
 
 def search(

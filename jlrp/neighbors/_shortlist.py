@@ -66,16 +66,16 @@ def shortlist(
 
 
 @jax.jit
-def rerank_mask(sketches: Array, sketch: Array, found: Shortlist) -> Bool[Array, " n"]:
+def rerank_mask(sketches: Array, sketch: Array, listed: Shortlist) -> Bool[Array, " n"]:
     """One query's shortlist, and every point that rounding could have kept off it."""
 
     def under_limit() -> Array:
         squares = jnp.sum((sketches - sketch[None, :]) ** 2, axis=1)
-        return (squares <= found.limit) | jnp.isinf(found.limit)
+        return (squares <= listed.limit) | jnp.isinf(listed.limit)
 
-    nothing = varying_like(jnp.zeros(len(sketches), bool), (sketches, sketch, found))
-    marked = lax.cond(found.complete, lambda: nothing, under_limit)
-    return marked.at[found.near].set(True)
+    nothing = varying_like(jnp.zeros(len(sketches), bool), (sketches, sketch, listed))
+    marked = lax.cond(listed.complete, lambda: nothing, under_limit)
+    return marked.at[listed.near].set(True)
 
 
 Found = tuple[Array, Array]  # distances, and row numbers
@@ -103,12 +103,12 @@ def _rank_all(points: Array, query: Array, marked: Array, count: int) -> Found:
 
     def merge(step: Array, best: Found) -> Found:
         near = lax.dynamic_slice_in_dim(rows, step * size, size)
-        found = _distances(take(points, near).astype(query.dtype), query)
-        found = jnp.where(step * size + jnp.arange(size) < total, found, jnp.inf)
-        found = jnp.append(best[0], found)
+        distances = _distances(take(points, near).astype(query.dtype), query)
+        distances = jnp.where(step * size + jnp.arange(size) < total, distances, jnp.inf)
+        distances = jnp.append(best[0], distances)
         near = jnp.append(best[1], near)
-        order = lax.top_k(jnp.where(jnp.isnan(found), jnp.inf, -found), count)[1]
-        return found[order], near[order]
+        order = lax.top_k(jnp.where(jnp.isnan(distances), jnp.inf, -distances), count)[1]
+        return distances[order], near[order]
 
     nothing = jnp.full(count, jnp.inf, query.dtype), jnp.zeros(count, jnp.int32)
     start = tuple(varying_like(part, (points, query, marked)) for part in nothing)
@@ -131,10 +131,10 @@ def rank_dense(
         return (jnp.sqrt(-scores), near[order]), (-scores[0] > LEAST) & jnp.isfinite(scores[-1])
 
     def settle(item: tuple[tuple[Array, Array, Shortlist], tuple[Found, Array]]) -> Found:
-        (query, sketch, listed), (found, in_range) = item
+        (query, sketch, listed), (nearest, in_range) = item
         return lax.cond(
             listed.complete & in_range,
-            lambda: found,
+            lambda: nearest,
             lambda: _rank_all(points, query, rerank_mask(sketches, sketch, listed), count),
         )
 
@@ -234,8 +234,8 @@ def by_largest_products(index: Index, rows: Matrix, count: int, candidates: int)
     if not is_sparse(index.points):
         return _rank_products(index.points, index.centre, to_dense_rows(rows), lists, count)
     queries, costs = _sparse_queries(index, rows), Costs.of(index)
-    found = stacked(
+    best = stacked(
         costs.best_of(queries[at : at + 1], near, count)
         for at, near in enumerate(np.asarray(lists))
     )
-    return jnp.asarray(found.costs / -2), jnp.asarray(found.rows)
+    return jnp.asarray(best.costs / -2), jnp.asarray(best.rows)

@@ -28,11 +28,11 @@ Model = TypeVar("Model", bound=nnx.Module)
 
 
 def affine(kernel: nnx.Variable | None, bias: nnx.Variable | None) -> Affine:
-    found = [None if part is None else np.asarray(part[...], float) for part in (kernel, bias)]
-    for name, values in zip(("a kernel", "a bias"), found, strict=True):
+    arrays = [None if part is None else np.asarray(part[...], float) for part in (kernel, bias)]
+    for name, values in zip(("a kernel", "a bias"), arrays, strict=True):
         checks.finite(name, 0.0 if values is None else values)
-    matrix = None if found[0] is None else found[0].reshape(len(found[0]), -1)
-    return Affine(matrix, np.zeros(()) if found[1] is None else found[1])
+    matrix = None if arrays[0] is None else arrays[0].reshape(len(arrays[0]), -1)
+    return Affine(matrix, np.zeros(()) if arrays[1] is None else arrays[1])
 
 
 def as_weights(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:

@@ -35,15 +35,15 @@ def _rebuilt(layout: Any, stored: PyTree) -> Any:
         return stored
     numbered = layout.unflatten(range(layout.num_leaves))
     paths = [path for path, _ in jax.tree.leaves_with_path(numbered)]
-    found = dict(stored) if isinstance(stored, Mapping) else dict(enumerate(stored))
+    arrays = dict(stored) if isinstance(stored, Mapping) else dict(enumerate(stored))
     names = [path[0].name for path in paths]
     if _has_parts(numbered):
         names = list(map(_dotted, paths))
-        found = {_dotted(path): array for path, array in jax.tree.leaves_with_path(stored)}
+        arrays = {_dotted(path): array for path, array in jax.tree.leaves_with_path(stored)}
     for keys in (names, range(len(names)), [str(at) for at in range(len(names))]):
-        if set(keys) == set(found):
-            return layout.unflatten([found[key] for key in keys])
-    raise ValueError(f"{numbered} has the arrays {names}, but the checkpoint has {list(found)}")
+        if set(keys) == set(arrays):
+            return layout.unflatten([arrays[key] for key in keys])
+    raise ValueError(f"{numbered} has the arrays {names}, but the checkpoint has {list(arrays)}")
 
 
 def _fields(S: Projection, static: bool) -> dict[str, Any]:

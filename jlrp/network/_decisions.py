@@ -69,17 +69,17 @@ class Rule(NamedTuple):
         if outputs.dtype.kind in "iu" and np.abs(values).max() >= 2**53:
             raise ValueError("outputs that are integers must lie within ±2⁵³; number the classes")
         if self.threshold is not None:
-            found = values > self.threshold
+            decisions = values > self.threshold
         elif self.goes_by_sign(outputs):
-            found = values > 0
+            decisions = values > 0
         elif self.eps is not None or outputs.dtype.kind in "biu":  # integers are classes already
-            found = values
+            decisions = values
         else:
-            found = np.argmax(values, axis=-1)
+            decisions = np.argmax(values, axis=-1)
         # A logit of −∞ only masks its class.
         telling = values if self.eps or _is_single(outputs) else values.max(axis=-1)
         is_finite = np.isfinite(telling).reshape(len(values), -1).all(axis=1, keepdims=True)
-        return np.where(is_finite, found.reshape(len(values), -1), np.nan)
+        return np.where(is_finite, decisions.reshape(len(values), -1), np.nan)
 
     def differ(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """For each pair of decisions."""

@@ -101,8 +101,8 @@ class DeepNet(Network):
         start, *others = _flattened([first, *rest])
         if type(start) is not nnx.Linear:
             if callable(start) or jnp.ndim(w := as_weights("first", start)) != 2 or not w.size:
-                found = _name(start) if callable(start) else f"shape {w.shape}"
-                raise ValueError(f"first must be an nnx.Linear or a (hidden, d) array, got {found}")
+                given = _name(start) if callable(start) else f"shape {w.shape}"
+                raise ValueError(f"first must be an nnx.Linear or a (hidden, d) array, got {given}")
             start = linear(w.T, None)
         _check_first(start)
         self.first = start
@@ -180,9 +180,9 @@ class DeepNet(Network):
             for layer in self._layers:
                 z = layer(z)
         if not isinstance(z, Array) or z.shape[: products.ndim - 1] != products.shape[:-1]:
-            found = getattr(z, "shape", type(z).__name__)
+            given = getattr(z, "shape", type(z).__name__)
             raise ValueError(
-                f"the last layer must give an array with a row for each input, got {found}"
+                f"the last layer must give an array with a row for each input, got {given}"
             )
         return z
 

@@ -67,8 +67,8 @@ class Rest(nnx.Module):
         rows = z.reshape(-1, self.hidden)
         # No result depends on the input, so it is zeros that take no memory.
         library = jnp if checks.is_traced(z, self) else np
-        found, _ = self._run(library.broadcast_to(np.float32(0), (len(rows), self.d)), rows)
-        return found.reshape(*z.shape[:-1], *found.shape[1:])
+        outputs, _ = self._run(library.broadcast_to(np.float32(0), (len(rows), self.d)), rows)
+        return outputs.reshape(*z.shape[:-1], *outputs.shape[1:])
 
     def trace(self, rows: int = _ROWS) -> Trace:
         inputs = (_X, _batch(self.d, rows)), (_Z, _batch(self.hidden, rows))
@@ -160,9 +160,9 @@ def check_same_function(copy: Layer, first: nnx.Linear, rest: Rest, rows: Matrix
     given: Any = dense(rows[:_SPARSE_ROWS]) if is_sparse(rows) else rows
     with jax.default_matmul_precision("highest"):
         expected = np.asarray(in_eval_mode(rest.whole(first))(given), float)
-    found = np.asarray(copy(given), float)
+    outputs = np.asarray(copy(given), float)
     allowed = 1e-3 * np.sqrt(expected.var(axis=0).mean()) + 1e-5 * np.abs(expected).max()
-    is_close = found.shape == expected.shape and not np.any(np.abs(found - expected) > allowed)
+    is_close = outputs.shape == expected.shape and not np.any(np.abs(outputs - expected) > allowed)
     if not is_close or as_chain(rest, rows.shape[0]) != as_chain(rest):
         raise ValueError(
             f"on {rows.shape[0]:,} rows of {rows.dtype}, the model does not compute what its "

@@ -95,12 +95,12 @@ def _flaw_in_program(layer: nnx.Linear | nnx.BatchNorm, width: int) -> str | Non
 def _agrees_with_weights(layer: nnx.Linear | nnx.BatchNorm, width: int) -> bool:
     x = np.random.default_rng(0).standard_normal((2, width), np.float32)
     with jax.ensure_compile_time_eval(), jax.default_matmul_precision("highest"):
-        found = np.asarray(nnx.clone(layer)(jnp.asarray(x)), float)
+        outputs = np.asarray(nnx.clone(layer)(jnp.asarray(x)), float)
         kernel, bias = as_affine(layer)
     assert kernel is not None
     expected = x @ kernel + bias
     size = np.linalg.norm(kernel, axis=0) + np.abs(bias) + 1e-30  # the bounds refuse an underflow
-    return found.shape == expected.shape and not np.any(np.abs(found - expected) > 1e-3 * size)
+    return outputs.shape == expected.shape and not np.any(np.abs(outputs - expected) > 1e-3 * size)
 
 
 def flaw_of(layer: nnx.Linear | nnx.BatchNorm) -> str | None:
@@ -165,17 +165,17 @@ def _follow(program: Any, inputs: list[Value], trace: Trace) -> list[Value]:
     for equation in jaxpr.eqns:
         given = [read(variable) for variable in equation.invars]
         if equation.primitive.name in _CALLS:
-            found = _follow(equation.params[_CALLS[equation.primitive.name]], given, trace)
+            results = _follow(equation.params[_CALLS[equation.primitive.name]], given, trace)
         elif _keeps_numbers(equation):
-            found = given[:1]
+            results = given[:1]
         else:
             types = [(variable.aval.shape, variable.aval.dtype) for variable in equation.invars]
             names = [value.name for value in given]
             name = _digest(equation.primitive.name, equation.params, names, types)
             sources = frozenset[str]().union(*(value.sources for value in given))
-            found = [Value(f"{name}.{at}", sources) for at in range(len(equation.outvars))]
-            trace.values.extend(found)
-        known |= zip(equation.outvars, found, strict=True)
+            results = [Value(f"{name}.{at}", sources) for at in range(len(equation.outvars))]
+            trace.values.extend(results)
+        known |= zip(equation.outvars, results, strict=True)
     return [read(variable) for variable in jaxpr.outvars]
 
 

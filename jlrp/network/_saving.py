@@ -33,8 +33,8 @@ def _about(f: Activation) -> Header:
 
 
 def _variables(module: nnx.Module, prefix: str, *names: str) -> dict[str, Array]:
-    found = {name: getattr(module, name, None) for name in names}
-    return {prefix + name: value[...] for name, value in found.items() if value is not None}
+    variables = {name: getattr(module, name, None) for name in names}
+    return {prefix + name: value[...] for name, value in variables.items() if value is not None}
 
 
 def pack(obj: Any) -> tuple[Projection | None, tuple[Header, Arrays]]:

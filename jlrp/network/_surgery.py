@@ -53,10 +53,10 @@ def find_linear(model: nnx.Module, name: str, argument: str) -> tuple[Path, nnx.
     layer = by_name.get(str(name)) or functools.reduce(_child, steps, model)
     paths = [path for path, module in nnx.iter_modules(model) if module is layer]
     if not paths or not isinstance(layer, nnx.Linear):
-        found = "" if layer is None else f", which is a {type(layer).__name__}"
+        kind = "" if layer is None else f", which is a {type(layer).__name__}"
         raise ValueError(
             f"{argument} must name an nnx.Linear of the model ({listed_layers(model)}), "
-            f"got {name!r}{found}"
+            f"got {name!r}{kind}"
         )
     if type(layer).__call__ is not nnx.Linear.__call__:
         raise ValueError(

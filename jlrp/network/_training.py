@@ -100,13 +100,13 @@ def score(outputs: Array, y: ArrayLike) -> Array:
     if loss == "softmax":
         return jnp.mean(jnp.argmax(outputs, axis=-1) == labels.astype(int), dtype=jnp.float32)
     if loss == "squared":
-        found = 1 - jnp.mean((outputs - labels) ** 2) / jnp.mean(jnp.var(labels, axis=0))
+        quality = 1 - jnp.mean((outputs - labels) ** 2) / jnp.mean(jnp.var(labels, axis=0))
     else:
-        found = jnp.mean((outputs > 0) == (labels.astype(int) > 0), dtype=jnp.float32)
+        quality = jnp.mean((outputs > 0) == (labels.astype(int) > 0), dtype=jnp.float32)
     if labels.ndim < 2 or labels.shape[-1] < 2:
-        return found
-    accuracy = score(outputs, jnp.argmax(labels, axis=-1)).astype(found.dtype)
-    return jnp.where(_is_one_hot(labels), accuracy, found)
+        return quality
+    accuracy = score(outputs, jnp.argmax(labels, axis=-1)).astype(quality.dtype)
+    return jnp.where(_is_one_hot(labels), accuracy, quality)
 
 
 def _most_entries(lengths: np.ndarray, batch: int) -> int:

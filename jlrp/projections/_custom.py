@@ -158,10 +158,10 @@ def _check_linear(S: LinearFunction) -> None:
     if is_tracing():
         return _check_transposable(S)
     shared = for_shared_programs(S)
-    found, alone = (project(shared, rows) for rows in probes)
-    if checks.is_traced(found):
+    together, alone = (project(shared, rows) for rows in probes)
+    if checks.is_traced(together):
         return _check_transposable(S)
-    fx, fy, combined, origin, small = np.asarray(found, float)
+    fx, fy, combined, origin, small = np.asarray(together, float)
     size = np.linalg.norm(fx) + np.linalg.norm(fy)
     gaps = {
         "it does not send 0 to 0": origin,

@@ -61,14 +61,14 @@ class Config(NamedTuple):
         }
 
     @classmethod
-    def from_json(cls, found: dict[str, Any]) -> Self:
-        found = _compat.upgraded_config(found)
-        kind = study_named(_decoded(Literal[*STUDIES], found.get("sweep"), "sweep"))  # type: ignore[misc]
-        settings = found.get("settings")
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        stored = _compat.upgraded_config(stored)
+        kind = study_named(_decoded(Literal[*STUDIES], stored.get("sweep"), "sweep"))  # type: ignore[misc]
+        settings = stored.get("settings")
         if isinstance(settings, dict):
-            settings = settings | {"trials": _decoded(int, found.get("trials"), "trials")}
+            settings = settings | {"trials": _decoded(int, stored.get("trials"), "trials")}
         study = _decoded(kind, settings, "settings").checked()
-        return cls(study, _decoded(Data, found.get("data"), "data") if kind.reads_data else None)
+        return cls(study, _decoded(Data, stored.get("data"), "data") if kind.reads_data else None)
 
     def identity(self) -> dict[str, Json]:
         """A data file may be renamed, so its name is no part of this."""
@@ -77,8 +77,8 @@ class Config(NamedTuple):
             if self.data
             else {}
         )
-        found: Any = _as_json({"sweep": self.study.name, **data, **self.study.identity()})
-        return found
+        identity: Any = _as_json({"sweep": self.study.name, **data, **self.study.identity()})
+        return identity
 
 
 def _differ(name: str, a: Json, b: Json) -> bool:

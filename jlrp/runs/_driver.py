@@ -82,7 +82,7 @@ class _Agenda(NamedTuple):
 
         The families take turns, so that a mistake in any of them shows before any long work.
         """
-        found = [
+        planned = [
             gap._replace(
                 trials=range(max(first, gap.trials.start), min(first + self.size, gap.trials.stop))
             )
@@ -91,9 +91,9 @@ class _Agenda(NamedTuple):
                 gap.trials.start // self.size * self.size, gap.trials.stop, self.size
             )
         ]
-        found.sort(key=lambda block: block.trials.start)
-        turns = {block.family: itertools.count() for block in found}
-        return sorted(found, key=lambda block: next(turns[block.family]))
+        planned.sort(key=lambda block: block.trials.start)
+        turns = {block.family: itertools.count() for block in planned}
+        return sorted(planned, key=lambda block: next(turns[block.family]))
 
 
 def _request(config: Config) -> dict[str, Json]:
@@ -136,13 +136,13 @@ def _agenda(config: Config, done: Results, hosts: Hosts, block: BlockSize) -> _A
 
 
 def _measured(study: Study, inputs: Any, block: Block) -> Results:
-    found = {}
+    results = {}
     for metric, (ks, values) in study.measure(inputs, block).items():
         cells: np.ndarray = np.asarray(values, study.dtype)
         trials = np.array(block.trials[: len(cells)])
         for at, k in enumerate(ks):
-            found[Series(block.family, block.point, metric, k)] = Column(trials, cells[:, at])
-    return found
+            results[Series(block.family, block.point, metric, k)] = Column(trials, cells[:, at])
+    return results
 
 
 def _measure_blocks(

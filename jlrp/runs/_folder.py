@@ -54,12 +54,12 @@ def _read_config(folder: Path) -> tuple[Config, dict[str, Any]]:
     if not path.is_file():
         raise FileNotFoundError(f"{folder} is not a run: it has no {CONFIG}")
     try:
-        found = json.loads(path.read_bytes())
-        if not isinstance(found, dict) or "format_version" not in found:
+        stored = json.loads(path.read_bytes())
+        if not isinstance(stored, dict) or "format_version" not in stored:
             raise ValueError("it has no format_version")
-        version = found["format_version"]
+        version = stored["format_version"]
         if version in range(1, VERSION + 1):
-            return Config.from_json(found), found
+            return Config.from_json(stored), stored
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged, or is not jlrp's: {error}") from None
     raise ValueError(f"{path} has format version {version!r}, not 1 to {VERSION}; upgrade jlrp")

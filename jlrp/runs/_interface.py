@@ -18,13 +18,13 @@ from jlrp.runs._study import Study
 
 def _asked_for(study: Study, results: Results) -> Results:
     points = set(study.grid_points())
-    found = {}
+    asked = {}
     for series, (trials, values) in results.items():
         family, point, _, k = series
         if family in study.families and point in points and k in study.ks_for(family, None):
             is_asked = trials < (study.trials if study.is_random(family) else 1)
-            found[series] = Column(trials[is_asked], values[is_asked])
-    return found
+            asked[series] = Column(trials[is_asked], values[is_asked])
+    return asked
 
 
 def run(
@@ -129,5 +129,5 @@ def load(out: files.PathLike) -> pd.DataFrame:
         ...     load(out).equals(table)
         True
     """
-    found = read_run(Path(out))
-    return found.study.table(found.results)
+    stored = read_run(Path(out))
+    return stored.study.table(stored.results)

@@ -57,15 +57,15 @@ def merge(parts: Iterable[Results]) -> Results:
 
 
 def by_family_and_point(results: Results) -> dict[tuple[str, Point], Results]:
-    found: dict[tuple[str, Point], Results] = {}
+    groups: dict[tuple[str, Point], Results] = {}
     for series, column in results.items():
-        found.setdefault(series[:2], {})[series] = column
-    return found
+        groups.setdefault(series[:2], {})[series] = column
+    return groups
 
 
 def beyond(results: Results, others: Results) -> Results:
     """What the others hold and the results lack. Where both have a value, they must agree."""
-    found = {}
+    further = {}
     for series, (trials, values) in others.items():
         own = results.get(series, Column(trials[:0], values[:0]))
         is_new = ~np.isin(trials, own.trials)
@@ -73,17 +73,17 @@ def beyond(results: Results, others: Results) -> Results:
         if not np.array_equal(shared, values[~is_new], equal_nan=True):
             raise ValueError(f"its {series.metric!r} at k = {series.k} is not that of the blocks")
         if is_new.any():
-            found[series] = Column(trials[is_new], values[is_new])
-    return found
+            further[series] = Column(trials[is_new], values[is_new])
+    return further
 
 
 def finished_trials(results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
     """Those of each family, point and k. A costly metric may be measured in only some of them."""
-    found: dict[tuple[str, Point, int], np.ndarray] = {}
+    finished: dict[tuple[str, Point, int], np.ndarray] = {}
     for (family, point, _, k), (trials, _) in results.items():
-        if len(trials) > len(found.get((family, point, k), ())):
-            found[family, point, k] = trials
-    return found
+        if len(trials) > len(finished.get((family, point, k), ())):
+            finished[family, point, k] = trials
+    return finished
 
 
 def count_not_finite(results: Results) -> tuple[int, int]:
@@ -260,15 +260,15 @@ def read_csv(path: Path, dtype: type, grid: Mapping[str, Sequence[GridValue]]) -
         # Python's own parser gives back the very number that was written.
         table["value"] = np.array([float(text or "nan") for text in table["value"]], dtype)
         spelt = {name: {grid_text(v): v for v in values} for name, values in grid.items()}
-        found = {}
+        results = {}
         for (family, metric, k, *texts), rows in table.groupby(["family", "metric", "k", *grid]):
             point = tuple(
                 (name, _grid_value(text, spelt[name]))
                 for name, text in zip(grid, texts, strict=True)
             )
-            found[Series(files.unescaped(family), point, files.unescaped(metric), int(k))] = (
+            results[Series(files.unescaped(family), point, files.unescaped(metric), int(k))] = (
                 _column_of(rows)
             )
-        return merge([found])
+        return merge([results])
     except (ValueError, KeyError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None

@@ -48,12 +48,12 @@ def _checked_array(value: Any, place: str = "") -> Any:
     return value if isinstance(value, Array) else np.asarray(value)
 
 
-def _checked(found: object) -> PyTree:
-    if not isinstance(found, Mapping):
-        return _checked_array(found)
-    if not found or not all(isinstance(name, str) for name in found):
-        raise ValueError(f"{_EXPECTED}; got the keys {list(found)}")
-    return {name: _checked_array(value, f" under {name!r}") for name, value in found.items()}
+def _checked(returned: object) -> PyTree:
+    if not isinstance(returned, Mapping):
+        return _checked_array(returned)
+    if not returned or not all(isinstance(name, str) for name in returned):
+        raise ValueError(f"{_EXPECTED}; got the keys {list(returned)}")
+    return {name: _checked_array(value, f" under {name!r}") for name, value in returned.items()}
 
 
 def _metric_key(key: Array) -> Array:
@@ -62,8 +62,8 @@ def _metric_key(key: Array) -> Array:
 
 def _traced(metric: Metric, key: Array, subject: PyTree, data: PyTree) -> Values:
     with checks.tracing(_TRACED):
-        found = metric(_metric_key(key), subject, data)
-    return jax.tree.map(jnp.asarray, _checked(found))
+        returned = metric(_metric_key(key), subject, data)
+    return jax.tree.map(jnp.asarray, _checked(returned))
 
 
 def _plain(metric: Metric, key: Array, subjects: Iterable[Any], data: Any) -> PyTree:
@@ -71,23 +71,23 @@ def _plain(metric: Metric, key: Array, subjects: Iterable[Any], data: Any) -> Py
     (own_key,) = folded_in(_bits.as_threefry(key), [1])
 
     def cell(subject: Any) -> PyTree:
-        found = metric(own_key, subject, data)
-        if isinstance(found, Mapping):
-            found = {
+        returned = metric(own_key, subject, data)
+        if isinstance(returned, Mapping):
+            returned = {
                 name: np.asarray(unmasked(v)) if isinstance(v, list) else v
-                for name, v in found.items()
+                for name, v in returned.items()
             }
-        elif isinstance(found, list):
-            found = np.asarray(unmasked(found))
+        elif isinstance(returned, list):
+            returned = np.asarray(unmasked(returned))
         # A copy, since the metric may write its next result into the same array.
-        return jax.tree.map(lambda value: np.array(value)[None, None], _checked(found))
+        return jax.tree.map(lambda value: np.array(value)[None, None], _checked(returned))
 
     return concatenate([cell(subject) for subject in subjects], axis=1)
 
 
 def _of_maps(metric: Static[Metric], data: PyTree, keys: Array, maps: Maps) -> Values:
-    found = map_trials(lambda key: _traced(metric.value, key, maps.draw(key), data), keys)
-    return jax.tree.map(lambda cells: cells[:, None], found)
+    metrics = map_trials(lambda key: _traced(metric.value, key, maps.draw(key), data), keys)
+    return jax.tree.map(lambda cells: cells[:, None], metrics)
 
 
 def _of_maps_in_python(metric: Metric, data: Any, keys: Sequence[Array], maps: Maps) -> PyTree:
@@ -157,9 +157,9 @@ def _of_sketches_in_python(
 
 
 def _evaluated(key: Array, measurement: Measurement, plan: Plan) -> Values:
-    found = evaluate(key, measurement, plan)
+    metrics = evaluate(key, measurement, plan)
     # NumPy's results stay as they are, since JAX would round float64.
-    return jax.device_put(found) if measurement.is_compiled else found
+    return jax.device_put(metrics) if measurement.is_compiled else metrics
 
 
 @off_mesh

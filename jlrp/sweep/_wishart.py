@@ -48,8 +48,8 @@ def log_chi_square_from(normal: Float[Array, "3*tries n"], dof: Array) -> Array:
     squares = z**2 + others[0] ** 2 + others[1] ** 2  # half of the last two is an exponential
     accepted = (squares / 2 + (a - 1 / 3) * (log_v - jnp.expm1(log_v)) > 0) | (2 * a > _LARGE)
     first = accepted & (jnp.cumsum(accepted, axis=0) == 1)
-    found = jnp.log1p(-1 / (3 * a[0])) + jnp.sum(jnp.where(first, log_v, 0), axis=0)
-    return jnp.where(dof == 1, jnp.log(z[0] ** 2), found)
+    log_ratio = jnp.log1p(-1 / (3 * a[0])) + jnp.sum(jnp.where(first, log_v, 0), axis=0)
+    return jnp.where(dof == 1, jnp.log(z[0] ** 2), log_ratio)
 
 
 def _factor(normal: Array, log_chi_square: Callable[[Array], Array], k: Array) -> Array:

@@ -39,9 +39,12 @@ def bind(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
 
 def _shape(*arrays: jax.core.ShapedArray, bodies: _Bodies) -> jax.core.ShapedArray:
     shapes = (jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
-    found = jax.eval_shape(bodies.flat(bodies.kernel), *shapes)
+    result = jax.eval_shape(bodies.flat(bodies.kernel), *shapes)
     return arrays[0].update(
-        shape=found.shape, dtype=found.dtype, weak_type=False, sharding=_like(arrays[0], found.ndim)
+        shape=result.shape,
+        dtype=result.dtype,
+        weak_type=False,
+        sharding=_like(arrays[0], result.ndim),
     )
 
 

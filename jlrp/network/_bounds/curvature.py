@@ -22,11 +22,11 @@ class Kinked(NamedTuple):
 
     def room(self, direction: int) -> np.ndarray:
         """How far z can move up (+1) or down (−1) before it meets a kink."""
-        found = np.full(self.z.shape, np.inf)
+        distance = np.full(self.z.shape, np.inf)
         for at, _ in self.kinks:
             is_ahead = (self.z > at) == (direction < 0)
-            found = np.minimum(found, np.where(is_ahead, np.abs(self.z - at), np.inf))
-        return found
+            distance = np.minimum(distance, np.where(is_ahead, np.abs(self.z - at), np.inf))
+        return distance
 
     def gaps(self, down: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The most that f is below and above its tangent, between z − down and z + up."""
@@ -96,7 +96,7 @@ def bends(f: Activation, z: np.ndarray) -> Bends:
     return Smooth(f._slopes(z), error, f.lipschitz, f.curvature, second, shape.third)
 
 
-def of_points(found: Bends, points: slice) -> Bends:
+def of_points(whole: Bends, points: slice) -> Bends:
     """Those of some points, with a last axis along which moves of several sizes may lie."""
-    parts = (part[points, :, None] if isinstance(part, np.ndarray) else part for part in found)
-    return type(found)(*parts)  # type: ignore[arg-type]
+    parts = (part[points, :, None] if isinstance(part, np.ndarray) else part for part in whole)
+    return type(whole)(*parts)  # type: ignore[arg-type]

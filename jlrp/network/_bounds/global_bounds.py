@@ -30,11 +30,13 @@ def _pulled_back(steps: list[Step], hidden: int) -> list[np.ndarray]:
     kernels = [
         step.kernel for step in steps if isinstance(step, Affine) and step.kernel is not None
     ]
-    found = [np.eye(kernels[-1].shape[1] if kernels else hidden)]
+    products = [np.eye(kernels[-1].shape[1] if kernels else hidden)]
     for step in reversed(steps):
         matrix = step.kernel if isinstance(step, Affine) else None
-        found.append(_gain(step) * found[-1] if matrix is None else np.abs(matrix) @ found[-1])
-    return found[::-1]
+        products.append(
+            _gain(step) * products[-1] if matrix is None else np.abs(matrix) @ products[-1]
+        )
+    return products[::-1]
 
 
 def _bending(before: list[Step], weights: np.ndarray) -> np.ndarray:
@@ -52,11 +54,11 @@ def _bending(before: list[Step], weights: np.ndarray) -> np.ndarray:
 def reach(steps: list[Step], hidden: int) -> np.ndarray:
     """For each output, the most that two of its values can differ. It may be infinite."""
     c = _pulled_back(steps, hidden)
-    found = np.full(c[0].shape[1], np.inf)
+    bound = np.full(c[0].shape[1], np.inf)
     for f, later in zip(steps, c[1:], strict=True):
         if isinstance(f, Activation) and f.span is not None:
-            found = np.minimum(found, f.span * later.sum(axis=0))
-    return found
+            bound = np.minimum(bound, f.span * later.sum(axis=0))
+    return bound
 
 
 def constants(steps: list[Step], hidden: int) -> Constants:
@@ -107,9 +109,9 @@ def spread(
 def remainder(steps: list[Step], moves: list[np.ndarray]) -> np.ndarray:
     """Taylor's remainder of each output of a smooth head, along an uncapped `spread`."""
     c = _pulled_back(steps, moves[0].shape[1])
-    found = np.zeros_like(moves[-1])
+    bound = np.zeros_like(moves[-1])
     for f, move, later in zip(steps, moves, c[1:], strict=False):
         if isinstance(f, Activation):
             assert f.curvature is not None
-            found += f.curvature / 2 * (move**2 @ later)
-    return found
+            bound += f.curvature / 2 * (move**2 @ later)
+    return bound

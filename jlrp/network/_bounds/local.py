@@ -75,9 +75,9 @@ def _layers(steps: list[Step], values: list[np.ndarray], allowed: Allowances) ->
     layer = _Layer(None, values[0], allowed.first, None)
     for step, z, size, share in zip(steps, values, allowed.sizes, allowed.shares, strict=False):
         if isinstance(step, Activation):
-            found = bends(step, z)
-            yield layer._replace(bends=found, noise=size)
-            layer = _Layer(None, layer.products * found.slopes, np.zeros_like(z), None)
+            curvature = bends(step, z)
+            yield layer._replace(bends=curvature, noise=size)
+            layer = _Layer(None, layer.products * curvature.slopes, np.zeros_like(z), None)
         else:
             layer = layer if step.kernel is None else layer.through(step.kernel, share)
             layer = layer._replace(rounding=layer.rounding + size)
@@ -124,21 +124,21 @@ class LocalBound:
         norms = [np.empty(layer.products.shape) for layer in later]
         for point in range(len(first.products)):
             gradients = factor
-            for matrix, own, found in zip(matrices, slopes, norms, strict=True):
+            for matrix, own, layer_norms in zip(matrices, slopes, norms, strict=True):
                 live = np.flatnonzero(own[point])
                 gradients = (matrix[:, live] * own[point, live]) @ gradients[live]
-                found[point] = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
+                layer_norms[point] = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
         return [row_norms(factor)[None, :], *norms]
 
     @functools.cached_property
     def errors(self) -> list[Errors]:
         """Those of each layer. The last are the outputs'."""
-        found = []
+        parts = []
         for layer, norms in zip(self._layers, self._gradient_norms(), strict=True):
             reach = norms * self._x_norms[:, None]
             cosine = np.divide(layer.products, reach, out=np.zeros_like(reach), where=reach > 0)
-            found.append(Errors(reach, cosine.clip(-1, 1)))
-        return found
+            parts.append(Errors(reach, cosine.clip(-1, 1)))
+        return parts
 
     def _carry(self, points: slice, levels: np.ndarray, sharp: bool, rounded: bool) -> Carried:
         """Bound the gaps of each layer in turn, from those of the layers before it."""

@@ -45,11 +45,11 @@ def checked_ks(ks: Iterable[int], family: str | Family, d: int) -> list[int]:
 
 
 def _octaves(ks: list[int]) -> list[int]:
-    found = ks[:1]
+    kept = ks[:1]
     for k in ks:
-        if k <= 0.52 * found[-1]:
-            found.append(k)
-    return found
+        if k <= 0.52 * kept[-1]:
+            kept.append(k)
+    return kept
 
 
 def thinned(

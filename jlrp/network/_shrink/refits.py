@@ -77,8 +77,8 @@ class _Factored(NamedTuple):
         return cls(triangle, scipy.linalg.solve_triangular(triangle, right, trans="T"))
 
     def weights(self, k: int) -> np.ndarray:
-        found = scipy.linalg.solve_triangular(self.triangle[:k, :k], self.right[:k])
-        return found.T.astype(np.float32)
+        solution = scipy.linalg.solve_triangular(self.triangle[:k, :k], self.right[:k])
+        return solution.T.astype(np.float32)
 
     def unexplained(self, targets: np.ndarray) -> float:
         """The share of the targets' energy that the whole fit would miss on new rows, roughly."""

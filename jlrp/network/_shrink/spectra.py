@@ -171,8 +171,8 @@ def predicted_refit(
         mean = np.tile(points @ (w * kept).T, repeats)
         return head(mean + np.tile(lost[:, None], repeats) * noise)
 
-    found = [
+    predictions = [
         (math.sqrt(np.mean((after - before) ** 2, dtype=float)), rule.changed(before, after).mean())
         for after in map(outputs, grid)
     ]
-    return dict(zip(("rms", "changed"), np.transpose(found), strict=True))
+    return dict(zip(("rms", "changed"), np.transpose(predictions), strict=True))

@@ -68,33 +68,34 @@ class Certificate(NamedTuple):
     def found(self, curves: pd.DataFrame, out: Path) -> Certified | None:
         """None if this rate has not been worked out yet."""
         rows = curves[curves["curve"] == self.name].itertuples()
-        found = [Certified(row.family, int(row.k), row.value) for row in rows]
+        certified = [Certified(row.family, int(row.k), row.value) for row in rows]
         # An earlier release certified each new family too, and kept only the last one's network.
-        return min(found, key=lambda one: one[:2] != self._saved(out), default=None)
+        return min(certified, key=lambda one: one[:2] != self._saved(out), default=None)
 
     def lacking(
         self, key: Array, net: Network, task: Task, family: Family, curves: pd.DataFrame, out: Path
     ) -> list[Curve]:
         """A rate is certified once. The best of several families would need delta divided."""
-        found = self.found(curves, out)
-        if found is None:
+        certified = self.found(curves, out)
+        if certified is None:
             return [
                 self.work_out(key, net, task, family, out),
                 *self.changes(key, net, task, family),
             ]
-        if found.family != _plain_name(family):
+        if certified.family != _plain_name(family):
             say(
-                f"the rate {self.rate} was already tested behind {found.family}, and is not tested "
-                "again. To choose among families, give each a folder, and divide --delta among them"
+                f"the rate {self.rate} was already tested behind {certified.family}, and is not "
+                "tested again. To choose among families, give each a folder, and divide --delta "
+                "among them"
             )
         return []
 
     def work_out(self, key: Array, net: Network, task: Task, family: Family, out: Path) -> Curve:
-        """Certify a network and save it. The held-out points trained nothing, so they can check."""
+        """Certify a network and save it. The held-out points are the calibration set."""
         calibration = task.test[0]
         name = _plain_name(family)
         try:
-            found = network.shrink(
+            shrunk = network.shrink(
                 key,
                 net,
                 calibration,
@@ -108,8 +109,8 @@ class Certificate(NamedTuple):
         except network.NotCertified as error:
             say(str(error))
             return name, net.d, self.name, math.nan
-        storage.save(self.path(out), found.net)
-        return name, found.k, self.name, found.measured
+        storage.save(self.path(out), shrunk.net)
+        return name, shrunk.k, self.name, shrunk.measured
 
     def changes(self, key: Array, net: Network, task: Task, family: Family) -> Iterator[Curve]:
         """The share of changes at each k, as measured behind that map and as predicted."""
@@ -127,14 +128,14 @@ class Certificate(NamedTuple):
             share = evaluator.losses(site.predictor(site.behind(refit.S, refit.weights))).mean()
             yield _plain_name(family), refit.k, "changed", share
         if net.d <= largest_exact(fitting.shape[0]):  # or the prediction would have too few rows
-            found = network.predicted_refit(
+            prediction = network.predicted_refit(
                 key, net, calibration, ks=ks, eps=self.eps, fit_to=fitting
             )
-            shares = found["changed"]
+            shares = prediction["changed"]
             yield from (("", k, "changed_predicted", at) for k, at in zip(ks, shares, strict=True))
 
-    def draw(self, ax: Axes, found: Certified, curves: pd.DataFrame, d: int) -> None:
-        family, k, measured = found
+    def draw(self, ax: Axes, certified: Certified, curves: pd.DataFrame, d: int) -> None:
+        family, k, measured = certified
         ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel="share of predictions changed")
         ax.set_title(f"a certified refit behind one map ({LOOKS[family].label})")
         changes = curves[curves["curve"] == "changed"]
@@ -149,23 +150,23 @@ class Certificate(NamedTuple):
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)
         mark_d(ax, d)
 
-    def promise(self, found: Certified, d: int, rows: int) -> str:
-        if math.isnan(found.measured):
+    def promise(self, certified: Certified, d: int, rows: int) -> str:
+        if math.isnan(certified.measured):
             return f"No network was certified for a rate of {self.rate} on {rows:,} rows."
         what = f"the share of new points {Rule(self.eps)}"
-        return guarantee(found.k, d, what, self.rate, self.delta)
+        return guarantee(certified.k, d, what, self.rate, self.delta)
 
-    def in_words(self, found: Certified, out: Path, d: int, hidden: int, rows: int) -> str:
-        family, k, measured = found
+    def in_words(self, certified: Certified, out: Path, d: int, hidden: int, rows: int) -> str:
+        family, k, measured = certified
         if math.isnan(measured):
-            return self.promise(found, d, rows)
+            return self.promise(certified, d, rows)
         details = (
             f"The calibration rows are the {rows:,} that trained nothing, and {measured:.1%} of "
             f"their predictions changed. The first layer was refitted behind a {family} map, and "
             f"has {k * hidden:,} weights in place of {d * hidden:,}."
         )
         if self._saved(out) != (family, k):
-            return f"{self.promise(found, d, rows)}\n{paragraph(details)}"
+            return f"{self.promise(certified, d, rows)}\n{paragraph(details)}"
         small = storage.load(self.path(out))
         of_map, of_net = (sum(a.size for a in jax.tree.leaves(x)) for x in (small.S, small.net))
         before, after = of_net + (d - k) * hidden, of_net + of_map
@@ -177,6 +178,6 @@ class Certificate(NamedTuple):
         else:
             details += f" With those, the whole network has {after:,} in place of {before:,}."
         return (
-            f"{self.promise(found, d, rows)}\n{paragraph(details)}\n"
+            f"{self.promise(certified, d, rows)}\n{paragraph(details)}\n"
             f"It is saved as {self.path(out)}, and takes rows as jlrp.data.split scales them."
         )

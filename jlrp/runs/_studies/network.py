@@ -283,12 +283,12 @@ class NetworkStudy(ErrorStudy):
         for family, method, at in wanted:
             try:
                 with warnings.catch_warnings(action="ignore", category=network.NotAGuarantee):
-                    found = error_bounds(
+                    errors = error_bounds(
                         inputs.net, inputs.task.test[0], at, self.delta, method, family
                     )
             except ValueError:  # the formula is not for this network
                 continue
-            yield from ((family, k, method, eps) for k, eps in zip(at, found, strict=True))
+            yield from ((family, k, method, eps) for k, eps in zip(at, errors, strict=True))
 
     def _pca(self, inputs: _Trained, ks: list[int]) -> Iterator[Curve]:
         X = inputs.task.train[0]
@@ -315,8 +315,8 @@ class NetworkStudy(ErrorStudy):
         name = self.rate_family or self.families[0]
         family = with_options(name, **self.options(name))
         key = jax.random.fold_in(self.key, 0)  # the first trial's
-        found = self.certificate.lacking(key, inputs.net, inputs.task, family, stored, inputs.out)
-        return curve_table(found) if found else None
+        rows = self.certificate.lacking(key, inputs.net, inputs.task, family, stored, inputs.out)
+        return curve_table(rows) if rows else None
 
     def curves(self, inputs: _Trained) -> pd.DataFrame:
         say("working out the bounds and baselines")
@@ -430,17 +430,17 @@ class NetworkStudy(ErrorStudy):
 
     def findings(self, run: Run, out: Path) -> list[str]:
         name = "R²" if self.task == "regression" else "accuracy"
-        found: list[str | None] = [self._setting(run, name)]
+        paragraphs: list[str | None] = [self._setting(run, name)]
         near = run.d / 8
         if self.certificate and (certified := self.certificate.found(run.curves, out)):
             words = self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
-            found.append(words)
+            paragraphs.append(words)
             near = certified.k
-        found.append(scores_in_words(run, self.score, name, near))
+        paragraphs.append(scores_in_words(run, self.score, name, near))
         proved = self._dims(run)["best"]
         measured = self._measured_dim(run)
-        found.append(dims_in_words(run, self.eps, self.delta, proved, measured))
-        return [text for text in found if text]
+        paragraphs.append(dims_in_words(run, self.eps, self.delta, proved, measured))
+        return [text for text in paragraphs if text]
 
     def conclusion(self, run: Run, out: Path) -> str | None:
         if self.certificate and (certified := self.certificate.found(run.curves, out)):

@@ -15,8 +15,8 @@ _FEW_VALUES = 4
 _COARSE_CELLS = 64
 
 
-def check_shapes(before: dict[str, tuple[int, ...]], found: Metrics) -> None:
-    now = {name: values.shape[2:] for name, values in found.items()}
+def check_shapes(before: dict[str, tuple[int, ...]], metrics: Metrics) -> None:
+    now = {name: values.shape[2:] for name, values in metrics.items()}
     if now != before:
         raise ValueError(
             f"the run holds metrics of the shapes {before}, but the sweep now gives {now}; "

@@ -41,11 +41,11 @@ class _Inputs(NamedTuple):
     probed: set[str]  # the baselines that have been tried in a second trial
 
 
-def _checked_metrics(found: object, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+def _checked_metrics(returned: object, shape: tuple[int, int]) -> dict[str, np.ndarray]:
     """What a sweep returned, in float64. The further axes of an array become one."""
     metrics = {}
     for name, values in (
-        found if isinstance(found, Mapping) and found else {"value": found}
+        returned if isinstance(returned, Mapping) and returned else {"value": returned}
     ).items():
         checks.name("metric", name)
         values = unmasked(values)
@@ -157,19 +157,19 @@ class UserStudy(Study):
     def _metrics(self, inputs: _Inputs, block: Block) -> Metrics:
         family = inputs.families.get(block.family, block.family)
         point = {_ARGUMENT_OF.get(name, name): value for name, value in block.point}
-        found = inputs.sweep(self.key, ks=block.ks, trials=block.trials, family=family, **point)
-        return _checked_metrics(found, (len(block.trials), len(block.ks)))
+        returned = inputs.sweep(self.key, ks=block.ks, trials=block.trials, family=family, **point)
+        return _checked_metrics(returned, (len(block.trials), len(block.ks)))
 
     def finished(self, results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
         """Every metric is measured in every trial, so a cell that lacks one is measured again."""
-        found = {}
+        finished = {}
         for (family, point), own in by_family_and_point(results).items():
             metrics = {series.metric for series in own}
             for k in {series.k for series in own}:
                 columns = [own.get(Series(family, point, metric, k)) for metric in metrics]
                 trials = (column.trials if column else np.zeros(0, int) for column in columns)
-                found[family, point, k] = functools.reduce(np.intersect1d, trials)
-        return found
+                finished[family, point, k] = functools.reduce(np.intersect1d, trials)
+        return finished
 
     def verify(self, inputs: _Inputs, out: Path, earlier: Run | None) -> None:
         if earlier is None or not isinstance(before := earlier.study, UserStudy):
@@ -207,11 +207,11 @@ class UserStudy(Study):
         return inputs
 
     def measure(self, inputs: _Inputs, block: Block) -> Measured:
-        found = self._metrics(inputs, block)
-        shapes = {name: values.shape[2:] for name, values in found.items()}
-        check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), found)
-        self._probe(inputs, block, lambda: found)
-        return {name: (block.ks, values) for name, values in found.items()}
+        metrics = self._metrics(inputs, block)
+        shapes = {name: values.shape[2:] for name, values in metrics.items()}
+        check_shapes(inputs.shapes.setdefault((block.family, block.point), shapes), metrics)
+        self._probe(inputs, block, lambda: metrics)
+        return {name: (block.ks, values) for name, values in metrics.items()}
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         from jlrp.figures._plot import plot_table  # a run with no figure needs no matplotlib
