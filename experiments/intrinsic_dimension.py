@@ -93,13 +93,14 @@ if __name__ == "__main__":
         figure=False,
     )
     labels = {FAMILY: "in a random subspace", "identity": "all the parameters"}
-    print(name, jlrp.figures.table(table, out, scale=100, labels=labels), sep="\n")
+    print(jlrp.figures.table(table, out, scale=100, labels=labels | {"accuracy": name}))
     full = table.loc[table["family"] == "identity", "value"].mean()
     for what, target in {"an accuracy of 0.9": 0.9, f"90% of {full:.3f}": 0.9 * full}.items():
         _, _, k, low, high, note = jlrp.runs.crossing(table, target).iloc[0]
-        print(f"{what}: k = {k:.0f}, from {low:.0f} to {high:.0f}. {note}")
+        place = "" if math.isnan(k) else f"k = {k:.0f}, from {low:.0f} to {high:.0f}. "
+        print(f"{what}: {place}{note}")
 
-    labels |= {"k": "dimension of the subspace, $k$", "reference": "90% of that"}
+    labels |= {"k": "dimension of the subspace, $k$", "reference": "90% of the full accuracy"}
     fig = jlrp.figures.plot(table, out, labels=labels, band="mean", reference=0.9 * full)
     fig.axes[0].set_title(name)
     jlrp.figures.save(fig, out)

@@ -43,7 +43,7 @@ def means(table: pd.DataFrame, by: list[str], level: float = 0.95) -> pd.DataFra
 def _in_order(table: pd.DataFrame, taken: tuple[str, ...]) -> pd.DataFrame:
     """With its families in their order, and no column that has the name of a result."""
     ranks = pd.Index(family_order(table)).get_indexer(table["family"])
-    ordered = table.iloc[np.lexsort((table["k"], ranks))]
+    ordered = table.iloc[np.lexsort((table["k"], ranks))].reset_index(drop=True)
     names = {name: f"grid {name}" for name in taken if name in table}
     renamed = ordered.rename(columns=names)
     renamed.attrs["swept"] = [names.get(name, name) for name in table.attrs.get("swept", ["k"])]
@@ -81,6 +81,24 @@ def differences(table: pd.DataFrame, settings: list[str], against: Any) -> pd.Da
     return pd.concat(parts[1:] or parts, ignore_index=True)
 
 
+def _check_partners(
+    table: pd.DataFrame, paired: pd.DataFrame, settings: list[str], against: str
+) -> None:
+    if paired.empty:
+        raise ValueError(f"no other family shares a setting and a trial with {against!r}")
+    # A level's differences stand at the ks of its partner, and not at its own.
+    others = table[(table["family"] != against) & ~is_level(table)].drop_duplicates(settings)
+    kept = others.merge(paired[settings].drop_duplicates(), how="left", indicator=True)
+    is_lost = (kept["_merge"] == "left_only").to_numpy()
+    if is_lost.any():
+        first = others.loc[is_lost, settings].iloc[0]
+        warnings.warn(
+            f"{is_lost.sum():,} of {len(others):,} settings are left out, since {against!r} was "
+            f"not measured there; the first is {first.to_dict()}",
+            stacklevel=3,
+        )
+
+
 def summary(
     table: pd.DataFrame, level: float = 0.95, *, against: str | None = None
 ) -> pd.DataFrame:
@@ -94,7 +112,8 @@ def summary(
         level: The probability that an interval covers its mean. Defaults to 0.95.
         against: The name of a family. The values are then each other family's less this one's,
             trial by trial, wherever both were measured. `baselines.identity` is paired with every
-            k, and a baseline that was measured once with every trial.
+            k, and a baseline that was measured once with every trial. It warns if a setting has no
+            partner.
 
     Returns:
         A DataFrame with a row for each family, k, metric, entry of an array and value of the grid.
@@ -114,14 +133,14 @@ def summary(
     """
     level = checks.number("level", level, 0, 1)
     rows = _in_order(checked_table(table), STATISTICS)
-    settings, derived = columns_of(rows)
+    settings, derived, _ = columns_of(rows)
     if against is not None:
         curve = [name for name in settings if name != "k"]
         derived = [name for name in derived if determine(rows, curve, name)]
         checks.choice("family in against:", against, list(map(str, family_order(rows))))
-        rows = differences(checked_table(rows, "trial"), settings, against)
-        if rows.empty:
-            raise ValueError(f"no other family shares a setting and a trial with {against!r}")
+        paired = differences(checked_table(rows, "trial"), settings, against)
+        _check_partners(rows, paired, settings, against)
+        rows = paired
     by = [name for name in rows.columns if name in (*settings, *derived)]
     return means(rows, by, level).reset_index()
 
@@ -170,7 +189,7 @@ def crossing(table: pd.DataFrame, target: float, level: float = 0.95) -> pd.Data
     """For each curve, the k at which its mean reaches a target, whether it rises or falls.
 
     The means are interpolated in log k, and never extrapolated. This is a measurement. It warns if
-    a curve crosses more than once.
+    a curve crosses more than once, or if a column that you added divides one.
 
     Args:
         table: What `run` or `load` returns, or some of its rows.
@@ -196,7 +215,13 @@ def crossing(table: pd.DataFrame, target: float, level: float = 0.95) -> pd.Data
     level = checks.number("level", level, 0, 1)
     rows = _in_order(checked_table(table), (*STATISTICS, *_OF_A_CROSSING))
     checks.within("k", rows["k"].to_numpy(float), 0)
-    settings, derived = columns_of(rows)
+    settings, derived, dividing = columns_of(rows)
+    if dividing:
+        warnings.warn(
+            f"the column {dividing[0]!r} sorts the ks into groups, so each group is taken for a "
+            "curve of another run; drop that column if they are one curve",
+            stacklevel=2,
+        )
     others = [name for name in settings if name != "k"]
     tags = [name for name in derived if determine(rows, others, name)]
     by = [name for name in rows.columns if name in (*others, *tags)]

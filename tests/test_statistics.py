@@ -152,13 +152,17 @@ def test_joined_runs_stay_apart_when_they_share_no_k(tmp_path, tags):
     values = VALUES[0, :1, :, :2, 0]
     parts = [long(values, [4, 16], data=tags[0]), long(500 + values, [8, 32], data=tags[1])]
     table = pd.concat([*parts, long(values[..., :1], [99], family="identity", data=tags[0])])
-    assert runs.summary(table, against="identity")["k"].tolist() == [4, 16]
-    assert runs.crossing(table, 250)["k"].isna().all()
+    with pytest.warns(UserWarning, match="2 of 4 settings are left out"):
+        assert runs.summary(table, against="identity")["k"].tolist() == [4, 16]
+    with pytest.warns(UserWarning, match="'data' sorts the ks into groups"):
+        assert runs.crossing(table, 250)["k"].isna().all()
     assert jlrp.figures.table(table, tmp_path / "table").count("SRHT") == 2
 
 
-def test_each_joined_run_has_its_own_level(folder):
+@pytest.mark.parametrize("keeps_attrs", [True, False])
+def test_each_joined_run_has_its_own_level(folder, keeps_attrs):
     table = runs.load(folder)
+    table.attrs = table.attrs if keeps_attrs else {}
     wider = table.assign(k=table["k"].replace(99, 999), value=2 * table["value"])
     both = pd.concat([table.assign(data="a"), wider.assign(data="b")])
     means = runs.summary(both, against="identity").groupby("data")["mean"]
@@ -184,14 +188,9 @@ def test_a_curve_that_starts_on_the_target_crosses_there_once():
     assert row["k"] == 4 and "times" not in row["note"]
 
 
-def test_a_run_that_grows_from_one_trial_warns_of_a_random_baseline(tmp_path):
+@pytest.mark.parametrize("first", [{"trials": 1}, {"trials": 2, "repeat_baselines": True}])
+def test_a_run_that_resumes_warns_of_a_random_baseline_too(tmp_path, first):
     how = {"ks": KS, "families": FAMILIES[2:], "grid": {"noise": [1]}, "figure": False}
-    runs.run(tmp_path, sweep, trials=1, **how)
+    runs.run(tmp_path, sweep, **first, **how)
     with pytest.warns(UserWarning, match="repeat_baselines"):
         runs.run(tmp_path, sweep, trials=2, **how)
-
-
-def test_no_entry_of_a_table_is_rounded_to_nothing(tmp_path):
-    parts = (long(np.full((1, 1, 1), x), [8], family=str(x)) for x in (2e9, 250, 0.04))
-    lines = jlrp.figures.table(pd.concat(parts), tmp_path / "table").splitlines()
-    assert [line.split("|")[2].strip() for line in lines[3:5]] == ["250", "0.0400"]

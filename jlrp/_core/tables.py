@@ -41,13 +41,17 @@ def is_level(table: pd.DataFrame) -> pd.Series:
     """For each row, whether its family has one k of its own, and stands beside all the others."""
     if "levels" in table.attrs:
         return table["family"].isin(table.attrs["levels"])
-    is_named = table["family"] == "identity"
-    return is_named & (table["k"][is_named].nunique() == 1)
+    # Joining runs can lose the attrs. A user's own "identity" has the ks of the run's others.
+    ks = table.groupby("family", observed=True)["k"].unique().map(frozenset).to_dict()
+    own = ks.pop("identity", frozenset())
+    stands_apart = len(own) == 1 or (bool(ks) and own not in ks.values())
+    return (table["family"] == "identity") & stands_apart
 
 
 class Columns(NamedTuple):
     settings: list[str]  # with the trial, they tell every row from the others
     derived: list[str]  # the settings determine them, as k determines a size in bytes
+    tags: list[str]  # those of the settings that are only such because they group the ks
 
 
 def _needed(table: pd.DataFrame, known: list[str], added: list[str]) -> list[str]:
@@ -72,7 +76,7 @@ def _divides_ks(table: pd.DataFrame, settings: list[str], name: str) -> bool:
 def columns_of(table: pd.DataFrame) -> Columns:
     """Any other column differs from trial to trial, as a time would, and so is no setting."""
     if "trial" not in table:
-        return Columns([name for name in table.columns if name != "value"], [])
+        return Columns([name for name in table.columns if name != "value"], [], [])
     # `reset_index` also makes a column "index", so that has to earn its place.
     known = {"family", "metric", *swept(table)} - {"index"}
     added = [name for name in table.columns if name not in (*known, "trial", "value")]
@@ -86,4 +90,4 @@ def columns_of(table: pd.DataFrame) -> Columns:
         )
     fixed = [name for name in added if name not in settings and determine(table, settings, name)]
     tags = [name for name in fixed if _divides_ks(table, settings, name)]
-    return Columns(settings + tags, [name for name in fixed if name not in tags])
+    return Columns(settings + tags, [name for name in fixed if name not in tags], tags)

@@ -132,7 +132,7 @@ def read_arrays(
                 f"{name} does not name the rows of {key!r}, so --row-names yes does not apply"
             )
         names = X.names() if X.names and options.row_names != "no" else None
-        features = tuple(X.columns()) if X.columns and options.transpose else None
+        features = tuple(X.columns()) if X.columns else None
     n = X.shape[0]
     size = block_rows((0, -(-X.size // X.shape[0])))
     for what, column in (("labels", labels), ("row names", names)):

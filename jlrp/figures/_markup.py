@@ -22,8 +22,9 @@ _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "−": "$-$",
     "†": r"$^\dagger$",
 }
-_LATIN = 0x17F  # the last letter that pdfLaTeX knows with no package
-_FORMULA = re.compile(r"((?<!\\)\$[^$]+(?<!\\)\$)")
+_LATIN = 0x17F  # pdfLaTeX knows the letters up to here with no package, except for these:
+_RARE = "«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ"
+_FORMULA = re.compile(r"((?<!\\)\$(?:\\.|[^$%\\])+\$)")  # a bare % would start a comment
 
 
 class Cell(NamedTuple):
@@ -43,7 +44,8 @@ def _escaped(cell: Cell, escape: Callable[[str], str]) -> str:
 
 
 def _latex_text(text: str) -> str:
-    if foreign := [letter for letter in text if ord(letter) > _LATIN and letter not in _LATEX]:
+    unescaped = (letter for letter in text if letter not in _LATEX)
+    if foreign := [letter for letter in unescaped if ord(letter) > _LATIN or letter in _RARE]:
         warnings.warn(
             f"pdfLaTeX may not know {''.join(foreign)[:12]!r}; give a label, or use LuaLaTeX with "
             "a font that has them",

@@ -1,5 +1,6 @@
 """A run's means and their intervals, as the table of a paper."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,27 +16,45 @@ from jlrp.figures._markup import Cell, Row, latex, markdown
 from jlrp.figures._style import FAMILY_LOOKS, LOOKS
 
 _NOISE = 1e-7  # of a mean: a narrower interval is only rounding
+_APART = 1000  # entries that are this much smaller than the largest have digits of their own
+_MORE_DIGITS = 3  # at most, to tell means apart
 _IN_FULL = 1e-4, 1e7  # a column whose largest number is in this range needs no power of ten
 
 
+def _places(means: pd.Series, halves: pd.Series, largest: float) -> int:
+    """The decimals that the narrowest interval earns: one digit, or two if its first is 1 or 2.
+
+    With no interval, the largest mean gets three digits, or as many as tell the means apart.
+    """
+    if len(halves):
+        return max(0, -math.floor(math.log10(halves.min() / 3)))
+    least = max(0, 2 - math.floor(math.log10(largest or 1)))
+    distinct = means.round(least + _MORE_DIGITS).nunique()
+    return next(n for n in itertools.count(least) if means.round(n).nunique() >= distinct)
+
+
 def _numbers(points: pd.DataFrame) -> dict[Any, str]:
-    """The entries of one column, with the digits that its narrowest interval earns."""
+    """The entries of one column. They share their digits, unless that would lose some of them."""
     points = points.dropna(subset="mean")
+    if points.empty:
+        return {}
     halves = points["high"] - points["mean"]
-    largest = max(points["mean"].abs().max(), halves.fillna(0).max()) if len(points) else 0
+    sizes = np.fmax(points["mean"].abs(), halves)
+    largest = sizes.max()
+    if (is_small := sizes.between(0, largest / _APART, inclusive="neither")).any():
+        return _numbers(points[is_small]) | _numbers(points[~is_small])
     is_in_full = largest == 0 or _IN_FULL[0] <= largest < _IN_FULL[1]
     power = 0 if is_in_full else math.floor(math.log10(largest))
-    telling = halves[halves > _NOISE * largest] / 10.0**power
-    # An interval gets one digit, or two if its first is 1 or 2. A lone mean gets three.
-    unit = telling.min() / 3 if len(telling) else (largest / 10.0**power or 1) / 100
-    places = max(0, -math.floor(math.log10(unit)))
+    unit = 10.0**power
+    telling = halves[halves > _NOISE * sizes]
+    places = _places(points["mean"] / unit, telling / unit, largest / unit)
 
     def written(family: Any) -> str:
         mean, half = points["mean"][family], halves[family]
-        if family not in telling and 0 < abs(mean) < 10.0 ** (power - places + 1) < largest:
-            return _numbers(points.loc[[family]])[family]  # the column's digits would lose it
+        if family not in telling and 0 < abs(mean) < unit * 10.0 ** (1 - places):
+            return _numbers(points.loc[[family]])[family]  # it would keep at most one digit
         shown = [mean] if np.isnan(half) else [mean, half]
-        text = " ± ".join(f"{x / 10.0**power:z,.{places}f}" for x in shown).replace("-", "−")
+        text = " ± ".join(f"{x / unit:z,.{places}f}" for x in shown).replace("-", "−")
         return rf"({text})$\times 10^{{{power}}}$" if power else text
 
     return {family: written(family) for family in points.index}

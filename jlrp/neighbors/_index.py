@@ -15,7 +15,7 @@ from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array
 from jlrp._core.pytrees import Static
-from jlrp._core.rows import dtypes, on_host
+from jlrp._core.rows import dtypes, on_host, row_norms
 from jlrp._core.types import HostMatrix, Points
 from jlrp.bounds._dimensions import min_eps
 from jlrp.bounds._numerics import ROUNDING
@@ -32,7 +32,7 @@ from jlrp.neighbors._points import (
     needs_float64,
     own_points,
     points_checksum,
-    sample_checksum,
+    sampled,
     settled_stamp,
 )
 from jlrp.projections._apply import project
@@ -42,6 +42,7 @@ from jlrp.projections._families import draw, specify
 DISTANCES = ("euclidean", "cosine")
 METRICS = (*DISTANCES, "inner_product")
 _BATCH = 2**23  # numbers that are coded at a time
+_AGREEMENT = 0.02  # of a projected row's length, which allows for half precision
 _LEAVES = "projection", "points", "centre", "images", "codes"
 
 
@@ -59,8 +60,8 @@ class Index:
         metric: "euclidean", "cosine" or "inner_product".
         is_normalised: Whether the points have been given a length of 1. For the cosine they have,
             unless they were left in a memory-mapped file.
-        checksum: With codes, a checksum of all the points and the centre, and else of a sample of
-            the points. A search refuses any others.
+        checksum: With codes, a checksum of all the points and the centre. A search refuses any
+            others. Without codes, it checks a sample of the points against their projections.
         is_in_file: Whether the points were left in a memory-mapped file, which `save` leaves out.
         needs_float64: Whether an index of floats has points that float32 could not tell apart.
     """
@@ -86,8 +87,6 @@ def _flatten(index: Index) -> tuple[Any, Any]:
     """Sparse points and those in a file are no leaves, since they belong on the host."""
     fields = index.__getstate__()
     leaves = {name: fields.pop(name) for name in _LEAVES}
-    if index.codes is None:  # or `jit` would compile again for each index
-        fields["checksum"] = None
     stays = is_sparse(index.points) or is_on_disk(index.points)
     kept = Static(leaves["points"] if stays else None)
     if stays:
@@ -108,15 +107,32 @@ jax.tree_util.register_pytree_with_keys(Index, _flatten, _unflatten)
 
 
 def stamped(index: Index, stamp: Stamp) -> Index:
-    """The index, noted to agree with its checksum for as long as its file has this stamp."""
+    """The index, noted to agree with its points for as long as its file has this stamp."""
     vars(index)["_stamp"] = stamp
     return index
 
 
 def checksum_of(index: Index) -> int | None:
+    """An index of floats has none, or `jit` would compile again for each."""
+    return None if index.codes is None else points_checksum(index.points, index.centre)
+
+
+def _agrees_on_a_sample(index: Index) -> bool:
+    """Whether some points, under the index's metric and centre, give what it has stored of them."""
+    picks = sampled(index.points)
+    normalises = index.metric == "cosine" and not index.is_normalised
+    rows = measured_rows(on_host(as_array(index.points[picks])), slice(None), normalises)
+    centre: Any = np.asarray(index.centre)
     if index.codes is None:
-        return sample_checksum(index.points)
-    return points_checksum(index.points, index.centre)
+        assert index.images is not None
+        stored, again = index.images[picks], projected(index.projection, rows, centre)
+    else:
+        stored = np.asarray(index.codes.norms)[picks, None]
+        again = row_norms(centered(centre, rows).astype(float))[:, None]
+    with np.errstate(invalid="ignore"):  # a projection may have overflowed
+        sizes = row_norms(np.asarray(stored, float))
+        gaps = row_norms(np.asarray(stored, float) - np.asarray(again, float))
+        return not np.any(gaps > _AGREEMENT * (sizes + np.median(sizes)))
 
 
 def check_index(index: object, *, again: bool = False) -> None:
@@ -131,16 +147,21 @@ def check_index(index: object, *, again: bool = False) -> None:
         )
     if index.needs_float64 and dtypes("X", index.points.dtype)[0] != np.float64:
         raise ValueError("float32 cannot tell this index's points apart; set jax_enable_x64")
-    if index.checksum is None or checks.is_traced(index.points, index.centre):
+    is_checked = not again and vars(index).get("_stamp") == file_stamp(index.points)
+    if is_checked or is_tracing() or checks.is_traced(index):
         return
-    if (again or vars(index).get("_stamp") != file_stamp(index.points)) and not is_tracing():
-        stamp = settled_stamp(index.points)
-        if checksum_of(index) != index.checksum:
-            raise ValueError(
-                "these are not the points that the index was built from: they or their file have "
-                "changed, or a copy through JAX has rounded float64 to float32"
-            )
-        stamped(index, stamp)
+    stamp = settled_stamp(index.points)
+    if index.checksum is not None and checksum_of(index) != index.checksum:
+        raise ValueError(
+            "these are not the points that the index was built from: they or their file have "
+            "changed, or a copy through JAX has rounded float64 to float32"
+        )
+    if not _agrees_on_a_sample(index):
+        raise ValueError(
+            "these are not the points, the centre or the metric that the index was built from; "
+            "build another"
+        )
+    stamped(index, stamp)
 
 
 def coded(
@@ -163,7 +184,7 @@ def projected(S: Projection, points: Any, centre: Array) -> Array:
 def _of_floats(S: Projection, X: Points, metric: str, is_built_in: bool) -> Index:
     points = own_points(X, metric)
     centre = centre_of(points)
-    return Index(
+    index = Index(
         S,
         points,
         centre,
@@ -171,9 +192,9 @@ def _of_floats(S: Projection, X: Points, metric: str, is_built_in: bool) -> Inde
         is_built_in,
         metric=metric,
         is_normalised=metric == "cosine",
-        checksum=sample_checksum(points),
         needs_float64=needs_float64(points),
     )
+    return stamped(index, ())
 
 
 def _of_codes(S: Projection, X: Points, metric: str, is_built_in: bool, bits: int) -> Index:

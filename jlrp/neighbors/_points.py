@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import weakref
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -22,9 +23,10 @@ Stamp = tuple[int, ...]  # it changes when a file is written to
 _SAMPLE = 255  # rows from which the centre is taken, and on which rounding is checked
 _BLOCK = 2**20  # numbers that are read at a time
 _SIZES = 1e-12, 1e12  # of rows about the centre, so that float32 holds their squares with room
+_DESCRIPTORS: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()  # by mapping
 
 
-def _sampled(X: Any) -> slice:
+def sampled(X: Any) -> slice:
     return slice(0, X.shape[0], -(-X.shape[0] // _SAMPLE))
 
 
@@ -47,7 +49,7 @@ def rounded(name: str, X: Any, dtype: np.dtype) -> Any:
     with np.errstate(over="ignore"):
         result = X.astype(dtype)
     checks.finite(f"{name}, in {dtype},", result)
-    if name == "X" and _blurs(X[_sampled(X)], dtype):
+    if name == "X" and _blurs(X[sampled(X)], dtype):
         raise ValueError(
             f"{dtype} cannot tell these points apart; centre and scale them first, or set "
             "jax_enable_x64"
@@ -85,7 +87,7 @@ def normalize_rows(name: str, X: Any, first_row: int = 0) -> Any:
 
 def needs_float64(points: Any) -> bool:
     is_wide = points.dtype == np.float64 and not checks.is_traced(points)
-    return is_wide and _blurs(points[_sampled(points)], np.float32)
+    return is_wide and _blurs(points[sampled(points)], np.float32)
 
 
 def _check_angles(sample: HostMatrix, dtype: Any) -> None:
@@ -101,7 +103,7 @@ def own_points(X: Points, metric: str) -> Any:
     if metric == "cosine":
         dtype, rows = dtypes("X", rows.dtype)[1], normalize_rows("X", rows)
         if not checks.is_traced(rows):
-            _check_angles(rows[_sampled(rows)], dtype)
+            _check_angles(rows[sampled(rows)], dtype)
         rows = rows.astype(dtype)
     return as_floats("X", rows)
 
@@ -123,16 +125,25 @@ def checked_file(X: Any, metric: str) -> np.memmap:
         if metric == "cosine" and not rows.any(axis=1).all():
             normalize_rows("X", rows, first)  # which names the row
     if metric == "cosine":
-        _check_angles(measured_rows(X, _sampled(X), True), np.dtype(np.float32))
+        _check_angles(measured_rows(X, sampled(X), True), np.dtype(np.float32))
     return X
 
 
+def _descriptor(points: Any) -> int:
+    """The file stays open while it is mapped, so that it is still watched after a renaming."""
+    pages = points._mmap
+    if pages not in _DESCRIPTORS:
+        _DESCRIPTORS[pages] = os.open(points.filename, os.O_RDONLY)
+        weakref.finalize(pages, os.close, _DESCRIPTORS[pages])
+    return _DESCRIPTORS[pages]
+
+
 def file_stamp(points: Any) -> Stamp:
-    """It is empty for points in memory, and for a mapping that has outlived its file."""
+    """It is empty for points in memory, and for a file that lost its name before we saw it."""
     if is_on_disk(points):
         check_mapped(points, "the index's points")
         with contextlib.suppress(OSError):
-            status = os.stat(points.filename)
+            status = os.fstat(_descriptor(points))
             return status.st_ino, status.st_size, status.st_mtime_ns
     return ()
 
@@ -142,14 +153,6 @@ def settled_stamp(points: Any) -> Stamp:
     if is_on_disk(points):
         points.flush()
     return file_stamp(points)
-
-
-def sample_checksum(points: Any) -> int | None:
-    """For points on a device, which a copy may round to float32."""
-    if checks.is_traced(points):
-        return None
-    with np.errstate(over="ignore"):
-        return points_checksum(on_host(points[_sampled(points)]).astype(np.float32), 0)
 
 
 def points_checksum(points: Any, centre: Any) -> int:
@@ -175,7 +178,7 @@ def centre_of(points: Any, normalises: bool = False) -> Any:
     """A median, which one far point cannot move. Sparse rows would not stay sparse."""
     if is_sparse(points):
         return jnp.zeros(points.shape[1], dtypes("X", points.dtype)[1])
-    sample = to_dense_rows(measured_rows(points, _sampled(points), normalises))
+    sample = to_dense_rows(measured_rows(points, sampled(points), normalises))
     return jnp.sort(sample.astype(dtypes("X", sample.dtype)[1]), axis=0)[len(sample) // 2]
 
 

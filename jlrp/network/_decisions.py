@@ -1,6 +1,5 @@
 """What a network decides for each row, and whether that has changed or is right."""
 
-import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +9,12 @@ from jlrp._core import checks
 
 def _is_single(outputs: np.ndarray) -> bool:
     return outputs.ndim == 1 or outputs.shape[-1] == 1
+
+
+def _as_output(threshold: float, dtype: np.dtype) -> float:
+    """Rounded as NumPy and JAX round it in `outputs > threshold`."""
+    with np.errstate(over="ignore"):
+        return threshold if dtype.kind in "biu" else float(dtype.type(threshold))
 
 
 def _densest_middle(ordered: np.ndarray, width: float) -> float:
@@ -43,13 +48,21 @@ class Rule(NamedTuple):
 
     def in_words(self, outputs: np.ndarray) -> str:
         """What is tested of such outputs, which may hold many predictions for each example."""
-        has_classes = outputs.dtype.kind in "biu" or self.goes_by_sign(outputs)
-        count = math.prod(outputs.shape[1 : None if has_classes else -1])
-        if self != Rule() or count == 1:
+        size = outputs[0].size
+        if self != Rule():
             return str(self)
+        if outputs.dtype.kind in "biu":
+            return str(self) if size == 1 else f"at which any of the {size:,} outputs changes"
         if self.goes_by_sign(outputs):
-            return f"at which any of the {count:,} outputs changes its sign"
-        return f"at which any of the {count:,} classes changes"
+            which = "whose output" if size == 1 else f"at which any of the {size:,} outputs"
+            return f"{which} changes its sign"
+        classes = outputs.shape[-1]
+        if size == classes:
+            return f"whose class (the largest of {classes:,} outputs) changes"
+        return (
+            f"at which any of {size // classes:,} predictions (each the largest of {classes:,} "
+            "outputs along the last axis) changes"
+        )
 
     def constants(self, decisions: np.ndarray) -> list[np.ndarray]:
         """Decisions that agree with as many of these as one decision can, or nearly."""
@@ -69,7 +82,7 @@ class Rule(NamedTuple):
         if outputs.dtype.kind in "iu" and np.abs(values).max() >= 2**53:
             raise ValueError("outputs that are integers must lie within ±2⁵³; number the classes")
         if self.threshold is not None:
-            decisions = values > self.threshold
+            decisions = values > _as_output(self.threshold, outputs.dtype)
         elif self.goes_by_sign(outputs):
             decisions = values > 0
         elif self.eps is not None or outputs.dtype.kind in "biu":  # integers are classes already

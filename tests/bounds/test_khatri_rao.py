@@ -11,6 +11,7 @@ import jlrp
 from jlrp.bounds._khatri_rao import _sum_of, log_khatri_rao_tail
 
 
+@mpmath.workdps(12)
 def test_one_term_has_the_excesses_of_the_true_law():
     law = _sum_of(1)
     for c in 0, 0.25, 3, 400:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +29,17 @@ def test_columns_are_matched_by_name_or_refused(jlrp_command, saving):
         jlrp_command(applying.format(name, saved), *more)
         np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-6)
     assert "column 'b'" in jlrp_command(applying.format("renamed.csv", "map.jlrp"), status=1).err
+
+
+def test_genes_are_matched_by_name_too(jlrp_command):
+    for order in "abc", "cab":
+        with h5py.File(f"{order}.h5ad", "w") as file:
+            file["X"] = TABLE[list(order)].to_numpy()
+            file["obs/_index"], file["var/_index"] = list("pqrs"), list(order)
+            file["obs"].attrs["_index"] = file["var"].attrs["_index"] = "_index"
+    jlrp_command("project abc.h5ad first.npy --k 2 --save map.jlrp")
+    jlrp_command("project cab.h5ad second.npy --load map.jlrp")
+    np.testing.assert_array_equal(np.load("first.npy"), np.load("second.npy"))
 
 
 def test_a_file_that_holds_no_map_is_named_for_what_it_holds(jlrp_command, key):

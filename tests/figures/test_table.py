@@ -63,11 +63,33 @@ def test_lost_values_tiny_values_and_a_grid(tmp_path):
     lines = figures.table(table, tmp_path / "t", best="max").splitlines()
     assert lines[2:6] == [
         r"| 0.5 | a | (6 ± 6)$\times 10^{-9}$† |",
-        r"| 0.5 | b | **(2)$\times 10^{-9}$** |",
+        r"| 0.5 | b | **(1.60)$\times 10^{-9}$** |",
         "| None | a | † |",
         "| None | b | **−2.00 ± 0.00** |",
     ]
     assert "not finite, 2 in all. The comparison leaves out an entry with †" in lines[-1]
+
+
+@pytest.mark.parametrize(
+    ("column", "entries"),
+    [
+        ([[2e9], [250], [0.04]], ["250", "0.0400"]),
+        ([[0.5, 0.6, 1e9, 0.5, 0.4], 0.314 + 0.01 * NOISE], ["0.314 ± 0.010"]),
+        ([[1, 5e6], 12.42 + 0.04 * NOISE], ["12.42 ± 0.04"]),
+        ([[2, 9, 1, 1, 3], [0.4]], ["0.400"]),
+        ([[100], [99.62], [99.51]], ["99.6", "99.5"]),
+    ],
+)
+def test_no_entry_loses_its_digits_to_another(tmp_path, column, entries):
+    table = pd.concat(rows(f"map {at}", 8, values) for at, values in enumerate(column))
+    lines = figures.table(table, tmp_path / "t").splitlines()
+    assert [line.split("|")[2].strip() for line in lines[3:-2]] == entries
+
+
+def test_text_that_latex_would_stop_at_is_escaped_or_named(tmp_path):
+    with pytest.warns(UserWarning, match="pdfLaTeX may not know 'Đđ'"):
+        figures.table(rows("Đorđe", 8, [1]), tmp_path / "t", labels={"accuracy": "$5, 10% of $50"})
+    assert r"\$5, 10\% of \$50" in (tmp_path / "t.tex").read_text(encoding="utf-8")
 
 
 def test_best_needs_one_metric(tmp_path):

@@ -418,6 +418,21 @@ def test_other_points_are_refused():
             neighbors.search(replace(build(bits=bits), points=ROWS), Q, count=1, recall=0.9)
         with pytest.raises(ValueError, match="not the points"):
             neighbors.search(replace(build(bits=bits), points=X[::-1]), Q, count=1, recall=0.9)
+        copy = jax.device_get(build(bits=bits))
+        for change in {"points": X[::-1]}, {"metric": "cosine"}, {"centre": X[0]}:
+            with pytest.raises(ValueError, match="not the points"):
+                neighbors.search(replace(copy, **change), Q, count=1, candidates=9)
+
+
+def test_a_mapped_file_is_still_watched_under_another_name(tmp_path):
+    index = build(on_disk(X, tmp_path), bits=2)
+    moved = Path(index.points.filename).rename(tmp_path / "moved.npy")
+    neighbors.search(index, Q, count=1, recall=0.9)
+    writer = np.load(moved, mmap_mode="r+")
+    writer[700] += 1
+    writer.flush()
+    with pytest.raises(ValueError, match="not the points"):
+        neighbors.search(index, Q, count=1, recall=0.9)
 
 
 def test_a_mapped_file_may_be_touched_but_not_changed(tmp_path):

@@ -254,3 +254,51 @@ print("done")
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 def test_a_model_on_a_mesh_keeps_its_sharing_and_its_sharding(kind):
     assert "done" in finish(start("-c", ON_A_MESH, kind, **FOUR_DEVICES))
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (lambda x: x[:, 0], "whose output changes its sign"),
+        (logits, "whose class (the largest of 3 outputs) changes"),
+        (lambda x: logits(x).argmax(axis=1), "whose class changes"),
+        (lambda x: x[:, :2] > 0, "any of the 2 outputs changes is"),
+        (
+            lambda x: x[:, :6].reshape(-1, 2, 3),
+            "2 predictions (each the largest of 3 outputs along",
+        ),
+    ],
+)
+def test_the_sentence_says_what_was_tested(model, words):
+    assert words in str(network.compare(model, model, X))
+
+
+def test_classes_that_are_kept_as_floats_are_not_taken_for_logits():
+    def three(x):
+        return np.digitize(x[:, 0], [-0.5, 0.5]) - 1.0
+
+    def two(x):
+        return np.where(three(x) > 0, 1.0, -1.0)
+
+    with pytest.raises(ValueError, match="whole numbers"):
+        network.compare(three, two, X)
+    comparison = network.compare(three, two, X, call=lambda model, x: model(x).astype(int))
+    assert comparison.measured == np.mean(three(X) != two(X))
+
+
+def test_a_threshold_is_rounded_as_the_users_own_comparison_rounds_it():
+    def fine(x):
+        return jnp.asarray(0.3 + 0.02 * x[:, 0])
+
+    def coarse(x):
+        return fine(x).astype(jnp.bfloat16)
+
+    differing = np.count_nonzero((fine(X) > 0.3) != (coarse(X) > 0.3))
+    assert network.compare(fine, coarse, X, threshold=0.3).measured == differing / len(X) > 0.02
+
+
+def test_a_bias_that_two_layers_share_stays_shared():
+    model = Model(outputs=8)
+    model.fc2.bias = model.fc1.bias
+    small = network.compress(model, jlrp.draw(KEY, "gaussian", d=D, k=8), layer="fc1")
+    assert small.fc1.linear.bias is small.fc2.bias is not model.fc2.bias

@@ -76,7 +76,8 @@ def compare(
     come, and had no part in making or choosing either model. That cannot be checked here.
 
     Args:
-        model: Any callable. It is called as it is, so put it in evaluation mode first.
+        model: Any callable that gives an array of numbers, with any logits along its last axis. It
+            is called as it is, so put it in evaluation mode first.
         other: The callable that is to stand in for it.
         X: The calibration set, in the form that the models take: an array with one example along
             its first axis, a dict or tuple of such arrays, a DataFrame or a sparse matrix.
@@ -94,8 +95,8 @@ def compare(
 
     Raises:
         NotCertified: If the bound is below a half, but a constant prediction would get it too.
-        ValueError: If an argument is invalid, or a model's output for an example depends on chance
-            or on the other examples.
+        ValueError: If an argument is invalid, the outputs are classes that are kept as floats, or a
+            model's output for an example depends on chance or on the other examples.
 
     Examples:
         >>> X = np.random.default_rng(0).standard_normal((2000, 3))
@@ -110,6 +111,7 @@ def compare(
         batches = _batches(caller, (model, other), X)
         labels = checked_labels(y, sum(map(len, batches)))
         evaluator = Evaluator(original, batches, risk.rule, labels)
+        evaluator.check_not_labels()
         check_row_by_row(original, batches, risk.rule, "the first model's")
         counts = PairedCounts.of(evaluator.losses(changed))
         check_row_by_row(changed, batches, risk.rule, "the second model's")

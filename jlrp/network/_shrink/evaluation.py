@@ -116,9 +116,12 @@ class Evaluator:
         self.batches = batches
         decisions = []
         least = np.inf
+        self._is_whole = rule == Rule()
         for outputs in map(original, batches):
             decisions.append(rule.decide(outputs))
-            least = min(least, outputs.astype(float).min())
+            values = outputs.astype(float)
+            least = min(least, values.min())
+            self._is_whole &= outputs.dtype.kind not in "biu" and np.all(values == values.round())
         self._sample = outputs[:1]
         self._before = np.concatenate(decisions)
         self._is_never_negative = rule.goes_by_sign(outputs) and least >= 0
@@ -160,6 +163,14 @@ class Evaluator:
     def losses(self, other: Predict) -> np.ndarray:
         """For each row: 1 if it changes or becomes wrong, and −1 if it becomes right."""
         return self._losses_of(np.concatenate(list(self._decisions(other))))
+
+    def check_not_labels(self) -> None:
+        if self._is_whole:
+            raise ValueError(
+                "the first model's outputs are all whole numbers, but as floats they would be "
+                "taken for logits. If they are classes, give call=lambda model, X: "
+                f"model(X).astype(int); {_OTHER_RULES}"
+            )
 
     def check_signs(self) -> None:
         if self._is_never_negative:

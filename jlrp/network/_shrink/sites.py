@@ -241,7 +241,7 @@ class NamedLayer(Site):
         kernel = jnp.asarray(weights).T
         new = ProjectedLinear(
             placed_like(S, self.weights, is_split=False),
-            linear_like(old, kernel, kernel.dtype),
+            _with_kernel(old, kernel, kernel.dtype),
             dtype=_result_dtype(old),
             param_dtype=old.kernel.dtype,
         )
@@ -252,11 +252,20 @@ class NamedLayer(Site):
         layer = layer_at(copy, self.path)
         old = self.layer.bias
         bias_dtype = None if old is None else jnp.promote_types(old.dtype, dtype)
-        layer.linear = linear_like(layer.linear, layer.linear.kernel[...].astype(dtype), bias_dtype)
+        kernel = layer.linear.kernel[...].astype(dtype)
+        layer.linear = _with_kernel(layer.linear, kernel, bias_dtype)
         return copy
 
     def layer_bytes(self, model: Any) -> int:
         return _bytes(nnx.state(layer_at(model, self.path)))
+
+
+def _with_kernel(old: nnx.Linear, kernel: Array, bias_dtype: DTypeLike | None) -> nnx.Linear:
+    """A bias that keeps its dtype stays the same variable, which other layers may share."""
+    layer = linear_like(old, kernel, bias_dtype)
+    if old.bias is not None and old.bias.dtype == bias_dtype:
+        layer.bias = old.bias
+    return layer
 
 
 def _result_dtype(layer: nnx.Linear) -> DTypeLike | None:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.rows import unmasked
-from jlrp._core.terminal import shortened, show_table
+from jlrp._core.terminal import progress, shortened, show_table
 from jlrp._core.types import Style
 from jlrp.projections._base import MAX_SIZE, Family
 from jlrp.projections._families import FAMILIES, TABLE, specify
@@ -187,11 +187,15 @@ class UserStudy(Study):
         points = set(self.grid_points())
         asked = [cell for cell in stored if cell[0] in self.families and cell[1] in points]
         drawable = {*self.families, *(name for name in FAMILIES if name not in before.custom)}
-        for cell in asked or [cell for cell in stored if cell[0] in drawable][:1]:
-            recheck(stored[cell], self.ks or (), functools.partial(self._metrics, inputs), out)
-        for cell in asked if before.trials == 1 else ():  # which had no need to probe
-            block = Block(*cell, (next(iter(stored[cell])).k,), range(1))
-            self._probe(inputs, block, functools.partial(self._metrics, inputs, block))
+        cells = asked or [cell for cell in stored if cell[0] in drawable][:1]
+        measure = functools.partial(self._metrics, inputs)
+        with progress("stored results checked", shown=bool(cells)) as advance:
+            advance(0, len(cells))
+            for done, cell in enumerate(cells, 1):
+                recheck(stored[cell], self.ks or (), measure, out)
+                block = Block(*cell, (next(iter(stored[cell])).k,), range(1))
+                self._probe(inputs, block, functools.partial(measure, block))
+                advance(done, len(cells))
 
     def _probe(self, inputs: _Inputs, block: Block, first: Callable[[], Metrics]) -> None:
         """Try a second trial of a baseline that is measured once, if the run has several."""
