@@ -47,14 +47,19 @@ def keep_nans(result: Array, *arguments: Array) -> Array:
     return result * _nan_unless(~is_bad)
 
 
-def upper_bound(formula: Callable[..., Array], *values: Any, unit: float = 0.0) -> Array:
+def are_scalars(*values: Any) -> bool:
+    """Known single numbers, whose bound is left as it is computed."""
+    return not checks.is_traced(values) and not any(map(np.ndim, values))
+
+
+def upper_bound(formula: Callable[..., Array], *values: Any, unit: Any = 0.0) -> Array:
     """An entrywise formula, raised by all that rounding can have taken from it.
 
     Rounding acts as a small relative change of each argument and of the result, so the slopes say
-    how far it can go. `unit` is the size of any constant terms. One known number is left as it is.
+    how far it can go. `unit` is the size of any terms that are constant, or that cancel.
     """
     arguments = floats(*values)
-    if not checks.is_traced(arguments) and arguments[0].ndim == 0:
+    if are_scalars(*values):
         return formula(*arguments)
     result = formula(*arguments)
     fixed = jax.lax.stop_gradient(arguments)
@@ -94,6 +99,16 @@ def _rounded_up(values: np.ndarray, dtype: Any) -> np.ndarray:
     return np.where(nearest < values, np.nextafter(nearest, np.asarray(np.inf, dtype)), nearest)
 
 
+def _worst_sizes(given: dict[str, np.ndarray], traced: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The least k and the largest d that may have been rounded to these, since d − k matters."""
+    sizes = {}
+    for name, sign in ("k", -1), ("d", 1):
+        if name in traced and jnp.issubdtype(traced[name].dtype, jnp.floating):
+            half_step = 2.0 ** (np.frexp(given[name])[1] - 2) * jnp.finfo(traced[name].dtype).eps
+            sizes[name] = given[name] + sign * np.floor(half_step)
+    return given | sizes if "d" in given else given
+
+
 def called_back(log_tail: Callable[..., Any], log: bool, **named: Any) -> Array:
     """A tail of traced values, which the host computes in float64, and then rounds up."""
     traced = {name: jnp.asarray(v) for name, v in named.items() if checks.is_traced(v)}
@@ -106,6 +121,7 @@ def called_back(log_tail: Callable[..., Any], log: bool, **named: Any) -> Array:
     def on_host(traced: dict[str, Any]) -> np.ndarray:
         given = known | {name: np.asarray(value, float) for name, value in traced.items()}
         given = dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
+        given = _worst_sizes(given, traced)
         corners = []
         for signs in itertools.product(*(_WORSE[name] for name in is_rounded)):
             moves = zip(is_rounded, signs, strict=True)
@@ -125,7 +141,7 @@ def called_back(log_tail: Callable[..., Any], log: bool, **named: Any) -> Array:
     def refuse(*_: Any) -> Any:
         raise ValueError(
             "an exact tail is computed on the host, and has no derivative; differentiate a closed "
-            "form, such as norm_tail or correlated_tail"
+            "form, such as norm_tail or correlated_tail, or put stop_gradient on the arguments"
         )
 
     return tail({name: jnp.broadcast_to(value, shape) for name, value in traced.items()})

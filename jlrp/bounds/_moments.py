@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp._core.conversion import to_dense_rows
+from jlrp._core.conversion import as_array, to_dense_rows
 from jlrp.bounds._arrays import floats, within
 
 _FOURTH_MOMENTS = {
@@ -55,6 +55,13 @@ def fourth_moment(family: str, *, density: ArrayLike | None = None) -> Any:
     return 1 / checks.number("density", density, 0, 1, "(]")
 
 
+def _vectors(u: ArrayLike, v: ArrayLike) -> tuple[Array, Array]:
+    u, v = to_dense_rows(u, "u"), to_dense_rows(v, "v")
+    if u.ndim and v.ndim and u.shape[-1] != v.shape[-1]:
+        raise ValueError(f"u and v must have one length, got {u.shape[-1]} and {v.shape[-1]}")
+    return u, v
+
+
 def inner_product_moments(
     u: ArrayLike, v: ArrayLike, k: ArrayLike, *, kappa: ArrayLike = 3.0
 ) -> Moments:
@@ -79,7 +86,7 @@ def inner_product_moments(
     """
     k = within("k", k, 1, ends="[)")
     kappa = within("kappa", kappa, 1, ends="[)")
-    u, v = floats(to_dense_rows(u, "u"), to_dense_rows(v, "v"))
+    u, v = floats(*_vectors(u, v))
     mean = jnp.sum(u * v, axis=-1)
     gaussian = mean**2 + jnp.sum(u * u, axis=-1) * jnp.sum(v * v, axis=-1)
     gaussian, fourth, k, kappa = floats(gaussian, jnp.sum((u * v) ** 2, axis=-1), k, kappa)
@@ -120,6 +127,8 @@ def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0
     Raises:
         ValueError: If an argument is out of range.
     """
-    return norm_moments(
-        jnp.subtract(*floats(to_dense_rows(u, "u"), to_dense_rows(v, "v"))), k, kappa=kappa
-    )
+    first, second = as_array(u, "u"), as_array(v, "v")
+    difference: Any = jnp.subtract(*floats(*_vectors(first, second)))
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):  # before float32 rounds
+        difference = np.subtract(first, second, dtype=float)
+    return norm_moments(difference, k, kappa=kappa)

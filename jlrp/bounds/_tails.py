@@ -137,7 +137,8 @@ def chi_square_tail(
         lower = jnp.where(is_beyond, -jnp.inf, -k * rate(-jnp.where(is_beyond, 0.5, lowered)))
         return pick_side(side, _NORM[method](k, eps) - _LOG_2, lower)
 
-    return probability(log_tail, k, eps, log=log)
+    tail = probability(log_tail, k, eps, log=log)
+    return tail if log or side != "lower" else jnp.where(is_beyond, 0 * tail, tail)
 
 
 def correlated_tail(

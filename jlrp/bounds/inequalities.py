@@ -5,11 +5,12 @@ variances) and ΣE(Xᵢ)₊^q ≤ q!·nu·c^(q−2)/2 for all q ≥ 3. It bounds
 """
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp.bounds._arrays import floats, keep_nans, probability, upper_bound, within
+from jlrp.bounds._arrays import are_scalars, floats, keep_nans, probability, upper_bound, within
 
 __all__ = [
     "bernstein_deviation",
@@ -39,10 +40,15 @@ def bernstein_log_mgf(s: ArrayLike, *, nu: ArrayLike, c: ArrayLike) -> Array:
         ValueError: If an argument is out of range.
     """
 
+    # The slope is too steep near the pole for a margin to cover rounding there.
+    ulps = 0 if are_scalars(s, nu, c) else 4
+
     def log_mgf(s: Array, nu: Array, c: Array) -> Array:
-        # The slope is too steep near the pole for a margin to cover rounding there.
-        room = 1 - c * s - 4 * jnp.finfo(s.dtype).eps * c * s
-        return jnp.where(room > 0, nu * s * s / (2 * jnp.where(room > 0, room, 1)), jnp.inf)
+        info = jnp.finfo(s.dtype)
+        room = 1 - c * s - ulps * info.eps * c * s
+        # XLA would square a known s first, and that can underflow.
+        square = jnp.maximum(lax.optimization_barrier(nu * s) * s, 2 * info.tiny * (s > 0))
+        return jnp.where(room > 0, square / (2 * jnp.where(room > 0, room, 1)), jnp.inf)
 
     return upper_bound(log_mgf, *_bernstein("s", s, nu, c))
 
@@ -113,9 +119,13 @@ def cantelli(t: ArrayLike, *, variance: ArrayLike) -> Array:
     Raises:
         ValueError: If an argument is out of range.
     """
-    t, variance = floats(within("t", t, 0), within("variance", variance, 0, ends="[)"))
+    t, variance = within("t", t, 0), within("variance", variance, 0, ends="[)")
     # Two-point laws attain the bound, so it is rounded up, and never underflows to 0.
-    info = jnp.finfo(t.dtype)
+    info = jnp.finfo(jnp.result_type(float))
+    if not checks.is_traced(variance):
+        known = np.asarray(variance, float)
+        variance = np.where(known > 0, np.maximum(known, info.tiny), 0)
+    t, variance = floats(t, variance)
     bound = (1 + 4 * info.eps) * (variance / t) / (variance / t + t)
     bound = jnp.where(variance > 0, jnp.clip(jnp.nan_to_num(bound, nan=1), info.tiny, 1), 0)
     return keep_nans(bound, t, variance)

@@ -7,6 +7,7 @@ rules that combine parameters take plain numbers.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
-from jlrp.bounds._arrays import entrywise, probability, upper_bound, within
+from jlrp.bounds._arrays import are_scalars, entrywise, floats, probability, upper_bound, within
 from jlrp.bounds.rates import h
 
 __all__ = [
@@ -216,9 +217,11 @@ def moment_bound(p: ArrayLike, *, sigma: ArrayLike) -> Any:
     Raises:
         ValueError: If an argument is out of range.
     """
-    if checks.is_traced(p, sigma) or np.ndim(p) or np.ndim(sigma):
+    if not are_scalars(p, sigma):
         p, sigma = within("p", p, 0), within("sigma", sigma, 0)
-        bound = jnp.exp(upper_bound(_log_moment_bound, p, sigma, unit=8.0))
+        (order,) = jax.lax.stop_gradient(floats(p))
+        cancelling = 8 + order * jnp.log1p(order)
+        bound = jnp.exp(upper_bound(_log_moment_bound, p, sigma, unit=cancelling))
         return jnp.maximum(bound, jnp.finfo(bound.dtype).tiny)
     p, sigma = checks.number("p", p, 0), checks.number("sigma", sigma, 0)
     log_bound = math.log(p) + p / 2 * math.log(2 * sigma**2) + math.lgamma(p / 2)

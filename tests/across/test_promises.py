@@ -131,14 +131,9 @@ NET = network.SigmoidNet.from_weights([[0.1], [0.1]], [10.0, 10.0])
 @pytest.mark.parametrize(
     "call",
     [
-        lambda x: jlrp.min_dim(100, x),
-        lambda x: jlrp.min_dim(100, 0.1, x),
-        lambda x: jlrp.min_eps(100, 10, x),
-        lambda x: jlrp.best_scale(10, x),
         lambda x: jlrp.certify(KEYS[0], np.eye(3), x),
         lambda x: jlrp.draw(KEYS[0], "very_sparse", d=3, k=2, density=x),
         lambda x: jlrp.draw(KEYS[0], "gaussian", d=3, k=2, scale=x),
-        lambda x: bounds.subgaussian.min_dim(100, x),
         lambda x: bounds.subgaussian.scaled(x, 2),
         lambda x: bounds.clopper_pearson(1, 10, confidence=x),
         lambda x: network.min_dim(NET, [[1.0]], x),

@@ -231,3 +231,31 @@ def test_bernstein_holds_at_its_pole_and_at_any_scale():
     assert 1 <= float(tail) / np.exp(-2) < 1.0001
     assert bounds.inequalities.bernstein_deviation([1e-20], nu=1e-20, c=0)[0] >= 2**0.5 * 1e-20
     assert jax.jit(bounds.norm_tail)(1e30, 1e10) > 0
+
+
+@pytest.mark.parametrize(("d", "gap", "eps"), [(2.0**24 + 1, 102, 3e-6), (1e9, 20, 1e-8)])
+def test_a_k_and_d_that_float32_rounds_together_keep_their_tail(d, gap, eps):
+    def tail(k, d):
+        return bounds.exact_norm_tail(k, eps, family="orthogonal", d=d)
+
+    assert jax.jit(tail)(d - gap, d) >= tail(d - gap, d) > 0
+
+
+def test_terms_that_underflow_or_cancel_lower_no_bound():
+    log_mgf = jax.jit(lambda nu: inequalities.bernstein_log_mgf(1e-20, nu=nu, c=0.0))
+    assert 1 <= float(log_mgf(1e20)) / 5e-21 < 1.0001 and log_mgf(1.0) > 0
+    assert inequalities.cantelli(1e-20, variance=1e-40) >= 0.5
+    for p, sigma in (238120.89444436994, 0.0033786911041895932), (17e3, 0.01264575061453214):
+        traced = jax.jit(lambda p, sigma: subgaussian.moment_bound(p, sigma=sigma))(p, sigma)
+        assert traced >= subgaussian.moment_bound(p, sigma=sigma)
+
+
+def test_single_numbers_get_no_margin():
+    assert inequalities.bernstein_log_mgf(0.5, nu=2, c=1) == 0.5
+
+
+def test_a_distance_is_taken_before_its_ends_are_rounded():
+    far = np.array([1e4, 2e4, 3e4])
+    assert bounds.distance_moments(far, far + 1e-3, 10).mean == pytest.approx(3e-6)
+    with pytest.raises(ValueError, match="one length"):
+        bounds.inner_product_moments(far[:1], far, 10)

@@ -132,7 +132,7 @@ def test_orthogonal_maps_inherit_the_bound(key, rng):
     X = rng.standard_normal((3, 200)) / 15
     k = network.min_dim(net, X, 0.5, family="orthogonal")
     assert k < 200 == network.min_dim(net, X, 1e-3, family="orthogonal")
-    assert sweep.failure_rate(key, net, X, 0.5, k=k, family="orthogonal").low <= 0.05
+    assert sweep.failure_rate(key, net, X, 0.5, k=k, family="orthogonal", trials=100).low <= 0.05
 
 
 def test_the_radial_bound_holds_and_is_close_for_one_unit(key, rng):
