@@ -28,7 +28,7 @@ test-slow: $(VENV)/.dev  ## all the others: more builds, processes and devices, 
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 test-optimised: $(VENV)/.dev  ## the maps and the promises again, compiled as users compile them
-	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" \
+	JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" --all-cases \
 		tests/projections/test_contract.py tests/across/test_promises.py
 
 # One process, since an accelerator is not shared. These files have the numerical work, and start
@@ -37,16 +37,20 @@ ON_DEVICE := $(addprefix tests/,projections/test_contract.py projections/test_op
 	across/test_promises.py across/test_forms.py codes measure sweep/test_built_in.py neighbors network)
 test-device: $(VENV)/.dev  ## on JAX's default device, such as a GPU, and not on the CPU
 	$(BIN)/jlrp check
-	JLRP_TEST_DEVICE=1 JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" $(ON_DEVICE)
+	JLRP_TEST_DEVICE=1 JLRP_TEST_OPTIMISED=1 $(BIN)/pytest -q -m "not slow" --all-cases $(ON_DEVICE)
 
 # The newest Python at hand gets the newest JAX and Flax, which an older one may not.
 NEWEST ?= .venv-newest
-test-newest:  ## `make test` on the newest of all that will install
+# The code that these test reads JAX's programs, or uses parts of it that often change.
+NEAR_JAX := $(addprefix tests/,projections/test_gradients.py projections/test_trees.py \
+	network/test_compare.py network/test_own_models.py across/test_shard_map.py)
+test-newest:  ## `make test`, and a little more, on the newest of all that will install
 	test -x $(NEWEST)/bin/python || "$$($(PYTHON) .ci/newest_python.py)" -m venv $(NEWEST)
 	$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager \
 		--editable ".[data,formats,sklearn,dev]"
 	$(NEWEST)/bin/python -m pip list 2> /dev/null | grep -E '^(jax|flax) '
 	$(NEWEST)/bin/pytest -q -n auto --dist worksteal -m "not slow"
+	$(NEWEST)/bin/pytest -q -n auto --dist worksteal -m slow $(NEAR_JAX)
 
 install-check: $(VENV)/.dev
 	VENV=$(VENV) .ci/install

@@ -21,6 +21,27 @@ if is_scratch := "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="pay no heed to quick_cases")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m picks among them
+def pytest_collection_modifyitems(config, items):
+    """Mark as slow the cases that `quick_cases` leaves out."""
+    if config.getoption("all_cases"):
+        return
+    has_a_case = set()
+    for item in items:
+        marker = item.get_closest_marker("quick_cases")
+        if marker is None or item.get_closest_marker("slow"):
+            continue
+        is_named = any(word in item.callspec.id for word in marker.args)
+        is_first = not marker.args and item.function not in has_a_case
+        if not (is_named or is_first):
+            item.add_marker("slow")
+        has_a_case.add(item.function)
+
+
 def pytest_collection_finish():
     """Tracing makes many objects, and Python would walk all the modules again for each batch."""
     gc.freeze()

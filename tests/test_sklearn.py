@@ -11,6 +11,7 @@ import jlrp
 from jlrp.sklearn import RandomProjection
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:a gaussian map needs",
     "ignore:n_components = 2 exceeds",
@@ -37,6 +38,7 @@ def test_the_transformer_in_use(rng):
     assert not np.allclose(*unseeded)
 
 
+@pytest.mark.slow
 def test_auto_uses_d_and_says_what_is_reachable(rng):
     X = rng.standard_normal((100, 784))
     assert RandomProjection(eps=0.5).fit(X).n_components_ == jlrp.min_dim(100, 0.5)

@@ -92,6 +92,7 @@ def test_version_1_structured_maps_open(path, family, options, stored, arrays, e
     np.testing.assert_array_equal(matrix(jlrp.load(path)), expected)
 
 
+@pytest.mark.slow
 def test_networks_come_back_bit_for_bit(key, path, rng):
     X = rng.standard_normal((4, 6), np.float32)
     net = network.SigmoidNet(6, 3, outputs=2, bias=True, rngs=nnx.Rngs(0))

@@ -10,6 +10,7 @@ from sklearn.utils import extmath
 import jlrp
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(("shape", "size"), [((300, 120), 1), ((120, 300), 1e15)])
 def test_svd_is_as_accurate_as_scikit_learns(key, rng, shape, size):
     left, right = (np.linalg.qr(rng.standard_normal((n, 120)))[0] for n in shape)
@@ -36,6 +37,7 @@ def test_svd_keeps_small_directions_and_survives_low_rank(key):
         jlrp.randomized_svd(key, A, 4)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("shape", "rank"), [((2, 2), 1), ((30, 20), 2), ((20, 30), 12), ((9, 7), 7)]
 )
@@ -58,6 +60,7 @@ def test_the_gradient_of_the_svd_at_any_rank(key, rng, shape, rank):
     assert np.sum(found * direction) == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_inexact_svd_is_that_of_its_algorithm(key, rng):
     def value(A):
         U, s, Vt = jlrp.randomized_svd(key, A, 2, oversample=1, power_iterations=1)
@@ -67,6 +70,7 @@ def test_the_gradient_of_an_inexact_svd_is_that_of_its_algorithm(key, rng):
         check_grads(value, (rng.standard_normal((9, 7)),), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_svd_of_sparse_matrices(key):
     A = scipy.sparse.random_array((60, 90), density=0.2, rng=0, dtype=np.float32)
     expected = jlrp.randomized_svd(key, A.toarray(), 5)

@@ -5,7 +5,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,12 @@ def with_auto_axes(f: Callable[..., PyTree], like: Array, specs: PyTree) -> Call
         return f
     out = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
     return jax.sharding.auto_axes(f, axes=sharding.mesh.explicit_axes, out_sharding=out)
+
+
+def off_explicit_mesh(x: Any) -> Any:
+    """A known array on such a mesh, gathered on the host, for work that goes through its rows."""
+    is_known = isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
+    return jax.device_get(x) if is_known and jax.typeof(x).sharding.mesh.explicit_axes else x
 
 
 def varying_like(x: Array, tree: PyTree) -> Array:

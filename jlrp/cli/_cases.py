@@ -157,10 +157,12 @@ def _search(bits: int | None, **how: Any) -> Case:
     index = neighbors.build(_key(), _on_device(X), k=64, family="orthogonal", bits=bits)
 
     def work(index: neighbors.Index, Q: Array) -> Array:
-        return neighbors.search(index, Q, count=_COUNT, **how)[0]
+        distances, rows = neighbors.search(index, Q, count=_COUNT, **how)
+        gaps = jnp.asarray(index.points)[rows] - Q[:, None]  # which checks the row numbers too
+        return jnp.stack([distances, jnp.linalg.norm(gaps, axis=-1)])
 
     def reference() -> np.ndarray:
-        return np.sort(np.partition(cdist(Q, X), _COUNT)[:, :_COUNT])
+        return np.stack([np.sort(np.partition(cdist(Q, X), _COUNT)[:, :_COUNT])] * 2)
 
     return Case(work, (index, _on_device(Q)), reference, is_traceable=bits is None)
 

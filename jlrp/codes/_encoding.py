@@ -52,11 +52,14 @@ class Codes:
 
     def __getitem__(self, rows: Any) -> "Codes":
         """The codes of some rows: a slice, an array of row numbers, or a mask."""
+        if checks.is_traced(rows) and not isinstance(rows, slice | tuple):
+            rows = jnp.asarray(rows)
+            rows = rows.astype(jnp.int32) if rows.dtype.kind in "iu" else rows  # int8 would wrap
         if isinstance(rows, tuple) or (not isinstance(rows, slice) and np.ndim(rows) != 1):
             raise ValueError(
                 "codes are indexed by a slice, a list of rows or a mask; for one row, write C[[i]]"
             )
-        picks = jnp.asarray(rows) if checks.is_traced(rows) else np.arange(len(self))[rows]
+        picks = rows if checks.is_traced(rows) else np.arange(len(self))[rows]
         if picks.dtype == bool:
             raise ValueError("a mask of rows cannot be traced, since it sets their number")
         # A traced row that is out of range gets NaN for its numbers.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jlrp._backend.linalg import blocked_sum
+from jlrp._backend.meshes import off_explicit_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array, as_points, to_rows
@@ -19,7 +20,7 @@ LEAST = 2.0**-100  # of a row's largest entry; below it, float32 drops entries t
 
 def as_float32(X: Any, d: int, name: str) -> Rows:
     """Real rows of shape (..., d). A cast must not turn one into zeros in silence."""
-    given: Any = X if isinstance(X, SparseRows) else as_array(X, name)
+    given: Any = X if isinstance(X, SparseRows) else off_explicit_mesh(as_array(X, name))
     check_width(name, given.shape, d)
     if given.dtype == np.float64 and not checks.is_traced(given) and 0 not in given.shape:
         rows = given.reshape((-1, d)) if len(given.shape) != 2 else given

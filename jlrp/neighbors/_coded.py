@@ -34,6 +34,7 @@ from jlrp.neighbors._exact import ExactSearch
 from jlrp.neighbors._index import Index, coded
 from jlrp.neighbors._points import check_sizes, is_on_disk
 from jlrp.neighbors._scan import Layout, RowNumbers, Scan, can_scan
+from jlrp.neighbors._shortlist import largest_products
 from jlrp.projections._dense import Dense
 
 _PAIRS = 2**23  # of a query and a row, at a time
@@ -91,6 +92,7 @@ class Searcher:
         self.costs = Costs.of(index)
         self._map = index.projection
         self._given = index.codes
+        self._projected = index.images
         self._level: _Level | None = None
 
     @classmethod
@@ -147,16 +149,21 @@ class Searcher:
         parts = [f(self.costs.probes(block)) for block in blocks]
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def _shortlists(self, probes: Probes, candidates: int) -> Array:
+        if self._given is None:  # inner products, since distances of floats stay on the device
+            return largest_products(self._map, self._projected, to_rows(probes.vectors), candidates)
+        is_distance = self.costs.is_distance
+        return nearest_by_codes(self._given, self._prepared(probes), candidates, is_distance)
+
     def by_shortlist(self, queries: HostMatrix, count: int, candidates: int) -> Found:
         def block(probes: Probes) -> Found:
-            is_distance = self.costs.is_distance
-            lists = nearest_by_codes(self._codes, self._prepared(probes), candidates, is_distance)
+            lists = self._shortlists(probes, candidates)
             return stacked(
                 self.costs.best_of(probes.points[at : at + 1], picks, count)
                 for at, picks in enumerate(np.asarray(lists))
             )
 
-        return self._in_blocks(block, queries, query_block(len(self._codes)))
+        return self._in_blocks(block, queries, query_block(self.costs.points.shape[0]))
 
     def with_recall(self, queries: HostMatrix, count: int, recall: float) -> Found:
         """By the kernel if it can run. Or else exactly, unless that would read a whole file."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jlrp._backend.meshes import is_tracing
+from jlrp._backend.meshes import is_tracing, off_explicit_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array
@@ -264,7 +264,7 @@ def build(
         800
     """
     checks.choice("metric", metric, METRICS)
-    rows = X if is_on_disk(X) else as_array(X)
+    rows = X if is_on_disk(X) else off_explicit_mesh(as_array(X))
     if len(np.shape(rows)) != 2 or 0 in np.shape(rows):
         raise ValueError(f"X must have shape (n, d) with n ≥ 1, got {np.shape(rows)}")
     d = np.shape(rows)[1]

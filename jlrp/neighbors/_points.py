@@ -185,7 +185,7 @@ def centre_of(points: Any, normalises: bool = False) -> Any:
 def centered(centre: np.ndarray, rows: HostMatrix) -> HostMatrix:
     """In float32, which rounds only the difference."""
     if is_sparse(rows):
-        return rows
+        return rows.astype(np.float32, copy=False)
     return np.subtract(rows, centre, dtype=np.promote_types(rows.dtype, centre.dtype)).astype(
         np.float32, copy=False
     )

@@ -76,7 +76,7 @@ class Scan:
     """The kernel's view of an index, for one recall."""
 
     def __init__(self, layout: Layout, numbers: RowNumbers, costs: Costs) -> None:
-        bases, norms, gains, widths, errors = map(np.asarray, numbers)
+        bases, norms, gains, widths, errors = (np.asarray(a, np.float32) for a in numbers)
         padding = 0, -len(bases) % _ROWS
         self.arrays = (  # in the order of _ARRAYS. The kernel has only their addresses.
             layout.codes,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jlrp._backend.meshes import is_tracing, off_explicit_mesh
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import as_array, as_points
@@ -15,7 +16,7 @@ from jlrp._core.rows import check_width, dtypes, on_host, row_norms
 from jlrp.neighbors._coded import Searcher, check_proved
 from jlrp.neighbors._index import Index, check_index
 from jlrp.neighbors._points import as_floats, normalize_rows
-from jlrp.neighbors._shortlist import by_largest_products, by_shortlist
+from jlrp.neighbors._shortlist import by_shortlist, by_traced_products
 
 
 @jax.jit
@@ -29,6 +30,10 @@ def _near_unit(rows: Any) -> tuple[Any, np.ndarray]:
     rows = rows.astype(float)
     factors = np.ldexp(1.0, -np.frexp(row_norms(rows))[1])[:, None]
     return (rows.multiply(factors).tocsr() if is_sparse(rows) else rows * factors), factors
+
+
+def _is_known(index: Index, rows: Any) -> bool:
+    return not (checks.is_traced(index, rows) or is_tracing())
 
 
 def _on_host(
@@ -66,7 +71,8 @@ def search(
 
     Give one of `recall` and `candidates`. The distances are exact, in the index's metric. For
     "inner_product" they are the products, largest first. One that the dtype cannot hold is refused;
-    under `jit` it comes back as NaN or infinity.
+    under `jit` it comes back as NaN or infinity. Traced products are summed in JAX's precision, and
+    not in float64, so they can cancel or underflow.
 
     With `recall`, each row gets a lower bound on its distance, from its code. Rows are measured in
     the order of those bounds, until no other can be nearer. Each true neighbour is then found with
@@ -108,7 +114,7 @@ def search(
         raise ValueError("give either recall, such as 0.999, or the number of candidates")
     if candidates is not None:
         candidates = min(checks.size("candidates", candidates, low=count), n)
-    queries = as_array(queries, "queries")
+    queries = off_explicit_mesh(as_array(queries, "queries"))
     check_width("queries", queries.shape, d)
     rows = queries if len(queries.shape) == 2 else queries.reshape((-1, d))
     rows = as_points(rows, d, name="queries")
@@ -117,14 +123,12 @@ def search(
     rows = normalize_rows("queries", rows).astype(working) if is_cosine else rows
     distances: Any
     indices: Any
-    if index.images is None or candidates is None:
+    is_product = index.metric == "inner_product"
+    if index.images is None or candidates is None or (is_product and _is_known(index, rows)):
         distances, indices = _on_host(index, rows, count, candidates, recall)
-    elif index.metric == "inner_product":
-        distances, indices = by_largest_products(
-            index, as_floats("queries", rows), count, candidates
-        )
     else:
-        distances, indices = by_shortlist(index, as_floats("queries", rows), count, candidates)
+        rank = by_traced_products if is_product else by_shortlist
+        distances, indices = rank(index, as_floats("queries", rows), count, candidates)
     with np.errstate(over="ignore"):
         distances = (distances**2 / 2 if is_cosine else distances).astype(result)
     if not checks.is_traced(distances) and not np.isfinite(np.asarray(distances)).all():

@@ -22,13 +22,15 @@ from jlrp._backend.meshes import varying_like
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.conversion import to_dense_rows
-from jlrp._core.rows import row_norms, take
+from jlrp._core.rows import Rows, row_norms, take
 from jlrp._core.types import Matrix
 from jlrp.neighbors._costs import Costs, stacked
 from jlrp.neighbors._index import Index
 from jlrp.projections._apply import project
+from jlrp.projections._base import Projection
 
 LEAST = 2.0**-100  # below this, terms of a sum start to underflow in float32
+_ON_THE_HOST = "sparse points are ranked on the host, so the search cannot be traced"
 
 
 class Shortlist(NamedTuple):
@@ -175,7 +177,7 @@ def _search_dense(index: Index, rows: Array, count: int, candidates: int) -> Fou
 
 def _sparse_queries(index: Index, rows: Matrix) -> sparray:
     if checks.is_traced(index, rows):
-        raise ValueError("sparse points are ranked on the host, so the search cannot be traced")
+        raise ValueError(_ON_THE_HOST)
     return scipy.sparse.csr_array(rows if is_sparse(rows) else np.asarray(rows, float), dtype=float)
 
 
@@ -204,38 +206,27 @@ def by_shortlist(index: Index, rows: Matrix, count: int, candidates: int) -> Fou
 
 
 @functools.partial(jax.jit, static_argnames="candidates")
-def _largest_products(sketches: Array, queries: Array, candidates: int) -> Array:
+def largest_products(S: Projection, sketches: Array, queries: Rows, candidates: int) -> Array:
     def one(sketch: Array) -> Array:
         direction = sketch / jnp.maximum(jnp.max(jnp.abs(sketch)), LEAST)
         return lax.top_k(inner_products(direction, sketches), candidates)[1]
 
-    return lax.map(one, queries, batch_size=max(1, profile().product // len(sketches)))
+    projected = project(S, queries, dtype=sketches.dtype)
+    return lax.map(one, projected, batch_size=max(1, profile().product // len(sketches)))
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _rank_products(points: Array, centre: Array, rows: Array, lists: Array, count: int) -> Found:
+def by_traced_products(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
+    """In JAX's precision. A search that is not traced measures them on the host, in float64."""
+    if is_sparse(index.points):
+        raise ValueError(_ON_THE_HOST)
+
     def one(item: tuple[Array, Array]) -> Found:
         query, near = item
-        listed = take(points, near).astype(centre.dtype)
-        products = inner_products(query, listed)
-        # They are ordered about the best, so that an offset does not cost the order its digits.
-        gaps = inner_products(query, listed - listed[jnp.argmax(products)][None, :])
-        order = lax.top_k(gaps, count)[1]
-        return lax.cummin(products[order]), near[order]
+        listed = take(jnp.asarray(index.points), near).astype(query.dtype)
+        products, order = lax.top_k(inner_products(query, listed), count)
+        return products, near[order]
 
-    batch = max(1, profile().product // (4 * lists.shape[1] * len(centre)))
-    return lax.map(one, (rows.astype(centre.dtype), lists), batch_size=batch)
-
-
-def by_largest_products(index: Index, rows: Matrix, count: int, candidates: int) -> Found:
-    assert index.images is not None
-    sketches = project(index.projection, rows, dtype=index.images.dtype)
-    lists = _largest_products(index.images, sketches, candidates)
-    if not is_sparse(index.points):
-        return _rank_products(index.points, index.centre, to_dense_rows(rows), lists, count)
-    queries, costs = _sparse_queries(index, rows), Costs.of(index)
-    best = stacked(
-        costs.best_of(queries[at : at + 1], near, count)
-        for at, near in enumerate(np.asarray(lists))
-    )
-    return jnp.asarray(best.costs / -2), jnp.asarray(best.rows)
+    queries = to_dense_rows(rows).astype(index.centre.dtype)
+    lists = largest_products(index.projection, index.images, queries, candidates)
+    batch = max(1, profile().product // (4 * candidates * queries.shape[1]))
+    return lax.map(one, (queries, lists), batch_size=batch)

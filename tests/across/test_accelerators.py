@@ -65,6 +65,7 @@ def test_fits_sparse_rows_and_applications(key, X, net):
     )
 
 
+@pytest.mark.slow
 def test_rbg_keys_give_cells_that_do_not_depend_on_the_batch(X, net):
     key = jax.random.key(0, impl="rbg")
     few, many = (sweep.network_errors(key, net, X, ks=[8, 999], trials=t) for t in (2, 5))
@@ -102,6 +103,7 @@ def test_least_squares_by_products_alone(key, rng, rank):
     np.testing.assert_allclose(Y @ np.asarray(small.net.w[...]).T, expected, atol=2e-3)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(("d", "k"), [(300, 300), (500, 129), (140, 400), (9, 4)])
 def test_orthogonal_maps_by_panels(key, d, k):
     lapack = matrix(jlrp.draw(key, "orthogonal", d=d, k=k))

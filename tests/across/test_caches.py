@@ -144,6 +144,7 @@ def with_scipy(key, d, k):
     return scipy.sparse.csr_array((rng_of(key).random((k, d)) < 0.6) * 1.0)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("draw", [with_params, with_closure, with_a_drawn_map, with_scipy])
 def test_plain_metrics_compile_nothing_for_each_cell(key, compilations, draw):
     family = jlrp.Family("own", draw)
@@ -165,6 +166,7 @@ def test_plain_metrics_compile_nothing_for_each_cell(key, compilations, draw):
     close(found, [by_hand, by_hand])
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["countsketch", "sparse_jl"])
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_a_map_drawn_on_the_host_is_the_keys_own(compilations, family, impl):

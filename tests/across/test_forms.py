@@ -243,6 +243,7 @@ def assert_same(answer, expected):
     np.testing.assert_allclose(numbers(answer), expected, rtol=2e-3, atol=2e-4 * size)
 
 
+@pytest.mark.quick_cases("project", "Projection", "codes", "neighbors", "Net", "min_dim", "compare")
 @pytest.mark.parametrize("name", TAKE_ROWS)
 def test_every_form_of_rows_gives_the_plain_answer(name, tmp_path):
     function = TAKE_ROWS[name]

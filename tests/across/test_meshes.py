@@ -74,6 +74,8 @@ def work(X):
         jlrp.sweep.over_images(key, norm, X, **how),
         jlrp.sweep.scores(key, net, labelled, labelled, ks=[8], trials=4, method="least_squares"),
         jlrp.certify(key, X, 0.9, method="principal", draws=1)[1].worst,
+        jlrp.codes.inner_products(jlrp.codes.encode(jlrp.draw(key, "srht", d=40, k=8), X), X),
+        jlrp.neighbors.search(jlrp.neighbors.build(key, X, k=8), X, count=2, candidates=16)[0],
     ]
 expected, placed = work(X), work(put(X, "x"))
 with jax.set_mesh(mesh):

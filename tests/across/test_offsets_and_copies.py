@@ -44,6 +44,7 @@ ROUNDED = {
 }
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("form", [*EXACT, *ROUNDED])
 def test_an_offset_costs_no_digits(key, form):
     for jitter in (0, 1) if form in EXACT else (0,):

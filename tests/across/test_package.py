@@ -37,6 +37,7 @@ print("loaded:", sorted(heavy), "flags kept:", flags.items() <= jax.config.value
 """
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_sets_no_flag():
     assert "loaded: [] flags kept: True" in finish(start("-c", LIGHT))
 
@@ -69,6 +70,7 @@ def test_the_reference_explains_every_public_argument():
                 assert set(inspect.signature(found).parameters) <= set(named), found
 
 
+@pytest.mark.quick_cases("README")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=str
 )
@@ -121,6 +123,7 @@ except ConnectionError as error:
 """
 
 
+@pytest.mark.slow
 def test_a_lost_internal_costs_only_its_feature(tmp_path):
     output = finish(start("-c", WITHOUT_INTERNALS, tmp_path))
     assert "norm 2.0\nrows 3\n" in output
@@ -142,6 +145,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 """
 
 
+@pytest.mark.slow
 def test_a_forked_worker_is_told_to_spawn():
     assert '"spawn"' in finish(start("-c", FORKED))
 

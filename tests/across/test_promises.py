@@ -45,6 +45,7 @@ def errors(net, X, family, k, keys=KEYS):
     return np.abs(outputs - np.asarray(net(X), float)).reshape(len(keys), -1).max(axis=1)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(("d", "eps", "dropped"), [(100, 0.1, 1), (100, 0.13, 3), (60, 0.3, 9)])
 def test_a_printed_scale_keeps_its_promise_near_d(jlrp_command, rng, d, eps, dropped):
     line = f"dim --n 100 --eps {eps} --d {d}"
@@ -170,6 +171,7 @@ def test_a_straight_through_gradient_does_not_fool_the_bound():
     assert network.min_dim(net, [[1.0]], 0.1) == pytest.approx(870, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1e4, 1e7])
 def test_narrow_radial_units_do_not_cancel(key, rng, gamma):
     w = rng.standard_normal((10, 100), np.float32)
@@ -237,6 +239,7 @@ def test_a_networks_printed_eps_holds_in_its_own_precision(kind, law, dtype, off
     assert_rare(errors(net, X, *law) > eps, 0.05 * (law[0] == "gaussian"))
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(("points", "units"), [(1, 3), (3, 1)])
 def test_a_proved_k_of_millions_holds_for_one_point_or_one_unit(points, units):
     net = network.SigmoidNet.from_weights(np.full((units, 1), 0.3), np.full(units, 1 / units))
@@ -256,6 +259,7 @@ def test_long_sums_over_d_keep_their_digits(d):
     assert float(radial(x)[0]) == pytest.approx(math.exp(-0.81), rel=3e-5)
 
 
+@pytest.mark.slow
 def test_long_sums_have_the_right_derivatives():
     rng = np.random.default_rng(0)
     w = rng.standard_normal((2, 5000)) / 70
@@ -271,6 +275,7 @@ def test_long_sums_have_the_right_derivatives():
 CANCELLING = network.Activation("cancelling", lambda z: jnp.log(1 + jnp.exp(z)), 1.0, 0.25)
 
 
+@pytest.mark.quick_cases("softplus")
 @pytest.mark.parametrize(
     "activation", [*_activations.BUILT_IN, CANCELLING], ids=lambda f: getattr(f, "name", f)
 )
@@ -314,6 +319,7 @@ def test_no_hadamard_map_is_promised_less_than_rounding(family):
     assert jlrp.min_eps(2, 2**28 - 3, family=family, d=2**28) > ROUNDING
 
 
+@pytest.mark.slow
 def test_the_manuals_ranges_of_proved_ks():
     page = (Path(__file__).parents[2] / "docs/families.md").read_text(encoding="utf-8")
     ranges = re.findall(r"^\| `(\w+)` .*\| ([\d.]+) to ([\d.]+) \|$", page, re.M)

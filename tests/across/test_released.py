@@ -35,6 +35,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=2e-6)
 
 
+@pytest.mark.quick_cases("ca853f9")
 @within_releases("saved/*")
 def test_saved_files_open_and_keys_keep_their_matrices(path, key):
     release = path.parent.parent
@@ -76,6 +77,7 @@ def test_runs_plot_and_extend(jlrp_command, path):
     pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "name"),
     [(RELEASES[0], "distances"), (RELEASES[1], "own"), (RELEASES[2], "distances")],

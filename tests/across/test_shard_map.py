@@ -35,6 +35,7 @@ WORK = {
 }
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("name", WORK)
 @pytest.mark.parametrize("shared", ["key", "rows"])
 def test_it_gives_what_it_gives_outside(key, name, shared):

@@ -29,6 +29,7 @@ def close(found, expected, rtol=2e-4):
     np.testing.assert_allclose(found, expected, rtol=rtol, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "offset", "clusters", "close pairs only"])
 def test_distortion(key, X, kind):
     X[:, 0] += 1e4 * (kind == "offset")
@@ -55,6 +56,7 @@ def test_sweeps(key, X, family):
     close(sweep.distortions(key, csr(X), **how)[1, 0], expected)
 
 
+@pytest.mark.slow
 def test_networks_and_their_bounds(key, X):
     S, how = jlrp.draw(key, "gaussian", d=D, k=8), {"ks": [8, 999], "trials": 2}
     deep = new_network(D, (4, 3), 2, "tanh", True, nnx.Rngs(0))
@@ -67,6 +69,7 @@ def test_networks_and_their_bounds(key, X):
     assert network.predicted_dim(deep, csr(X), 0.1) == network.predicted_dim(deep, X, 0.1)
 
 
+@pytest.mark.slow
 def test_training(key, X):
     X[9], y = 0.1, X[:, :100].sum(axis=1)  # one row is far longer than the rest
     net = network.SigmoidNet(D, 4, rngs=nnx.Rngs(0))
@@ -85,6 +88,7 @@ def test_training(key, X):
     assert seen == [(done, 40) for done in range(2, 41, 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [40, D])
 def test_pca(X, columns):
     net, X = network.SigmoidNet(columns, 4, rngs=nnx.Rngs(0)), X[:, :columns]
@@ -96,6 +100,7 @@ def test_pca(X, columns):
     close(*found)
 
 
+@pytest.mark.slow
 def test_neighbours(key, X):
     X[::2, 0] += 1e5
     true = np.sort(cdist(X[:9], X))[:, :3]
@@ -124,6 +129,7 @@ def test_wide_rows_need_little_memory(key, monkeypatch):
     assert sweep.distortions(key, X, ks=[10**6], trials=1, sampling="law") < 0.01
 
 
+@pytest.mark.slow
 def test_the_command_keeps_a_sparse_file_sparse(jlrp_command, X):
     scipy.sparse.save_npz("X.npz", csr(X))
     np.save("X.npy", X)

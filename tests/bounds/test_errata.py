@@ -85,6 +85,7 @@ def test_not_every_unit_variance_law_will_do():
         jlrp.min_dim(2, 0.35, family="very_sparse")
 
 
+@pytest.mark.slow
 def test_maps_need_their_scale(key):
     """The paper's (10), Zhang's Theorem 11.3, Xu's U(−1, 1), and an unnormalised FJLT."""
     for family, d, k, missing in [
@@ -105,6 +106,7 @@ def test_chi_square_mgf_and_appendix_misprints():
     assert 50 * (-0.5 + math.log(0.5)) < chi2.logsf(150, 100) <= 50 * exponent
 
 
+@pytest.mark.slow
 def test_dasgupta_gupta_does_not_give_high_probability(rng):
     k = jlrp.min_dim(14, 0.1, method="dasgupta_gupta")
     assert 1 - (1 - two_sided(k, 0.1)) ** 13 > 2 / 14**2

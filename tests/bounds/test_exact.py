@@ -10,6 +10,7 @@ from jlrp import bounds
 from jlrp.bounds._exact import log_mean_excess
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("k", "eps", "d"),
     [
@@ -73,6 +74,7 @@ def test_mean_excess(k, a):
     assert np.exp(log_mean_excess(k, np.array([a]))) == pytest.approx(upper + lower, rel=1e-8)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("rescale", [False, True])
 @pytest.mark.parametrize(
     ("n", "eps", "delta", "d"),

@@ -46,6 +46,7 @@ def test_known_dimensions(family):
     )
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("case", "nonzeros", "known"),
     [(0, 32, 6048), (1, 64, 118720), (2, 8, 41584), (2, 32, 928), (3, 256, 1280)],
@@ -175,6 +176,7 @@ def one_hot_pair_tail(k, eps, s):
     return law[np.abs(np.arange(-s, s + 1)) >= eps * s].sum()
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("s", [1, 8, 16, 55, 200])
 def test_the_sparse_bound_lies_above_the_tail_of_a_one_hot_pair(s):
     for k, eps in itertools.product([s, 2 * s + 1, 1000, 2637, 10**6], [0.05, 0.3, 0.9, 1.5]):
@@ -235,6 +237,7 @@ def test_simple_points_break_the_gaussian_k_and_not_the_proved_one(key, rng, fam
         )
 
 
+@pytest.mark.quick_cases("srht2")
 @pytest.mark.parametrize(
     ("n", "d", "eps", "sparse", "family"),
     [

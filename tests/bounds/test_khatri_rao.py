@@ -11,6 +11,7 @@ import jlrp
 from jlrp.bounds._khatri_rao import _sum_of, log_khatri_rao_tail
 
 
+@pytest.mark.slow
 @mpmath.workdps(12)
 def test_one_term_has_the_excesses_of_the_true_law():
     law = _sum_of(1)
@@ -23,6 +24,7 @@ def test_one_term_has_the_excesses_of_the_true_law():
         assert np.maximum(law.places - c, 0) @ law.masses == pytest.approx(float(true), rel=1e-9)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("k", [3, 1000, 3431, 10**6])
 def test_a_sum_keeps_its_mean_and_gains_only_a_little_variance(k):
     law = _sum_of(k)

@@ -139,6 +139,7 @@ def test_jit_and_vmap_agree_with_scalars_and_give_nan_out_of_range(function, num
     assert np.isnan(result).tolist() == [False, True, False]
 
 
+@pytest.mark.quick_cases("norm_tail")
 @cases(CLOSED_FORMS)
 def test_the_gradient_is_the_slope(function, numbers):
     with jax.enable_x64():

@@ -18,6 +18,7 @@ from jlrp.bounds import _sparse_moments as moments
 from jlrp.bounds._proofs import collision_chance
 
 
+@pytest.mark.slow
 def test_the_table_is_derived_again():
     stored = json.loads(Path(moments.__file__).with_suffix(".json").read_text())
     assert stored == {str(p): derive(p) for p in (2, 4, 6)}
@@ -106,6 +107,7 @@ def test_least_squares_on_144_columns_gets_a_k_that_can_be_used():
         assert jlrp.subspace_dim(144, 0.5, family="countsketch") == 1_670_401
 
 
+@pytest.mark.slow
 def test_it_says_how_many_nonzeros_would_help():
     with warnings.catch_warnings(action="error"):
         better = jlrp.subspace_dim(144, 0.25, family="sparse_jl", nonzeros=512)

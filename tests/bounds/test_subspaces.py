@@ -36,6 +36,7 @@ def test_the_exact_k_holds_for_our_own_maps_and_is_close(family, d, k):
     assert not is_rare(failures(family, int(0.85 * k), basis, 0.5), 0.05)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.filterwarnings("ignore:the proved k")
 @pytest.mark.parametrize(
     ("family", "d", "options", "looseness"),
@@ -78,6 +79,7 @@ def test_the_chance_of_a_near_vector_is_not_overstated(r):
     assert by_cap <= _by_one_vector(law, r, 0.5, 0.08)(k) <= 1.1 * by_cap < 1
 
 
+@pytest.mark.slow
 def test_a_k_that_reduces_nothing_is_remarked_on():
     with pytest.warns(
         UserWarning, match="not below d = 5,000.*Gaussian k.*728.*subspace_distortion"

@@ -179,6 +179,7 @@ def test_square_bounds_and_their_dimensions():
         subgaussian.min_dim_from_square(100, 0.9, bound=strict(0.1))
 
 
+@pytest.mark.slow
 def test_bernstein_on_sums_of_exponentials():
     n, t, s = 30, np.linspace(0.5, 200, 40), np.linspace(0.01, 0.99, 20)
     setting = {"nu": 2 * n, "c": 1}  # EX^q = q!

@@ -166,6 +166,7 @@ def test_a_network_run_can_be_rebuilt_from_its_folder(jlrp_command):
     assert b"/Type3" not in pdf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("labels", "metric"), [("kind", "accuracy"), ("size", "r_squared")])
 def test_a_network_on_the_users_table(jlrp_command, points, labels, metric):
     column = (
@@ -182,6 +183,7 @@ def test_a_network_on_the_users_table(jlrp_command, points, labels, metric):
     assert summary["max_error", 16] == 0 < summary["max_error", 4]
 
 
+@pytest.mark.slow
 def test_tails_run(jlrp_command, points):
     line = "sweep tails --out r --data X.npy --ks 4 12 --trials 2000 --eps 0.5 --rs 0"
     jlrp_command(f"{line} --families gaussian srht")
@@ -193,6 +195,7 @@ def test_tails_run(jlrp_command, points):
     assert table.loc[table["family"] == "srht", ["exact", "chernoff"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

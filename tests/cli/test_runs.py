@@ -82,6 +82,7 @@ def test_extending_and_mending(jlrp_command, points):
     assert results("r") == results("whole")
 
 
+@pytest.mark.slow
 def test_a_commands_run_grows(jlrp_command, points):
     line = "sweep distances --data X.npy --trials 3 --out"
     wider = "--ks 4 9 --families gaussian sparse_jl --nonzeros 2"
@@ -98,6 +99,7 @@ def test_a_commands_run_grows(jlrp_command, points):
     )
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(jlrp_command, points, monkeypatch):
     def fsync(_):
         if len(blocks("r")) == 3:
@@ -111,6 +113,7 @@ def test_a_full_disk_loses_nothing(jlrp_command, points, monkeypatch):
     assert results("r") == results("whole")
 
 
+@pytest.mark.slow
 def test_another_run_is_refused_by_name(jlrp_command, points):
     line = f"{SWEEP} --out r --trials 8"
     jlrp_command(line)
@@ -127,6 +130,7 @@ def test_another_run_is_refused_by_name(jlrp_command, points):
     assert results("r") == before
 
 
+@pytest.mark.slow
 def test_a_damaged_folder_gets_a_message(jlrp_command, points):
     jlrp_command(f"{SWEEP} --out r --trials 8")
     shutil.rmtree("r/blocks")
@@ -179,6 +183,7 @@ np.save("four.npy", jlrp.sweep.distortions(key, np.load("X.npy"), ks=[4, 99], tr
 """
 
 
+@pytest.mark.slow
 def test_each_device_gets_its_own_trials(jlrp_command, points, key):
     assert "[0, 0, 1, 1, 2, 2, 3]" in finish(start("-c", DIVIDED, **FOUR_DEVICES))
     expected = jlrp.sweep.distortions(key, points, ks=[4, 99], trials=7)

@@ -52,6 +52,7 @@ def test_every_estimate_is_its_formula(bits):
     close(codes.squared_distances(C, Q), np.maximum(squares, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["srht2", "sparse_jl", "composed"])
 def test_any_map_and_any_form_of_rows(family):
     S = draw("srht2", 16) @ draw("countsketch", D, 16) if family == "composed" else draw(family)
@@ -63,6 +64,7 @@ def test_any_map_and_any_form_of_rows(family):
     close(codes.inner_products(C, Q[0]), expected[0])
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_for_accelerators():
     def everything(S, X, Q):
         C = codes.join([codes.encode(S, X[:4], 3), codes.encode(S, X[4:], 3)])
@@ -120,6 +122,7 @@ def pairs(d):
     return np.float32(rows), np.float32(queries)
 
 
+@pytest.mark.quick_cases("gaussian-8-1", "orthogonal-6")
 @pytest.mark.parametrize(
     ("family", "k", "bits", "options"),
     [
@@ -216,3 +219,9 @@ def test_some_rows_of_codes_are_the_codes_of_those_rows():
         C[[99]]
     with pytest.raises(ValueError, match="for one row"):
         C[0]
+
+
+def test_traced_row_numbers_may_be_narrow_or_in_a_list():
+    C = codes.encode(draw(), np.arange(300)[:, None] * X[:1])
+    assert jax.jit(lambda rows: C[rows].norms)(np.int8([-1])) == C.norms[299]
+    assert jax.jit(lambda row: C[[row]].norms)(7) == C.norms[7]

@@ -131,6 +131,7 @@ def test_what_a_library_wrote_is_read(tmp_path_factory, name, n, d, seed):
     np.testing.assert_array_equal(data.load(path).dense(), X)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("name", WRITERS)
 def test_project_streams_it(jlrp_command, tmp_path, monkeypatch, key, name):
     for module in (_stream, _text):
@@ -284,6 +285,7 @@ def test_a_wide_table_with_quoted_names(tmp_path, name):
     assert list(found.row_names) == list(table.index)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("width", [2, 70])
 @pytest.mark.parametrize("cell", ["True", "1_0", "0x10", "", "1,2"])
 def test_a_late_cell_that_is_no_number(tmp_path, monkeypatch, width, cell):
@@ -295,6 +297,7 @@ def test_a_late_cell_that_is_no_number(tmp_path, monkeypatch, width, cell):
         data.load(path)
 
 
+@pytest.mark.slow
 def test_an_extra_cell_where_pandas_starts_a_piece(tmp_path):
     (path := tmp_path / "X.csv").write_text("a,b\n" + "1.5,2.5\n" * 2**18 + "1.5,2.5,3.5\n1,2\n")
     with pytest.raises(ValueError, match=f"row {2**18 + 2}"):

@@ -245,6 +245,7 @@ def test_label_types_apply_to_arrays():
 WORDS = st.text(st.sampled_from(list("ab1.,;\t\r\n \"'=@#é")), max_size=5) | st.just("Total")
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.lists(st.tuples(WORDS, WORDS), min_size=3, max_size=3),

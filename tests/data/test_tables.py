@@ -54,6 +54,7 @@ def written(X, form):
     return gzip.compress(content) if form["suffix"].endswith(".gz") else content
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(FORMS, st.integers(2, 9), st.integers(3, 6), st.integers(0, 2**32 - 1))
 def test_every_form_gives_the_same_numbers(tmp_path, form, n, d, seed):

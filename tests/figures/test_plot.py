@@ -92,12 +92,14 @@ def draw_ranges(ranges, columns, style):
     return axes[0].figure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 2, 4])
 def test_ticks_never_collide_at_any_range_or_width(unsaved, columns):
     assert_readable(draw_ranges(RANGES[-8:], columns, "icml2024"))
     assert_readable(draw_ranges(RANGES[:4], columns, None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "venue",
     [
@@ -121,6 +123,7 @@ def test_long_names_are_turned_or_broken_and_none_is_lost(unsaved):
     assert fig.axes[0].get_ylabel().replace("\n", " ") == labels["e"]
 
 
+@pytest.mark.slow
 def test_ticks_that_the_user_chose_stay_and_keep_their_labels(unsaved):
     fig = figures.plot(table_of(k=[16, 4096]), "f")
     (ax,) = fig.axes
@@ -322,6 +325,7 @@ def test_series_differ_in_colour_and_in_marker(unsaved, families):
         assert marks[0] != marks[1]
 
 
+@pytest.mark.slow
 def test_saving_again_changes_nothing():
     fig = figures.plot(table_of(k=[32, 4096], kind=["first", "second", "third"]), "first")
     figures.save(fig, "again")
@@ -330,6 +334,7 @@ def test_saving_again_changes_nothing():
     assert np.mean(np.abs(again - first) > 0.5) < 0.001
 
 
+@pytest.mark.slow
 def test_saving_again_keeps_the_style_and_the_changes():
     before = dict(matplotlib.rcParams)
     fig = figures.plot(codes_table(), "first", x="bytes", lines="bits", style="neurips2024")

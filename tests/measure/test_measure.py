@@ -28,6 +28,7 @@ def clouds():
     }
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("name", clouds())
 def test_distortion_and_its_sweep_keep_three_digits(key, name):
     X, ks = clouds()[name], [6, 17]
@@ -82,6 +83,7 @@ def test_certify_halves_scikit_learns_k_on_digits(key):
     assert found.worst == pytest.approx(worst, rel=1e-5)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["orthogonal", "countsketch"])
 def test_certify_on_close_pairs(key, rng, family):
     X = np.tile(50 + rng.standard_normal((5, 200)), (2, 1)) + 1e-3 * rng.standard_normal((10, 200))

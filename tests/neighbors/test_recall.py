@@ -159,6 +159,28 @@ def test_the_largest_inner_products_come_first(path, bits, offset):
     assert neighbors.search(index, 0 * Q[0], count=2, recall=0.9)[0].tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("how", [{"recall": 1 - 1e-7}, {"candidates": len(X)}])
+def test_no_product_loses_its_digits_to_a_far_row_or_to_underflow(how):
+    rows = X * np.float32([1e7] + [1] * (len(X) - 1))[:, None]
+    index = build(rows, metric="inner_product")
+    products, _ = neighbors.search(index, Q, count=5, **how)
+    close(products, -np.sort(-np.float64(Q) @ rows.T, axis=1)[:, :5])
+    with pytest.raises(ValueError, match="too large or small"):
+        neighbors.search(
+            build(X / 1e6, metric="inner_product"), np.float16(Q / 1e4), count=1, **how
+        )
+
+
+def test_float64_queries_and_maps_are_searched_as_float32_ones_are():
+    with jax.enable_x64(True):
+        index = build(bits=2)
+        cast = replace(index, projection=jax.tree.map(np.float64, index.projection))
+        assert recall(neighbors.search(cast, Q, count=5, recall=1 - 1e-7)[1], cdist(Q, X)) == 1
+        sparse = build(scipy.sparse.csr_array(X), bits=2)
+        _, rows = neighbors.search(sparse, np.float64(Q), count=5, candidates=len(X))
+        assert recall(rows, cdist(Q, X)) == 1
+
+
 def test_inner_products_of_floats_can_be_traced_but_have_no_factor():
     index = build(metric="inner_product")
     search = functools.partial(neighbors.search, count=1, candidates=1)
@@ -176,6 +198,7 @@ SCORES = {  # the least comes first
 }
 
 
+@pytest.mark.quick_cases("inner_product")
 @pytest.mark.parametrize("metric", SCORES)
 @pytest.mark.parametrize("form", ["floats", "codes", "sparse", "on disk", "in a longer file"])
 def test_added_rows_are_found_and_saved(path, tmp_path, form, metric):
@@ -286,6 +309,7 @@ def test_mistakes_are_named():
             call()
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_the_sweep_is_a_search_with_no_second_ranking(key, metric, form):
@@ -302,6 +326,7 @@ def test_the_sweep_is_a_search_with_no_second_ranking(key, metric, form):
     assert jlrp.sweep.recalls(key, form(X), Q, **how).item() == pytest.approx(plain)
 
 
+@pytest.mark.slow
 def test_a_run_over_bits_and_the_command(jlrp_command):
     sweep = functools.partial(jlrp.sweep.recalls, X=X, Q=Q)
     table = jlrp.runs.run("own", sweep, ks=[D], trials=2, grid={"bits": [1, None]}, figure=False)
@@ -391,6 +416,7 @@ def test_tiny_rows_beside_a_large_one_keep_their_neighbours(path):
 # An index knows its points
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("bits", [2, None])
 def test_an_index_that_needs_float64_is_right_or_is_refused_without_it(tmp_path, bits, form):

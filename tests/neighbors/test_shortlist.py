@@ -19,6 +19,7 @@ def test_search_with_every_candidate_is_exact_far_from_the_origin(key, rng):
     assert "top_k" in lowered(lambda Q: neighbors.search(index, Q, count=2, candidates=9), X[:7])
 
 
+@pytest.mark.slow
 def test_search_on_digits_has_high_recall_and_keeps_its_guarantee(key):
     X = jlrp.data.mnist().dense()
     index, true = neighbors.build(key, X[1000:], k=400), cdist(X[:1000:10], X[1000:])

@@ -94,6 +94,7 @@ def test_it_runs_under_jit_and_exports(found):
     np.testing.assert_allclose(exported.call(CHECK), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_fine_tuning_leaves_the_map_as_it_is(found):
     net = nnx.clone(found.net)
     optimizer = nnx.Optimizer(net, optax.adamw(0.1, weight_decay=1.0), wrt=nnx.Param)
@@ -103,6 +104,7 @@ def test_fine_tuning_leaves_the_map_as_it_is(found):
     assert np.abs(after.linear.kernel[...] - before.linear.kernel[...]).min() > 0
 
 
+@pytest.mark.slow
 def test_orbax_restores_it_into_the_structure_that_compress_gives(found, tmp_path):
     def blank():
         S = jlrp.draw(jax.random.key(9), "srht2", d=48, k=found.k)
@@ -117,6 +119,7 @@ def test_orbax_restores_it_into_the_structure_that_compress_gives(found, tmp_pat
     np.testing.assert_array_equal(logits(restored, CHECK), logits(found.net, CHECK))
 
 
+@pytest.mark.slow
 def test_low_rank_starts_at_the_rank_and_beats_pca():
     model = ConvNet()
     families = [
@@ -155,6 +158,7 @@ def sentences(count):
     return {"ids": RNG.integers(50, size=(count, 5)), "mask": RNG.random((count, 5)) < 0.9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, nnx.remat, nnx.jit], ids=["plain", "remat", "jit"])
 def test_tokens_in_a_dict_go_through_in_batches(monkeypatch, wrap):
     monkeypatch.setattr(calls, "_MOST_EXAMPLES", 64)
@@ -174,6 +178,7 @@ def test_tokens_in_a_dict_go_through_in_batches(monkeypatch, wrap):
     assert max(sizes) == 60
 
 
+@pytest.mark.slow
 def test_distilling_takes_a_dict_and_a_call():
     model, X, fit_to = Tokens(lambda f: f), sentences(100), sentences(300)
     where = {"layer": "blocks.1.down", "call": lambda model, X: 2 * model(X), "fit_to": fit_to}
@@ -207,6 +212,7 @@ class Odd(nnx.Module):
         return self.forward(self, self.pair[0](x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", ["pair.1", "alias"])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, np.ndarray.tolist])
 def test_a_layer_in_a_tuple_with_two_names_is_replaced_under_both(layer, form):
@@ -274,6 +280,7 @@ def test_with_few_rows_plain_least_squares_warns_and_the_penalty_does_better(key
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.slow
 def test_progress_may_be_a_function_or_a_boolean_everywhere(key, capsys):
     net = network.SigmoidNet(4, 3, outputs=3, rngs=nnx.Rngs(0))
     jobs = [

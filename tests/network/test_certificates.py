@@ -58,6 +58,7 @@ UNSOUND = {
 }
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("forward", UNSOUND.values(), ids=UNSOUND)
 def test_a_model_that_looks_beyond_its_row_is_refused(forward):
     model = Model(forward)
@@ -217,6 +218,7 @@ def test_outputs_with_a_constant_argmax_need_eps():
         shrink(model)
 
 
+@pytest.mark.slow
 def test_sets_of_labels_and_integer_predictions():
     model = Model()
     y = np.asarray(model(CHECK) + 0.05 > 0)
@@ -292,6 +294,7 @@ def test_natural_repeats_are_no_fault(rng):
         assert shrink(NET, rows, fit_to=fit_to, eps=0.1).rows == 400
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("how", [{}, {"fit": "distil", "steps": 20}], ids=["refit", "distil"])
 @pytest.mark.parametrize("model", [NET, Model()], ids=["first", "named"])
 def test_the_checking_rows_have_no_part_in_the_weights(model, how):
@@ -307,6 +310,7 @@ def test_the_checking_rows_have_no_part_in_the_weights(model, how):
     assert np.any(weights(np.where(is_checking, X, X[:, ::-1] / 9)) != usual)
 
 
+@pytest.mark.slow
 def test_the_checking_rows_have_no_part_in_the_list_of_ks():
     net = network.SigmoidNet(200, 6, outputs=3, rngs=nnx.Rngs(0))
     mixing = RNG.standard_normal((D, 200), np.float32)

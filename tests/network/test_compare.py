@@ -130,6 +130,7 @@ def test_a_loose_rate_does_not_let_an_empty_bound_through():
         shrink(Model(lambda m, x: m.fc2(m.fc1(x)) - 2, 1), 0.5, threshold=-0.5, ks=[1])
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("name", ["pca", "low_rank", "largest"])
 def test_a_baseline_is_fitted_to_the_fitting_rows_by_its_name(name):
     model = Model()
@@ -149,6 +150,7 @@ def test_the_sentence_says_what_was_tested_and_against_what():
     assert "any of the 3 outputs changes its sign" in str(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"fit": "distil", "steps": 2}], ids=["refit", "distil"])
 def test_a_narrow_layer_can_stay_narrow(how):
     model = Model(param_dtype=jnp.bfloat16)

@@ -62,6 +62,7 @@ def test_outputs_compression_and_cells_by_hand(key, X, weights):
     np.testing.assert_allclose(sweep.network_errors(key, net, X, ks=[3, 9], trials=2), errors, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_linen_head_is_predicted_and_measured_but_not_proved(key, X, weights, tmp_path):
     class Head(nn.Module):
         @nn.compact
@@ -102,6 +103,7 @@ def test_the_first_layer_must_compute_what_its_weights_say(X):
     np.testing.assert_allclose(DeepNet(honest)(X), honest(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_dropout_and_batch_norm_are_measured_and_proved_at_rest(key, X, tmp_path):
     rngs = nnx.Rngs(0)
     layers = nnx.BatchNorm(6, rngs=rngs), jnp.tanh, nnx.Dropout(0.4, rngs=rngs)
@@ -157,6 +159,7 @@ def test_layers_that_only_look_known_are_named(X):
         network.min_dim(nnx.Linear(D, 3, rngs=rngs), X, 0.1)
 
 
+@pytest.mark.slow
 def test_training_carries_state_and_takes_one_output(key, X):
     rngs, y = nnx.Rngs(0), X[:, 0] > 0
     norm, dropout = nnx.BatchNorm(8, rngs=rngs), nnx.Dropout(0.1, rngs=rngs)
@@ -172,6 +175,7 @@ def test_training_carries_state_and_takes_one_output(key, X):
     assert network.score(trained(X), y) > 0.95
 
 
+@pytest.mark.slow
 def test_refits_in_a_sweep_are_those_of_single_calls(key, X):
     y, own = X[:, 0], jax.random.fold_in(key, 1)
     small = network.train_behind(own, X, y, k=5, hidden=(4, 3), activation="relu", steps=20)

@@ -50,6 +50,7 @@ def test_theorem_1_fails_and_ours_hold(key, shape, eps, delta, paper, rate, lips
     assert true <= ks["best"] <= min(*ks.values(), 1.25 * true)
 
 
+@pytest.mark.slow
 def test_theorem_1_fails_in_its_other_ways(key, rng):
     assert exact_failure(2, 10, 0.1, paper_dim(equal_units(2, 10, 0.1), ONE, 0.1, 1e-6), 0.1) > 3e-3
     single = equal_units(1, 5, 0.1)  # eps/R = 1.6, so the printed k is negative
@@ -64,6 +65,7 @@ def test_theorem_1_fails_in_its_other_ways(key, rng):
     assert sweep.failure_rate(key, net, x, 0.5, k=network.min_dim(net, x, 0.5)).low <= 0.05
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.floats(0.1, 30), st.floats(0.01, 3), st.integers(1, 10**5), st.floats(0.01, 2))
 def test_bounds_exceed_the_exact_failure(v, w, k, eps):
@@ -107,6 +109,7 @@ def test_second_order_is_the_stated_formula(rng):
 SOFTSIGN = network.Activation("softsign", jax.nn.soft_sign, lipschitz=1, curvature=2, span=2)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("family", "activation"),
     [("gaussian", "tanh"), ("gaussian", SOFTSIGN), ("rademacher", "bipolar_logistic")],
@@ -202,6 +205,7 @@ def test_on_digits_refitting_keeps_the_accuracy(key, digits, method):
     assert found.mean() > full - 0.03
 
 
+@pytest.mark.slow
 def test_a_prediction_stays_within_what_is_proved(key, rng):
     w, v = 3 * rng.standard_normal((4, 30)), rng.standard_normal((4, 2)) * [1, 20]
     net, X = network.SigmoidNet.from_weights(w, v), rng.standard_normal((40, 30))

@@ -37,6 +37,7 @@ def test_no_activation_leaves_its_tangent_by_more_than_its_gaps(rng, f):
     assert np.max(np.abs(gaps).max(axis=0) / (np.maximum(below, above) + 1e-9)) > 0.9
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("activation", "widths", "most"),
     [

@@ -52,6 +52,7 @@ def test_radial_network(X):
     np.testing.assert_allclose(net(X + 100), 0.5 + np.exp(-0.1 * squares) @ [1, -2, 3], atol=1e-4)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("task", ["binary", "signs", "classes", "regression"])
 def test_training_learns_and_leaves_the_original(key, X, task):
     y = {
@@ -75,6 +76,7 @@ def test_fine_tuning_with_adamw_keeps_the_projection(key, X, S):
     assert network.score(tuned(X), y) > network.score(small(X), y) + 0.1
 
 
+@pytest.mark.slow
 def test_training_behind_projections_is_batched_over_seeds(key, X):
     def trained(key):
         return network.train_behind(key, X, X[:, 0], k=K, hidden=3, family="srht", steps=30)

@@ -37,6 +37,7 @@ def residual(m, x):
     return m.out(h + jnp.tanh(m.fc2(h)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forward", [plain, residual])
 def test_a_model_works_as_it_is(key, forward):
     model = Model(forward)
@@ -54,6 +55,7 @@ def test_a_model_works_as_it_is(key, forward):
     assert network.predicted_dim(net, X, 0.5) > 1
 
 
+@pytest.mark.slow
 def test_a_plain_chain_is_proved_and_saved(key, tmp_path):
     model = Model(plain)
     net = network.DeepNet.from_model(model, first="fc1")

@@ -44,6 +44,7 @@ def woken_by_rounding(f, gain):
     )
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     "f", [jax.nn.relu, jax.nn.relu6, jax.nn.hard_tanh, RAMP, jnp.tanh, jax.nn.softplus, jax.nn.gelu]
 )
@@ -95,6 +96,7 @@ def test_the_rounding_of_a_move_is_paid_for():
     assert_rare(found > network.error_bound(net, x, 4), 0.05)
 
 
+@pytest.mark.slow
 def test_wide_relu_layers_are_proved_at_a_small_eps(rng):
     net = new_network(64, (256, 256, 256), None, "relu", True, nnx.Rngs(0))
     X = 4 * rng.standard_normal((6, 64), np.float32)
@@ -159,6 +161,7 @@ def test_one_tiny_unit_or_later_layer_that_matters_is_refused():
         assert_refused(network.DeepNet(np.ones((1, 1)) * max(1, gain**0.2), *middle), X, fault)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("kind", ["relu", "deep", "radial"])
 @pytest.mark.parametrize("size", [1e-10, 1e12])
 def test_scales_that_float32_can_hold_keep_their_k(kind, size):
@@ -168,6 +171,7 @@ def test_scales_that_float32_can_hold_keep_their_k(kind, size):
     assert_rare(errors(net, X, k, keys=KEYS[:20]) > 0.3, 0.05)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("kind", ["relu", "tanh", "deep", "radial"])
 @pytest.mark.parametrize("small", [0.0, 1e-36])
 def test_zero_and_negligible_rows_and_weights_are_no_obstacle(kind, small):

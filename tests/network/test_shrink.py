@@ -54,6 +54,7 @@ def test_on_a_known_population_it_holds_and_is_not_too_cautious(rng, labelled):
     assert sum(result.k == 4 for result in found) >= 45  # the least k that is truly good
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     "family",
     ["gaussian", "srht2", jlrp.with_options("sparse_jl", nonzeros=2), jlrp.baselines.pca(FIT)],
@@ -108,6 +109,7 @@ def test_distilling_comes_closer_than_least_squares():
     assert distilled < 0.9 * plain
 
 
+@pytest.mark.slow
 def test_wide_sparse_rows_with_fewer_rows_than_k(rng):
     d = 3000
     words = rng.choice(d, (900, 12), p=(p := 1 / np.arange(3, d + 3) ** 1.5) / p.sum())
@@ -165,6 +167,7 @@ def test_low_rank_leaves_only_the_smaller_singular_values(key, form):
     assert residual == pytest.approx(np.sum(np.linalg.svd(products)[1][3:] ** 2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_prediction_is_close_on_digits(key):
     task = jlrp.data.split(jlrp.data.mnist(), task="classes")
     start = network.SigmoidNet(784, 64, outputs=10, activation="relu", rngs=nnx.Rngs(0))
@@ -195,6 +198,7 @@ def test_the_prediction_is_the_same_for_wide_and_sparse_rows(key):
         assert wide[name][1] == 0
 
 
+@pytest.mark.slow
 def test_the_command_ends_with_a_certificate(jlrp_command):
     line = "sweep network --out r --ks 10 --trials 2 --steps 200 --hidden 8 --fits"
     jlrp_command(line)

@@ -26,6 +26,7 @@ CASES = sorted(CASES) + [pytest.param(*case, marks=pytest.mark.slow) for case in
 pytestmark = [
     pytest.mark.parametrize(("path", "family"), CASES, indirect=["path"]),
     pytest.mark.usefixtures("path"),
+    pytest.mark.quick_cases("gaussian", "srht2", "sparse_jl", "khatri_rao"),
 ]
 close = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=2e-5)
 
@@ -286,6 +287,7 @@ GOLDEN = {
 }
 
 
+@pytest.mark.quick_cases(*GOLDEN)
 def test_golden_values(S, family):
     if family == "composed":
         S, family = S.first, "countsketch"

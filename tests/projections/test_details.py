@@ -19,6 +19,7 @@ def test_the_hash_is_threefry(rng):
     np.testing.assert_array_equal(np.concatenate(_bits.words(jnp.asarray(seed), i, j)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law"),
     [("gaussian", scipy.stats.norm()), ("uniform", scipy.stats.uniform(-(3**0.5), 2 * 3**0.5))],
@@ -130,6 +131,7 @@ def test_wide_integers_do_not_wrap(key):
         assert abs(jlrp.project(S, rows)) == 2.0**40
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["uniform", "countsketch", "srht"])
 def test_trees_of_equal_leaves_under_vmap_and_grad(key, rng, family):
     S, X = jlrp.draw(key, family, d=23, k=4), rng.standard_normal((2, 23), np.float32)
@@ -164,6 +166,7 @@ def test_half_precision_can_ask_for_a_wider_result(key):
         np.testing.assert_allclose(y, matrix(S) @ x.astype(float), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_unusual_input_works_or_is_named(key, rng):
     S, X = jlrp.draw(key, "gaussian", d=3, k=2), rng.standard_normal((4, 3))
     for rows in (X.astype(">f4"), X.astype(np.longdouble), scipy.sparse.csr_array(X, dtype="g")):

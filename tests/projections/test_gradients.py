@@ -168,6 +168,7 @@ def test_a_known_layer_forms_nothing(always_factored, name):
     assert jlrp.project_grad(drawn(FAMILIES[0])[0], chained(name)).formed(PARAMS, X[0]) == []
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("part", range(4))
 def test_every_layer_is_exact(always_factored, part):
     """Each layer has parameters of its own, or one that is formed would hide the others."""
@@ -329,6 +330,7 @@ def test_it_lowers_for_accelerators_in_full_precision(always_factored, family):
         assert "f32" in lowered(jax.vmap(sketch, (None, 0)), PARAMS, X)
 
 
+@pytest.mark.slow
 def test_sketches_can_be_coded_and_swept(key):
     S, M = drawn(FAMILIES[0])
     G = RNG.standard_normal((4, S.d), np.float32)

@@ -27,6 +27,7 @@ def loaded():
     assert kernels.status().usable, kernels.status().detail
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("n", "d", "k"), [(1, 1, 1), (9, 7, 19), (67, 131, 5), (3, 40_001, 9)])
 def test_edges_sizes(key, rng, family, n, d, k):
@@ -54,6 +55,7 @@ def test_edges_indices_out_of_range():
                 call(bad).block_until_ready()
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", FAMILIES)
 def test_only_a_program_for_this_cpu_calls_them(key, family):
     S, X = jlrp.draw(key, family, d=20, k=8), np.ones((3, 20), np.float32)
@@ -81,6 +83,7 @@ def test_jax_takes_over_if_they_cannot_load(monkeypatch, key, module, name):
     np.testing.assert_allclose(jlrp.project(S, np.eye(23)), matrix(S).T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_version_names_the_path():
     on, off = (start("-m", "jlrp", "--version", JLRP_KERNELS=value) for value in "10")
     assert "compiled CPU kernels" in finish(on)

@@ -41,6 +41,7 @@ def S(request):
     return MAPS[request.param]()
 
 
+@pytest.mark.quick_cases()
 def test_every_kind_of_map_is_an_operator(S):
     M = matrix(S)
     Y = (X @ M.T).astype(np.float32)

@@ -40,6 +40,7 @@ def S(request):
     return MAPS[request.param]()
 
 
+@pytest.mark.quick_cases()
 def test_a_map_keeps_the_contract(S):
     Y = X @ A.T
     close(matrix(S), A)
@@ -150,6 +151,7 @@ def family(request):
     return FAMILIES[request.param]()
 
 
+@pytest.mark.quick_cases()
 def test_a_family_is_swept_like_any_other(key, family):
     how = {"ks": [7, 3], "trials": 2, "family": family}
     maps = [[trial_matrix(key, t, family, D, k) for k in (7, 3)] for t in range(2)]

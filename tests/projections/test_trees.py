@@ -15,6 +15,7 @@ from jlrp.projections._bits import LongIndex
 from jlrp.projections._keys import quick_to_compile, trial_keys
 
 
+@pytest.mark.quick_cases("countsketch")
 @pytest.mark.parametrize("family", ["uniform", "very_sparse", "countsketch", "srht", "fjlt"])
 def test_leaf_by_leaf_gives_the_same(key, rng, monkeypatch, family):
     for name, small in {
@@ -36,6 +37,7 @@ def test_leaf_by_leaf_gives_the_same(key, rng, monkeypatch, family):
     np.testing.assert_allclose(jax.jacrev(image)(X[0]), matrix(S), atol=1e-6)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["gaussian", "countsketch", "srht"])
 def test_small_leaves_are_joined_around_large_and_empty_ones(key, rng, monkeypatch, family):
     small = {"_NEVER_COPIED": 0, "_ALWAYS_COPIED": 40, "_BLOCK": 32, "_MOST_BRANCHES": 3}
@@ -96,6 +98,7 @@ def columns(S, first, count=64):
     return np.asarray(image(S, LongIndex.of(np.array(first))))
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize(
     ("family", "options"), [("gaussian", {}), ("sparse_jl", {}), ("very_sparse", {"density": 0.3})]
 )
@@ -131,6 +134,7 @@ def test_the_limits_are_named(key, tmp_path):
         jlrp.draw(key, "countsketch", d=2**40 + 1, k=4, stored=False)
 
 
+@pytest.mark.slow
 def test_our_keys_draw_what_those_of_jax_draw(key):
     def draws(key):
         first, second = jax.random.split(jax.random.fold_in(key, 7))
@@ -150,6 +154,7 @@ def test_our_keys_fall_back_to_those_of_jax(key, monkeypatch):
     assert quick_to_compile(key) == key
 
 
+@pytest.mark.slow
 def test_the_import_needs_no_custom_generator():
     code = (
         "import jax.extend.random as r; del r.define_prng_impl, r.threefry_prng_impl; import jlrp"
@@ -165,6 +170,7 @@ def test_a_real_tree_of_over_a_billion_numbers(key):
     np.testing.assert_allclose(found, x @ columns(S, 2**30), atol=1e-4)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["gaussian", "countsketch", "srht2"])
 def test_adjoint_tree_is_the_transpose_in_the_shape_of_a_tree(key, rng, family):
     like = {"w": np.zeros((3, 4), np.float32), "b": (jax.ShapeDtypeStruct((5,), jnp.bfloat16), 7)}

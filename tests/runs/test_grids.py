@@ -42,6 +42,7 @@ def recording(cells):
     return sweep
 
 
+@pytest.mark.slow
 def test_only_missing_cells_are_computed_and_none_is_lost(saved):
     cells = []
     run = functools.partial(runs.run, "r", recording(cells), check=False)
@@ -128,6 +129,7 @@ def test_a_run_compiles_no_program_twice(compilations, saved):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_own_series_and_baselines_in_a_figure(saved, key):
     own = [jlrp.Family(name, jlrp.with_options("uniform").draw) for name in ("srht", "best", "$c")]
     families = ["gaussian", jlrp.baselines.pca(X), *own]
@@ -158,6 +160,7 @@ def test_own_series_and_baselines_in_a_figure(saved, key):
             figures.plot(table, "f", **how)
 
 
+@pytest.mark.slow
 def test_any_parameter_can_be_the_axis(saved, jlrp_command):
     grid = {"noise": [0.25, 0.5, 1], "kind": ["a"]}
     table = runs.run("r", recording([]), ks=[2, 4], trials=1, grid=grid)

@@ -170,6 +170,7 @@ def test_values_that_are_not_finite_are_counted(monkeypatch):
     assert "2 of 5 values are not finite" in titles[0]
 
 
+@pytest.mark.slow
 def test_pair_errors_can_be_run(key, rng):
     sweep = functools.partial(jlrp.sweep.pair_errors, X=rng.standard_normal((2, 5)))
     table = runs.run("r", sweep, ks=[3, 6], trials=2)

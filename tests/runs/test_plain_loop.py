@@ -196,6 +196,7 @@ def run(tmp_path):
     return lambda sweep, **how: runs.run(tmp_path, sweep, figure=False, **{"ks": [3], **how})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [None, 1, 5])
 def test_state_that_is_set_for_each_trial_is_read_in_every_block(run, block):
     table = run(Study(jit=True), trials=12, block=block, grid={"odd": [1]})
@@ -310,6 +311,7 @@ def test_a_family_that_is_nested_only_at_the_ends_is_refused(run):
 # JAX's switches.
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_with_jit_disabled(key):
     seen = []
 

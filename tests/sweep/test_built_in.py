@@ -32,6 +32,7 @@ def network_error(net, X, M):
     return np.abs((np.tanh(X @ M.T @ M @ w.T + b) - np.tanh(X @ w.T + b)) @ v).max()
 
 
+@pytest.mark.quick_cases("gaussian")
 @pytest.mark.parametrize("family", jlrp.FAMILIES)
 def test_cells_can_be_rebuilt_by_hand(key, net, X, family):
     ks = [17, 3, 17] if family != "gaussian" else [17, 1, 3, 17, 20, 4]
@@ -43,6 +44,7 @@ def test_cells_can_be_rebuilt_by_hand(key, net, X, family):
     np.testing.assert_allclose(worst, expected, rtol=1e-4)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["rademacher", "srht", "orthogonal"])
 def test_other_families_go_past_d(key, X, family):
     found = sweep.distortions(key, X, ks=[32, 1000], trials=1, family=family)[0]
@@ -51,6 +53,7 @@ def test_other_families_go_past_d(key, X, family):
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_radial_networks_are_swept_too(key, X, rng):
     net = network.RadialNet(X[:4] + 30, rng.standard_normal(4), gamma=0.05)
     small = network.compress(net, jlrp.draw(jax.random.fold_in(key, 0), "gaussian", d=D, k=9))
@@ -59,6 +62,7 @@ def test_radial_networks_are_swept_too(key, X, rng):
     assert 0 < found[1] < found[0] / 50
 
 
+@pytest.mark.slow
 def test_batching_and_the_grid_change_nothing(key, net, X):
     sweeps = (lambda **how: sweep.distortions(key, X, **how),)
     sweeps += (lambda **how: sweep.network_errors(key, net, X, **how),)
@@ -125,6 +129,7 @@ def test_the_law_route_with_more_units_than_dimensions(key, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["sparse_jl", "countsketch"])
 def test_hashed_grids_share_programs(key, net, X, compilations, family):
     ks = range(8, 129, 8)
@@ -145,6 +150,7 @@ def test_huge_k_keeps_its_digits_for_a_close_pair(key, k):
     assert stats.kstest(errors * np.sqrt(k / 2), stats.halfnorm.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [1, 2, 4, 19_000, 21_000, 10**8])
 def test_chi_square_samplers(key, dof):
     dofs, normal = np.full(100_000, dof, "f4"), jax.random.normal(key, (30, 100_000))
@@ -153,6 +159,7 @@ def test_chi_square_samplers(key, dof):
         assert stats.kstest(found, stats.chi2(dof).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [CPU, GPU], ids=lambda kind: kind.name)
 def test_kernels_lower_for_accelerators(key, net, X, kind):
     grid, X = {"ks": [3, 8, 10**8], "trials": 4}, np.vstack([X, X[:1] + 1e-4])
@@ -163,6 +170,7 @@ def test_kernels_lower_for_accelerators(key, net, X, kind):
         assert "dot_general" in lowered(lambda key: sweep.distortions(key, X, **grid), key)
 
 
+@pytest.mark.slow
 def test_pair_errors_follow_the_exact_laws(key, X):
     ks, rs = np.array([4, 12]), np.array([1, 0, -0.6])
     errors = np.asarray(sweep.pair_errors(key, X, ks=ks, rs=rs, trials=100_000))
@@ -181,6 +189,7 @@ def test_pair_errors_of_other_families_are_those_of_draw(key, X):
     np.testing.assert_allclose(found, [a @ a - 1, a @ b], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_single_compressions(key, rng):
     X = rng.standard_normal((300, D)).astype(np.float32)
     net = network.SigmoidNet(D, 4, rngs=nnx.Rngs(0))
@@ -220,6 +229,7 @@ def test_a_sweep_that_cannot_fit_is_refused(key, X):
         sweep.distortions(key, np.tile(X, 100), ks=[10**9], trials=1, family="uniform")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [5, (5, 4)])
 @pytest.mark.parametrize("method", ["least_squares", "trained"])
 def test_a_refits_ks_share_a_program(key, rng, compilations, method, hidden):

@@ -34,6 +34,7 @@ def of_maps(key, S, data):
     return of_images(key, jlrp.project(S, data["X"]), data)
 
 
+@pytest.mark.quick_cases()
 @pytest.mark.parametrize("family", ["gaussian", "orthogonal", "sparse_jl", "srht"])
 def test_cells_equal_a_calculation_by_hand(key, X, family):
     ks, data = [17, 9, 23, 10, 17], {"gain": 2.0, "X": X}
@@ -69,6 +70,7 @@ np.savez("four.npz", **images, maps=maps["norm"], deep=deep)
 """
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_trials(key, X, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("X.npy", X)
@@ -88,6 +90,7 @@ def test_four_devices_share_the_trials(key, X, tmp_path, monkeypatch):
         np.testing.assert_allclose(found["deep"], errors, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "countsketch"])
 def test_32_padded_ks_share_a_few_programs(key, rng, compilations, family):
     X, ks, widths = rng.standard_normal((5, 800), np.float32), range(24, 769, 24), set()
@@ -115,6 +118,7 @@ def test_y_has_exactly_k_columns(key, X, family):
     assert found.tolist() == [[6, 7, 8]]
 
 
+@pytest.mark.slow
 def test_a_call_measures_the_function_as_it_is_now(key, X):
     now, how = {}, {"ks": [4], "trials": 2}
     net = network.DeepNet(X[:3], lambda z: now["gain"] * z.sum(axis=1))
@@ -135,6 +139,7 @@ def test_a_call_measures_the_function_as_it_is_now(key, X):
     np.testing.assert_allclose(errors[1], 2 * errors[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_metric_may_train_a_model(key, rng):
     X = rng.standard_normal((200, D), np.float32)
 
@@ -163,6 +168,7 @@ def hungry(key, Y, data):
     return jnp.sort(jax.random.normal(key, (50_000,)) * Y[0, 0])[7]
 
 
+@pytest.mark.slow
 def test_batches_shrink_to_the_budget_and_halve_when_a_warm_program_runs_out(key, X):
     how, sizes = {"ks": [4], "trials": 16}, []
     expected = sweep.over_images(key, hungry, X, **how)
