@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from jlrp._backend.devices import chunk_size, profile
-from jlrp._backend.meshes import device_count, scan
+from jlrp._backend.meshes import device_count, is_taken_by_vmap, scan
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
@@ -74,6 +74,8 @@ def map_rows(f: Callable[[PyTree, Array], Array], S: PyTree, x: Array, cost: int
         return in_turn(S, x)
     # One loop over sharded rows would gather them, so each device runs its own.
     names = tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
+    if is_taken_by_vmap(mesh, names):  # then the batch is divided, and not these rows
+        return in_turn(S, x)
     whole = PartitionSpec()
     rows = PartitionSpec(names)
     local = jax.shard_map(

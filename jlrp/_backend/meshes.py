@@ -31,6 +31,16 @@ def device_count(x: Array) -> int:
     return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
 
 
+def is_taken_by_vmap(mesh: Any, names: tuple[str, ...]) -> bool:
+    """Whether `vmap` runs over one of these axes. JAX tells that only by an error."""
+    try:
+        nothing = jax.shard_map(tuple, mesh=mesh, in_specs=(), out_specs=(), axis_names=set(names))
+        jax.eval_shape(nothing)
+    except ValueError:
+        return True
+    return False
+
+
 def with_auto_axes(f: Callable[..., PyTree], like: Array, specs: PyTree) -> Callable[..., PyTree]:
     """f, with XLA placing all but its results, if `like` is on an Explicit mesh.
 

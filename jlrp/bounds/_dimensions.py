@@ -146,7 +146,10 @@ def _for_khatri_rao(n: int, eps: float, delta: float) -> Guarantee:
     budget = log_pair_budget(n, delta)
     k = first_integer(lambda k: log_khatri_rao_tail(k, eps) <= budget, 1, MAX_SIZE, 16)
     if k is None:
-        raise ValueError(f"no k up to {MAX_SIZE:,} is proved for khatri_rao; raise eps or delta")
+        raise ValueError(
+            f"no k up to {MAX_SIZE:,} is proved for khatri_rao, nor any chance below about 10⁻²⁸ "
+            "for one pair; raise eps or delta"
+        )
     basis = "comparison with a gradient of rank one"
     return Guarantee(k, complement(delta), 1.0, basis, _assumptions("khatri_rao"))
 

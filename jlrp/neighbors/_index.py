@@ -125,13 +125,13 @@ def _agrees_on_a_sample(index: Index) -> bool:
     centre: Any = np.asarray(index.centre)
     if index.codes is None:
         assert index.images is not None
-        stored, again = index.images[picks], projected(index.projection, rows, centre)
+        stored = np.asarray(index.images[picks], float)
+        again = np.asarray(projected(index.projection, rows, centre), float)
     else:
-        stored = np.asarray(index.codes.norms)[picks, None]
+        stored = np.asarray(index.codes.norms, float)[picks, None]
         again = row_norms(centered(centre, rows).astype(float))[:, None]
     with np.errstate(invalid="ignore"):  # a projection may have overflowed
-        sizes = row_norms(np.asarray(stored, float))
-        gaps = row_norms(np.asarray(stored, float) - np.asarray(again, float))
+        sizes, gaps = row_norms(stored), row_norms(stored - again)
         return not np.any(gaps > _AGREEMENT * (sizes + np.median(sizes)))
 
 

@@ -156,6 +156,11 @@ class Projection:
         """Whether a part of a vector costs only its share of the whole."""
         return True
 
+    @property
+    def _matches_paths(self) -> bool:
+        """Whether it finds the leaves of a tree by their paths, and not by their order."""
+        return False
+
     def _columns(self, j: Int[Array, " m"], dtype: DTypeLike) -> Float[Array, "m k"]:
         """Columns j of the matrix. A subclass must give this; the rest is for speed."""
         raise NotImplementedError

@@ -224,9 +224,13 @@ def from_function(
     return S
 
 
+def _times(scale: Array, rows: Array) -> Array:
+    return scale.astype(rows.dtype) * rows
+
+
 def _scaled(params: tuple[Projection, Array], rows: Array) -> Array:
     S, scale = params
-    return scale.astype(rows.dtype) * S._project(rows, "highest")
+    return _times(scale, S._project(rows, "highest"))
 
 
 def draw_custom(key: Array, spec: MapSpec, scale: Array) -> Projection:
@@ -244,6 +248,8 @@ def draw_custom(key: Array, spec: MapSpec, scale: Array) -> Projection:
     if checks.is_traced(scale) or scale != 1:
         if isinstance(S, DenseMatrix):
             S = dataclasses.replace(S, transpose=scale * S.transpose)
+        elif S._matches_paths:  # which a function of whole rows would hide
+            S = _function(name, S.k, S.k, _times, jnp.asarray(scale)) @ S
         else:
             S = _function(name, S.d, S.k, _scaled, (S, jnp.asarray(scale)))
     is_own = isinstance(S, DenseMatrix | SparseMatrix | WholeRows | Composed)

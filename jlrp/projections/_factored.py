@@ -135,6 +135,10 @@ class TreeMap(WholeRows):
     leaves: tuple[Leaf, ...] = static()
     factors: Projection  # a countsketch or a gaussian map, with the factors side by side
 
+    @property
+    def _matches_paths(self) -> bool:
+        return True
+
     def part(self, leaf: Leaf) -> Projection:
         """The map of one leaf."""
         first = self.factors._restricted(leaf.start, leaf.sides[0])
@@ -194,11 +198,12 @@ def draw_tree(key: Array, params: PyTree, *, k: int, family: str = "tensor_sketc
     """Draw a map of a pytree, with which `project_grad` can sketch a gradient without forming it.
 
     Each matrix gets one factor for its rows and one for its columns, and any other leaf gets one
-    map. A leaf of more axes is the matrix that has the fewest rows and columns together. The map
-    depends only on the key, k, the family, and the paths and shapes of the leaves.
+    map. A leaf of more axes is the matrix that has the fewest rows and columns together. A tree's
+    sketch depends only on the key, k, the family, and the paths and shapes of its leaves.
 
     `project_tree`, `adjoint_tree` and `project_grad` match leaves by their paths, read as text and
-    without a last key "value". So a tree that Orbax or NNX has converted gets the same sketch.
+    without a last key "value". So a tree that Orbax or NNX has converted gets the same sketch. A
+    flat row, as `project` and `codes.encode` take it, must be in `ravel_pytree(params)`'s order.
 
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.

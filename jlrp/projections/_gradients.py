@@ -198,8 +198,9 @@ def project_grad(
     products, embeddings and convolutions, also inside `checkpoint` and `scan`. A matrix is formed
     if that is cheaper, as for many tokens in a narrow layer, or if it is made in any other way.
 
-    The result is the same either way, up to rounding. A gradient in half precision is rounded only
-    if it is formed.
+    The result is the same either way, up to the rounding of each term of the gradient. One in half
+    precision is rounded only if it is formed, and only then can it overflow or underflow that type.
+    So a finite sketch does not show that the gradient is finite, as loss scaling would need.
 
     Args:
         S: A projection of the parameters. It may also be `R @ S` for a map S from `draw_tree`. With

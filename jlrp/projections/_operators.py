@@ -43,6 +43,10 @@ class Composed(Projection):
     def _row_cost(self) -> int:
         return max(self.first._row_cost, self.second._row_cost)
 
+    @property
+    def _matches_paths(self) -> bool:
+        return self.first._matches_paths
+
     def _columns(self, j: Array, dtype: DTypeLike) -> Array:
         return self.second._project(self.first._columns(j, dtype), "highest")
 

@@ -178,7 +178,7 @@ def _scale(equation: Any, x: Value, *by: Value) -> Sum:
     if equation.primitive.name == "mul" and jnp.ndim(x.array) == 0:
         x, by = by[0], (x,)
     numbers = [number.array for number in by]
-    _require(all(jnp.ndim(number) == 0 for number in numbers))
+    _require(x.terms.products and all(jnp.ndim(number) == 0 for number in numbers))
 
     def scaled(product: Product) -> Product:
         right = product.right.astype(jnp.promote_types(product.right.dtype, jnp.float32))

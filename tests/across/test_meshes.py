@@ -90,7 +90,7 @@ from jlrp.projections import _gradients
 _gradients._time_saved = lambda *_: 0  # or matrices as small as these would be formed
 shapes = {"table": (12, 8), "w": (8, 2, 4), "b": (8,), "masked": (8, 8)}
 params = {name: np.float32(rng.standard_normal(shape)) / 3 for name, shape in shapes.items()}
-X = np.float32(rng.standard_normal((8, 3, 12)))
+X = np.float32(rng.standard_normal((8, 4, 12)))
 def loss(p, x):
     y = jnp.einsum("tw,whd->thd", jnp.tanh(x @ p["table"] + p["b"]) @ jnp.tril(p["masked"]), p["w"])
     return jnp.sin(y).sum()
@@ -102,6 +102,7 @@ for family in "tensor_sketch", "khatri_rao":
     with jax.set_mesh(mesh):
         whole = jax.tree.map(put, params)
         close(jax.jit(jax.vmap(sketch, (None, 0)))(whole, put(X, ("x", "y"))), expected)
+        close(jax.jit(jax.vmap(sketch, (None, 0)))(whole, put(X, "x")), expected)
         assert sketch.formed(whole, put(X[0])) == ["masked"]
         specs = {"in_specs": (P(), P("x")), "out_specs": P("x"), "check_vma": False}
         own = jax.shard_map(jax.vmap(sketch, (None, 0)), **specs)

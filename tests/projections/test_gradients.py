@@ -250,6 +250,11 @@ def test_leaves_are_matched_by_path_or_refused(key):
         np.testing.assert_allclose(
             jlrp.project_tree(one, restored), jlrp.project_tree(S, layers), atol=1e-5
         )
+    family = jlrp.Family("mine", lambda key, d, k: jlrp.draw_tree(key, layers, k=k))
+    doubled = jlrp.draw(key, family, d=S.d, k=K, scale=2)
+    np.testing.assert_allclose(
+        jlrp.project_tree(doubled, restored), 2 * jlrp.project_tree(S.first, layers), atol=1e-5
+    )
     back = [jlrp.adjoint_tree(S, np.ones(K), tree) for tree in (layers, restored)]
     np.testing.assert_allclose(back[0][2], back[1]["2"]["value"])
     for tree, message in [

@@ -121,7 +121,8 @@ class Evaluator:
             decisions.append(rule.decide(outputs))
             values = outputs.astype(float)
             least = min(least, values.min())
-            self._is_whole &= outputs.dtype.kind not in "biu" and np.all(values == values.round())
+            is_float = outputs.dtype.kind not in "biu"
+            self._is_whole &= is_float and np.array_equal(values, values.round())
         self._sample = outputs[:1]
         self._before = np.concatenate(decisions)
         self._is_never_negative = rule.goes_by_sign(outputs) and least >= 0
