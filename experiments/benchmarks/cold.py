@@ -89,7 +89,7 @@ def circulant_loop() -> Work:
 
 
 def draw_circulant(key: Any, d: int, k: int) -> Any:
-    """The map of the fourth tutorial."""
+    """The circulant map of the tutorial on your own maps."""
     import jax
     import jax.numpy as jnp
 
@@ -197,5 +197,5 @@ elif __name__ == "__main__":
     for name in "distances", "least squares":
         compare(name, "runs.run", "runs.run, no figure", PLAIN)
     compare("own map", PLAIN, f"{PLAIN}, not nested")
-    for line in DEMO, f"{DEMO} --rate 0.05":
+    for line in DEMO, f"{DEMO} --rate 0.05 --rate-family srht2":
         print(f"\n{new_process('-m', 'jlrp', *line.split(), '--out')[0]:.1f} s  jlrp {line}")
