@@ -8,6 +8,7 @@ import pytest
 
 if not os.environ.get("JLRP_TEST_DEVICE"):  # `make test-device` leaves the choice to JAX
     os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a worker, and threads would spin
 # The tests spend most of their time compiling small programs. So these are not optimised, and all
 # workers and subprocesses share a scratch cache, which also keeps commands out of the user's own.
 # `make test-optimised` compiles them as users do.

@@ -153,8 +153,10 @@ def chained(*names):
 
 
 def assert_exact(loss, families=FAMILIES, tolerance=2e-5):
+    maps = [drawn(family)[0] for family in families]
+
     def both(params, x):
-        sketches = [jlrp.project_grad(drawn(family)[0], loss)(params, x) for family in families]
+        sketches = [jlrp.project_grad(S, loss)(params, x) for S in maps]
         return sketches, ravel_pytree(jax.grad(loss)(params, x))[0]
 
     sketches, gradients = jax.jit(jax.vmap(both, (None, 0)))(PARAMS, X)

@@ -166,7 +166,8 @@ def test_the_import_needs_no_custom_generator():
 def test_a_real_tree_of_over_a_billion_numbers(key):
     S = jlrp.draw(key, "countsketch", d=2**30 + 64, k=32, stored=False)
     x = np.arange(64, dtype=np.float32)
-    found = jlrp.project_tree(S, [jnp.zeros(2**30, jnp.int8), x])
+    optimised = jax.jit(jlrp.project_tree, compiler_options={"xla_backend_optimization_level": 2})
+    found = optimised(S, [jnp.zeros(2**30, jnp.int8), x])
     np.testing.assert_allclose(found, x @ columns(S, 2**30), atol=1e-4)
 
 
