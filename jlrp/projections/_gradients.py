@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Float
 
+from jlrp._backend import kernels
 from jlrp._backend.meshes import device_count, is_tracing, with_auto_axes
 from jlrp._core.rows import dtypes, take
 from jlrp.projections._apply import project
@@ -27,6 +28,7 @@ MatrixMap = TensorSketch | KhatriRao
 # The time that TensorSketch takes on a CPU, in units of adding one number to its bucket.
 _MULTIPLY = 0.02  # in a matrix product
 _TRANSFORM = 0.4  # for each k·log₂k of an FFT
+_KERNELS_TRANSFORM = 0.04  # the same in the compiled kernel
 
 
 def _rows(product: Product) -> Array:
@@ -55,19 +57,35 @@ def _hashed(S: Sparse, left: Array, rows: Array) -> Float[Array, "blocks tokens 
     return jax.vmap(block)(left, rows)
 
 
-def _spectrum(S: TensorSketch, product: Product) -> Array:
+def _by_transforms(S: TensorSketch, left: Array, right: Array, rows: Array) -> Array:
     """The sketch of an outer product is the cyclic convolution of its factors' sketches."""
-    sketches = _hashed(S.left, product.left, _rows(product)), project(S.right, product.right)
-    left, right = (jnp.fft.rfft(row_major(sketch)) for sketch in sketches)
-    return jnp.sum(left * right, axis=(0, 1))
+    sketches = _hashed(S.left, left, rows), project(S.right, right)
+    first, second = (jnp.fft.rfft(row_major(sketch)) for sketch in sketches)
+    return row_major(jnp.fft.irfft(row_major(jnp.sum(first * second, axis=(0, 1))), S.k))
 
 
-def _total(parts: list[Array], k: int) -> Array:
-    """Of sketches and of the spectra of sketches, which need only one inverse transform."""
-    sketches = [part for part in parts if not jnp.iscomplexobj(part)]
-    if spectra := [part for part in parts if jnp.iscomplexobj(part)]:
-        sketches.append(row_major(jnp.fft.irfft(row_major(sum(spectra[1:], spectra[0])), k)))
-    return sum(sketches[1:], sketches[0])
+def _suits_kernel(S: TensorSketch, product: Product) -> bool:
+    is_narrow = product.right.dtype.itemsize <= 4
+    return S.k.bit_count() == 1 and is_narrow and S._is_uncast() and kernels.are_in_use()
+
+
+def _by_kernel(S: TensorSketch, product: Product) -> Array:
+    """The kernel takes all the factors of an example as one row."""
+    factors = jnp.concatenate([product.left, product.right], axis=2)
+    shape, width = factors.shape, product.left.shape[2]
+
+    def compiled(fixed: tuple[TensorSketch, Array], x: Array) -> Array:
+        S, rows = fixed
+        left = take(S.left.rows, rows), take(S.left.values, rows)
+        return kernels.convolve(x, S.k, left, (S.right.rows, S.right.values))
+
+    def in_jax(fixed: tuple[TensorSketch, Array], x: Array) -> Array:
+        S, rows = fixed
+        left, right = jnp.split(x.reshape(len(x), *shape), [width], axis=3)
+        return jax.vmap(_by_transforms, (None, 0, 0, None))(S, left, right, rows)
+
+    fixed = S, _rows(product)
+    return kernels.kernel_or_fallback(compiled, in_jax, fixed, factors.reshape(1, -1))[0]
 
 
 def _by_rows(S: TensorSketch, product: Product) -> Array:
@@ -83,15 +101,16 @@ def _is_of_rows(product: Product) -> bool:
     return product.left.shape[2] == 1
 
 
-def _time_saved(S: MatrixMap, product: Product, is_hashed: bool) -> float:
+def _time_saved(S: MatrixMap, product: Product) -> float:
     """By not multiplying its factors, less the time of sketching them."""
     blocks, tokens, width = product.left.shape
     numbers = blocks * tokens * (width + S.right.d)
     multiplying = _MULTIPLY * product.left.size * S.right.d
-    if not is_hashed:
+    if isinstance(S, KhatriRao):
         return multiplying - _MULTIPLY * numbers * S.k
     transforms = 0 if _is_of_rows(product) else 2 * blocks * tokens * S.k * math.log2(S.k)
-    return multiplying - numbers - _TRANSFORM * transforms
+    each = _KERNELS_TRANSFORM if _suits_kernel(S, product) else _TRANSFORM
+    return multiplying - numbers - each * transforms
 
 
 def _is_worth_factoring(S: Projection, value: Value) -> bool:
@@ -99,11 +118,8 @@ def _is_worth_factoring(S: Projection, value: Value) -> bool:
     products = value.terms.products
     if not isinstance(S, MatrixMap) or any(p.right.shape[2] != S.right.d for p in products):
         return False
-    is_hashed = isinstance(S, TensorSketch)
-    whole = S.d if is_hashed else _MULTIPLY * S.d * S.k
-    return (
-        value.note is not None and whole + sum(_time_saved(S, p, is_hashed) for p in products) > 0
-    )
+    whole = S.d if isinstance(S, TensorSketch) else _MULTIPLY * S.d * S.k
+    return value.note is not None and whole + sum(_time_saved(S, p) for p in products) > 0
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -112,7 +128,11 @@ def _product_part(S: MatrixMap, product: Product, dtype: Any) -> Array:
         own = product._replace(left=product.left.astype(dtype), right=product.right.astype(dtype))
         if isinstance(S, KhatriRao):
             return _by_khatri_rao(S, own)
-        return _by_rows(S, own) if _is_of_rows(own) else _spectrum(S, own)
+        if _is_of_rows(own):
+            return _by_rows(S, own)
+        if _suits_kernel(S, own):
+            return _by_kernel(S, own)
+        return _by_transforms(S, own.left, own.right, _rows(own))
 
     widest = max(jax.tree.leaves(product), key=device_count)
     return with_auto_axes(sketch, widest, PartitionSpec(None))(S, product)
@@ -133,7 +153,7 @@ def _sketch(S: Projection, values: list[Value], dtype: Any) -> Array:
     assert isinstance(S, TreeMap)
     pairs = ((leaf, value) for leaf, value in zip(S.leaves, values, strict=True) if leaf.size)
     parts = [part for leaf, value in pairs for part in _leaf_parts(S.part(leaf), value, dtype)]
-    return _total(parts, S.k)
+    return sum(parts[1:], parts[0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

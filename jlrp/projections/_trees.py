@@ -262,7 +262,7 @@ def _in_pieces(S: Sparse, leaves: list[Array]) -> Iterator[tuple[Projection, lis
     for is_small, group in itertools.groupby(leaves, lambda leaf: leaf.size <= small):
         for piece in [list(group)] if is_small else ([leaf] for leaf in group):
             if size := sum(leaf.size for leaf in piece):
-                yield S._restricted(start, size), piece
+                yield (S if size == S.d else S._restricted(start, size)), piece
             start += size
 
 

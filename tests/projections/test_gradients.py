@@ -16,6 +16,7 @@ import jlrp
 from jlrp.projections import _gradients, _products
 
 W, T, K = 8, 5, 12  # the width, the tokens and the target dimension
+IN_KERNEL = 16  # the compiled kernel takes a k that is a power of two
 FAMILIES = "tensor_sketch", "khatri_rao"
 SHAPES = {
     "a": (W, W),
@@ -172,7 +173,10 @@ def test_a_known_layer_forms_nothing(always_factored, name):
 
 @pytest.mark.quick_cases()
 @pytest.mark.parametrize("part", range(4))
-def test_every_layer_is_exact(always_factored, part):
+@pytest.mark.parametrize(
+    ("family", "k"), [(FAMILIES[0], IN_KERNEL), (FAMILIES[0], K), (FAMILIES[1], K)]
+)
+def test_every_layer_is_exact(always_factored, family, k, part):
     """Each layer has parameters of its own, or one that is formed would hide the others."""
     names = list(LAYERS)[part::4]
     params = dict.fromkeys(names, PARAMS)
@@ -180,7 +184,7 @@ def test_every_layer_is_exact(always_factored, part):
     def loss(params, x):
         return sum(chained(name)(params[name], x) for name in names)
 
-    S = jlrp.draw_tree(jax.random.key(0), params, k=K, family=FAMILIES[part == 3])
+    S = jlrp.draw_tree(jax.random.key(0), params, k=k, family=family)
     sketches = jax.jit(jax.vmap(jlrp.project_grad(S, loss), (None, 0)))(params, X)
     gradients = jax.jit(jax.vmap(lambda x: ravel_pytree(jax.grad(loss)(params, x))[0]))(X)
     expected = np.asarray(gradients, float) @ definition(S).T
@@ -198,6 +202,26 @@ def test_generated_programs_are_exact(always_factored, seed):
         lambda f: lambda p, x: lax.map(lambda x: f(p, x), jnp.stack([x, -x])).sum(),
     ]
     assert_exact(wrappers[seed % 3](inner))
+
+
+@pytest.mark.slow
+def test_the_kernel_gives_way_to_jax_where_it_cannot_run(always_factored, key):
+    loss, keys = chained("dense", "experts"), jax.random.split(key, 2)
+
+    def factored(key, x):
+        return jlrp.project_grad(jlrp.draw_tree(key, PARAMS, k=IN_KERNEL), loss)(PARAMS, x)
+
+    def formed(key, x):
+        S = jlrp.draw_tree(key, PARAMS, k=IN_KERNEL)
+        return jlrp.project_tree(S, jax.grad(loss)(PARAMS, x))
+
+    def uses(sketch):
+        exported = jax.export.export(jax.jit(lambda x: sketch(key, x)))(X[0])
+        slope = jax.jit(jax.grad(lambda x: sketch(key, x)[0]))(X[0])
+        return exported.call(X[0]), slope, jax.jit(jax.vmap(sketch, (0, None)))(keys, X[0])
+
+    for result, expected in zip(uses(factored), uses(formed), strict=True):
+        np.testing.assert_allclose(result, expected, atol=2e-5 * abs(expected).max())
 
 
 def test_a_cast_to_half_precision_changes_only_the_rounding(always_factored):
@@ -325,7 +349,7 @@ def test_the_cheaper_route_is_taken_for_each_leaf(key):
         )
 
     graph, params = nnx.split(nnx.eval_shape(lambda: model(nnx.Rngs(0))))
-    S = jlrp.draw_tree(key, params, k=1024)
+    S = jlrp.draw_tree(key, params, k=1000)
     sketch = jlrp.project_grad(S, lambda p, x: nnx.merge(graph, p)(x).sum())
     assert sketch.formed(params, jnp.ones((4, 4, 3))) == ["layers.0.kernel"]
 

@@ -39,12 +39,33 @@ def test_edges_sizes(key, rng, family, n, d, k):
     assert jlrp.project(S, X[:0]).shape == (0, k)
 
 
+@pytest.mark.parametrize(
+    ("n", "blocks", "tokens", "k"), [(1, 1, 1, 1), (3, 2, 1, 2), (9, 1, 0, 8), (17, 3, 4, 256)]
+)
+def test_edges_of_convolutions(rng, n, blocks, tokens, k):
+    """The two factors of a term may differ in size by any amount, and so may the rows."""
+    sizes = np.geomspace(1e-25, 1e25, n)[:, None, None, None]
+    left = np.float32(rng.standard_normal((n, blocks, tokens, 5)) * sizes)
+    right = np.float32(rng.standard_normal((n, blocks, tokens, 70)) * 1e-7)
+    left[:, :, 1:2] = 0
+    buckets = np.int32(rng.integers(k, size=(blocks, 5))), np.int32(rng.integers(k, size=70))
+    signs = [np.float32(rng.choice([-1, 1], own.shape)) for own in buckets]
+    entries = np.einsum("nbti,nbtj,bi,j->bijn", np.float64(left), right, *signs)
+    expected = np.zeros((k, n))
+    np.add.at(expected, (buckets[0][..., None] + buckets[1]) % k, entries)
+    rows = jnp.concatenate([left, right], axis=3).reshape(n, blocks * tokens * 75)
+    sketches = kernels.convolve(rows, k, *zip(buckets, signs, strict=True))
+    assert np.all(abs(sketches - expected.T) <= 1e-5 * abs(expected).max(axis=0)[:, None])
+
+
 def test_edges_indices_out_of_range():
     one, at = jnp.ones(2), jnp.arange(3, dtype=jnp.int32)
     x, columns = jnp.ones((1, 2)), (at, at[:2], at[:2], one)
     for bad in (jnp.int32([0, 2]), jnp.int32([-1, 0])):
         for call in [
             lambda bad: kernels.hadamard(x, one, bad),
+            lambda bad: kernels.convolve(jnp.ones((1, 4)), 2, (bad[None], x), (at[:2], one)),
+            lambda bad: kernels.convolve(jnp.ones((1, 4)), 2, (at[None, :2], x), (bad, one)),
             lambda bad: kernels.sparse(x, (1, 2), (at, bad, at[:2], one)),
             lambda bad: kernels.sparse(x, (1, 2), (at, at[:2], bad, one)),
             lambda bad: kernels.sparse(x, (1, 2), (jnp.insert(2 * bad, 1, 1), *columns[1:])),

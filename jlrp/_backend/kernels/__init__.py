@@ -18,7 +18,7 @@ from jlrp._backend.devices import profile
 from jlrp._backend.kernels.build import FOLDER, library_name
 
 SWITCH = "JLRP_KERNELS"
-Body = Callable[[PyTree, Array], Array]  # linear in its second argument
+Body = Callable[[PyTree, Array], Array]  # of what is fixed, and of rows
 
 
 class Status(NamedTuple):
@@ -44,6 +44,15 @@ def sparse(
     """
     call = jax.ffi.ffi_call("jlrp_sparse", jax.ShapeDtypeStruct(shape, x.dtype))
     return call(x, *(places or [jnp.zeros(0, jnp.int32)] * 2), *columns)
+
+
+def convolve(x: Array, k: int, left: tuple[Array, Array], right: tuple[Array, Array]) -> Array:
+    """TensorSketch of the outer products in each float32 row, for a k that is a power of two.
+
+    `left` and `right` are buckets and signs. The left ones have a row for each block of terms.
+    """
+    call = jax.ffi.ffi_call("jlrp_convolve", jax.ShapeDtypeStruct((len(x), k), x.dtype))
+    return call(x, *left, *right)
 
 
 def _probe(_: None, x: Array) -> Array:
@@ -84,7 +93,7 @@ def status() -> Status:
         return Status(False, "they are for a CPU")
     try:
         library = ctypes.CDLL(str(FOLDER / library_name()))
-        for name in ("jlrp_hadamard", "jlrp_sparse"):
+        for name in ("jlrp_hadamard", "jlrp_sparse", "jlrp_convolve"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
         # A thread of its own is free of the caller's trace, mesh and settings.
         with ThreadPoolExecutor(1) as pool:
@@ -137,10 +146,14 @@ def _is_plain(array: Array) -> bool:
     return not on_mesh and not any(map(jax.export.is_symbolic_dim, kind.shape))
 
 
+def are_in_use() -> bool:
+    return profile().has_kernels and status().usable
+
+
 def kernel_or_fallback(kernel: Body, reference: Body, fixed: PyTree, x: Array) -> Array:
     """reference(fixed, x), by the kernel if that can run. Rows of a matrix x are independent."""
     plain = all(map(_is_plain, jax.tree.leaves((x, fixed))))
-    if not (plain and profile().has_kernels and status().usable):
+    if not (plain and are_in_use()):
         return reference(fixed, x)
     from jlrp._backend.kernels import _primitive
 

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-Body = Callable[[PyTree, Array], Array]  # linear in its second argument
+Body = Callable[[PyTree, Array], Array]  # of what is fixed, and of rows
 
 
 class _Bodies(NamedTuple):
@@ -76,6 +76,7 @@ def _jvp(
 def _transpose(
     y: Array, x: ad.UndefinedPrimal, *leaves: Array, bodies: _Bodies
 ) -> list[Array | None]:
+    """For the bodies that are linear in x."""
     origin = jnp.zeros(x.aval.shape, x.aval.dtype)
     pull = jax.vjp(lambda x: bodies.flat(bodies.reference)(x, *leaves), origin)[1]
     return [*pull(ad.instantiate_zeros(y)), *[None] * len(leaves)]

@@ -371,8 +371,7 @@ class NetworkStudy(ErrorStudy):
         title = run.title(_TASK_TITLES[str(self.task)], self.units, points)
         certified = self.certificate and self.certificate.found(run.curves, stem.parent)
         count = 2 + compares + bool(certified)
-        shape = (2, 2) if count == 4 else (count, 1)
-        with figure(stem, *shape, title=title, style=style) as axes:
+        with figure(stem, 2, 1 + (count > 2), title=title, style=style) as axes:
             best = run.curves[run.curves["curve"] == "best"]
             error_panel(axes[0], errors, best, d=run.d, ylabel=r"largest output error $|y - y_S|$")
             axes[0].set_title(rf"projected weights, with bounds at $\delta = {self.delta}$")
@@ -380,8 +379,10 @@ class NetworkStudy(ErrorStudy):
                 required_k_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
             self._plot_scores(axes[1 + compares], run, table[table["metric"] != "max_error"])
             if self.certificate and certified:
-                self.certificate.draw(axes[-1], certified, run.curves, run.d)
+                self.certificate.draw(axes[count - 1], certified, run.curves, run.d)
             give_panels_legends(axes)
+            for ax in axes[count:]:
+                ax.remove()
 
     def _measured_dim(self, run: Run) -> int | None:
         """Where the Gaussian errors cross eps, if they do."""
