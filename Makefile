@@ -85,6 +85,7 @@ serve-docs: docs  ## the same at http://127.0.0.1:8000
 bench: $(VENV)/.bench  ## one at a time, even under -j: they must have the machine to themselves
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
 	JLRP_KERNELS=0 $(BIN)/python -m experiments.benchmarks.projections
+	JLRP_KERNELS=0 $(BIN)/python -m experiments.benchmarks.codes
 
 # libtpu and the CUDA compiler stay apart from the tests. The main Python installs them, so that
 # this environment's own Python starts only in run.sh.

@@ -94,6 +94,9 @@ def shifted_digits() -> list[np.ndarray]:
 if __name__ == "__main__":
     print(kernels.described())
     points, queries = points_and_queries(50_000, 1000)
+    if not kernels.search():  # then the bits make no difference
+        with_recall(points, queries, 1)
+        raise SystemExit
     for depth in 1, 2, 4:
         without_ranking(points, queries, depth)
     for depth in 1, 2, 4:

@@ -242,8 +242,9 @@ def _note(ax: Axes, x: float, ratio: float, name: str, prefix: str) -> None:
     rise = -4 - 8 * stacked if below else 3 + 8 * stacked
     ax.annotate(
         f"{prefix}{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
-        (x, np.clip(ratio, _LOW, _HIGH)),
+        (0 if arrow else x, np.clip(ratio, _LOW, _HIGH)),
         (3 if arrow else -2, rise),
+        xycoords=("axes fraction", "data") if arrow else "data",  # the curves rise to the right
         textcoords="offset points",
         color=LOOKS[name].color,
         fontsize=7.5,

@@ -61,8 +61,8 @@ struct Convolutions {
     for (int64_t at = 0; at < k; ++at) z[at].*kPart *= inverse;
   }
 
-  // The Fourier transform, in bit-reversed order. `turns` has each cos and sin of −2πj/k. Two stages
-  // share a pass over z, which is larger than the nearest cache.
+  // The Fourier transform, in bit-reversed order. `turns` has each cos and sin of −2πj/k.
+  // Two stages share a pass over z, which is larger than the nearest cache.
   INLINE void Forward(Complex* z, const float* turns) const {
     int64_t size = k;
     for (int64_t stride = 2; size >= 4; size /= 4, stride *= 4) {
