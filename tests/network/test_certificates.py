@@ -297,7 +297,7 @@ def test_natural_repeats_are_no_fault(rng):
 @pytest.mark.quick_cases()
 @pytest.mark.parametrize("how", [{}, {"fit": "distil", "steps": 20}], ids=["refit", "distil"])
 @pytest.mark.parametrize("model", [NET, Model()], ids=["first", "named"])
-def test_the_checking_rows_have_no_part_in_the_weights(model, how):
+def test_the_calibration_rows_have_no_part_in_the_weights(model, how):
     """X is split in two. Changing every checking row must leave the network as it is."""
 
     def weights(rows):
@@ -311,7 +311,7 @@ def test_the_checking_rows_have_no_part_in_the_weights(model, how):
 
 
 @pytest.mark.slow
-def test_the_checking_rows_have_no_part_in_the_list_of_ks():
+def test_the_calibration_rows_have_no_part_in_the_list_of_ks():
     net = network.SigmoidNet(200, 6, outputs=3, rngs=nnx.Rngs(0))
     mixing = RNG.standard_normal((D, 200), np.float32)
     noise = 0.01 * RNG.standard_normal((400, 200), np.float32)

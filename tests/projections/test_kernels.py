@@ -58,6 +58,13 @@ def test_edges_of_convolutions(rng, n, blocks, tokens, k):
     assert np.all(abs(sketches - expected.T) <= 1e-5 * abs(expected).max(axis=0)[:, None])
 
 
+@pytest.mark.parametrize(("a", "b"), [(1e38, 1e-30), (1e18, 1e18)])
+def test_edges_of_float32_in_a_convolution(a, b):
+    first, one = jnp.int32([[5]]), jnp.ones((1, 1))
+    sketch = kernels.convolve(jnp.float32([[a, b]]), 1024, (first, one), (first[0], one[0]))
+    np.testing.assert_allclose(sketch[0] / (a * b), np.eye(1024)[10], atol=1e-5)
+
+
 def test_edges_indices_out_of_range():
     one, at = jnp.ones(2), jnp.arange(3, dtype=jnp.int32)
     x, columns = jnp.ones((1, 2)), (at, at[:2], at[:2], one)

@@ -55,6 +55,7 @@ struct Convolutions {
     }
     for (int64_t lane = 0; lane < kLanes; ++lane) {
       float length = std::sqrt(peak[lane]) * std::sqrt(total[lane]);  // squares could underflow
+      length = std::min(length, 1e37f);                               // and so could its inverse
       inverse[lane] = length < std::numeric_limits<float>::min() ? 0 : 1 / length;
       weight[lane] *= length;
     }
@@ -115,9 +116,11 @@ struct Convolutions {
         z[at] = {Vector{}, Vector{}};
       }
     }
+    float scale = 0.5f / k;
+    for (int64_t at = 0; at < k; ++at) sums[at] = {scale * sums[at].re, scale * sums[at].im};
     Backward(sums, turns);
     for (int64_t lane = 0; lane < count; ++lane) {
-      for (int64_t at = 0; at < k; ++at) y[(i + lane) * k + at] = sums[at].im[lane] * (0.5f / k);
+      for (int64_t at = 0; at < k; ++at) y[(i + lane) * k + at] = sums[at].im[lane];
     }
   }
 

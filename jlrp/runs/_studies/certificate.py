@@ -15,7 +15,7 @@ from jlrp import network, storage
 from jlrp._core.checks import is_sparse
 from jlrp._core.terminal import paragraph, say
 from jlrp.data._tasks import Task
-from jlrp.figures._marks import line, mark_d
+from jlrp.figures._marks import level, line, mark_d
 from jlrp.figures._panels import K_LABEL
 from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
@@ -144,7 +144,7 @@ class Certificate(NamedTuple):
             line(ax, rows["k"], rows["value"], "least_squares", linestyle="", label="measured")
         if len(rows := curves[curves["curve"] == "changed_predicted"]):
             line(ax, rows["k"], rows["value"], "predicted")
-        ax.axhline(self.rate, color="0.6", linewidth=0.7, zorder=1)
+        level(ax, self.rate, "the rate to certify")
         if not math.isnan(measured):
             label = f"proved: at most {100 * self.rate:g}% at $k = {k}$"
             line(ax, [k], [self.rate], "best", linestyle="", marker="*", markersize=8, label=label)

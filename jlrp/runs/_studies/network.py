@@ -356,7 +356,9 @@ class NetworkStudy(ErrorStudy):
         label = "held-out " + ("$R^2$" if self.task == "regression" else "accuracy")
         score_panel(ax, pd.concat([scores, fixed]) if len(fixed) else scores, d=run.d, ylabel=label)
         if draws:
-            ax.set_title(f"projected weights, and refits behind {draws:,} {LOOKS[first].label} maps")
+            ax.set_title(
+                f"projected weights, and refits behind {draws:,} {LOOKS[first].label} maps"
+            )
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
         table = run.table()
