@@ -243,12 +243,21 @@ def _accumulated(product: Product) -> Product:
     return Product(*(_grouped(factor, [1], [0, 2], [3]) for factor in product[:2]))
 
 
+def _counts(how: dict[str, Any], inputs: int) -> tuple[int, int]:
+    """Of a loop's constants and carried arrays. JAX 0.12 keeps them as a tree of its inputs."""
+    if "ft_in" not in how:
+        return how["num_consts"], how["num_carry"]
+    constants, carries, _ = map(list, how["ft_in"].update(list(range(inputs))).unpack())
+    return len(constants), len(carries)
+
+
 def _scan(equation: Any, inputs: Sequence[Value]) -> list[Value]:
     """The same loop, which also gives out the factors of each step."""
     how = equation.params
     _require(_has_only(equation, _OF_A_SCAN) and how["length"])
-    first, second = how["num_consts"], how["num_consts"] + how["num_carry"]
-    fixed, start, xs = inputs[:first], inputs[first:second], inputs[second:]
+    constants, carries = _counts(how, len(inputs))
+    fixed, rest = inputs[:constants], inputs[constants:]
+    start, xs = rest[:carries], rest[carries:]
 
     def factors(at: int, note: Sum | None) -> tuple[Product, ...] | None:
         if note is None or note.rest is not None:
@@ -294,7 +303,7 @@ def _call(equation: Any, inputs: Sequence[Value]) -> list[Value]:
     return run(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
 
 
-_OF_A_SCAN = "jaxpr length reverse num_consts num_carry unroll linear _split_transpose"
+_OF_A_SCAN = "jaxpr length reverse num_consts num_carry ft_in ft_out unroll linear _split_transpose"
 _NESTED = {
     "scan": _scan,
     **dict.fromkeys(["checkpoint", "remat2"], _checkpoint),

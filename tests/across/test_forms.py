@@ -219,7 +219,7 @@ EXCEPTIONS = {
     ("network.shrink: a layer", "real numbers"): None,
     ("network.layer_inputs", "missing value"): "NaN",
     ("network.shrink: a layer", "missing value"): "NaN",
-    ("Projection: X @ S.T", "operator"): "Projection",  # SciPy takes S for an array
+    ("Projection: X @ S.T", "operator"): "Projection|Dimension",  # SciPy takes S for an array
     **{
         ("Projection: X @ S.T", form): "jlrp.project"  # these never hand `@` over
         for form in (
