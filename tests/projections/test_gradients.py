@@ -199,7 +199,7 @@ def test_generated_programs_are_exact(always_factored, seed):
     wrappers = [
         lambda f: f,
         jax.checkpoint,
-        lambda f: lambda p, x: lax.map(lambda x: f(p, x), jnp.stack([x, -x])).sum(),
+        lambda f: lambda p, x: lax.map(lambda x: f(p, x), jnp.stack([x, x * x])).sum(),
     ]
     assert_exact(wrappers[seed % 3](inner))
 
