@@ -107,8 +107,10 @@ def _are_alike(first: str, second: str) -> bool:
 def spare_colours(taken: Collection[str], count: int) -> list[str]:
     """Colours for a user's series, unlike those that are taken for as long as that can be."""
     if count <= len(_OWN_COLOURS):
-        clashes = {own: any(_are_alike(own, other) for other in taken) for own in _OWN_COLOURS}
-        return sorted(_OWN_COLOURS, key=lambda own: clashes[own])[:count]
+        clashes = {
+            spare: any(_are_alike(spare, other) for other in taken) for spare in _OWN_COLOURS
+        }
+        return sorted(_OWN_COLOURS, key=lambda spare: clashes[spare])[:count]
     ramp = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
     return [colors.to_hex(colour) for colour in ramp]
 
@@ -155,6 +157,21 @@ RC: dict[Any, Any] = {
 }
 
 
+def _fonts_at_hand(settings: dict[str, Any]) -> dict[str, Any]:
+    """Changes to a bundle, so that it asks only for fonts that are installed."""
+    family = settings.get("font.family", "serif")
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    wanted = np.ravel(settings.get(f"font.{family}", [])).tolist()
+    chosen = [font for font in wanted if font in installed]
+    shipped = ["STIXGeneral", "DejaVu Sans"] if family == "serif" else ["DejaVu Sans"]
+    changes: dict[str, Any] = {"font.family": [*chosen, *shipped]}
+    if not chosen and settings.get("mathtext.fontset") == "custom":
+        # The slides' mathematics and light weights belong to the font that is missing.
+        weights = "font.weight", "axes.labelweight", "axes.titleweight"
+        changes |= {"mathtext.fontset": "dejavusans", **dict.fromkeys(weights, "normal")}
+    return changes
+
+
 def _bundle(name: str, columns: int) -> dict[str, Any]:
     """A tueplots bundle without LaTeX, and with fonts that matplotlib ships to fall back on."""
     known = {
@@ -166,16 +183,7 @@ def _bundle(name: str, columns: int) -> dict[str, Any]:
     wanted = {"usetex": False, "column": "half" if columns == 1 else "full"}
     takes = inspect.signature(known[name]).parameters
     settings = known[name](**{option: value for option, value in wanted.items() if option in takes})
-    family = settings.get("font.family", "serif")
-    fallback = "STIXGeneral" if family == "serif" else "DejaVu Sans"
-    fonts = [*np.ravel(settings.get(f"font.{family}", [])).tolist(), fallback]
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    chosen = [font for font in fonts if font in installed]
-    return settings | {
-        "text.usetex": False,
-        "font.family": [*chosen, "DejaVu Sans"],
-        "savefig.bbox": None,
-    }
+    return settings | _fonts_at_hand(settings) | {"text.usetex": False, "savefig.bbox": None}
 
 
 def rc_params(style: Style, columns: int) -> dict[Any, Any]:

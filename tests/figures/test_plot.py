@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import finish, start
 from matplotlib.figure import Figure
 from tueplots import bundles
 
@@ -377,18 +378,24 @@ def test_any_figure_can_be_saved_and_ours_shows_in_a_notebook():
     assert figures.plot(table_of(), "f")._repr_png_().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    "venue",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name not in (None, "neurips2024")))
-        for name in [None, *VENUES]
-    ],
-)
+@pytest.mark.parametrize("venue", [None, "neurips2024"])
 def test_the_font_library_says_nothing(venue, caplog, capsys):
     with caplog.at_level(logging.INFO):
         figures.plot(table_of(k=[10, 10**6]), "f", style=venue)
     assert (caplog.messages, capsys.readouterr().err) == ([], "")
     assert logging.getLogger("fontTools").level == logging.NOTSET
+
+
+@pytest.mark.slow
+def test_no_venue_asks_for_a_font_that_is_missing():
+    """In a new process, since matplotlib complains of each font only once."""
+    script = f"""
+import jlrp, pandas as pd
+table = pd.DataFrame(dict(family="srht", k=[10, 10**6], metric="e", value=[0.9, 0.5]))
+for venue in {VENUES}:
+    jlrp.figures.plot(table, "f", style=venue)
+"""
+    assert finish(start("-c", script)) == ""
 
 
 def test_a_learning_curve_is_drawn_against_a_column_made_from_its_index(tmp_path):
