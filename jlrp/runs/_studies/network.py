@@ -12,25 +12,20 @@ import jax
 import numpy as np
 import pandas as pd
 from flax import nnx
-from matplotlib.axes import Axes
 
 from jlrp import network, storage
 from jlrp._backend.memory import require_memory
 from jlrp._core import checks
 from jlrp._core.checks import is_sparse
 from jlrp._core.flags import Flag
-from jlrp._core.terminal import paragraph, progress, say, shortened, show
+from jlrp._core.terminal import progress, say
 from jlrp._core.types import Style
 from jlrp._engine.measurement import Measurement, evaluate
 from jlrp._engine.plan import Plan
-from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import STRICT
 from jlrp.data._built_in import REVIEWS
 from jlrp.data._dataset import Dataset
 from jlrp.data._tasks import Task, split
-from jlrp.figures._canvas import figure, give_panels_legends
-from jlrp.figures._panels import error_panel, required_k_panel, score_panel
-from jlrp.figures._style import LOOKS
 from jlrp.network._base import Network
 from jlrp.network._bounds.guarantees import error_bounds, predicted_errors
 from jlrp.network._deep import new_network
@@ -39,8 +34,9 @@ from jlrp.projections._families import FAMILIES, specify, traits_of, with_option
 from jlrp.runs._folder import NETWORK
 from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Series
+from jlrp.runs._studies import network_figure
 from jlrp.runs._studies.certificate import Certificate
-from jlrp.runs._studies.findings import dims_in_words, scores_in_words
+from jlrp.runs._studies.findings import dims_in_words, scores_in_words, setting_in_words, show_dims
 from jlrp.runs._studies.shared import (
     Curve,
     ErrorStudy,
@@ -50,7 +46,7 @@ from jlrp.runs._studies.shared import (
     thinned,
 )
 from jlrp.runs._study import MAX_TRIALS, Block, Data, Measured, Run, Stored
-from jlrp.sweep._report import Report, dims_by_formula
+from jlrp.sweep._report import dims_by_formula
 from jlrp.sweep._scores import pca_scores, score_measurement
 
 Fit = Literal["least_squares", "trained"]
@@ -255,10 +251,10 @@ class NetworkStudy(ErrorStudy):
         return _Trained(inputs.data, inputs.task, net, measurement, fit_ks, out)
 
     def measure(self, inputs: _Trained, block: Block) -> Measured:
-        found = evaluate(self.key, inputs.measurement("projected"), self.plan(block))
+        projected = evaluate(self.key, inputs.measurement("projected"), self.plan(block))
         metrics: Measured = {
-            "max_error": (block.ks, found["error"]),
-            self.score: (block.ks, found["score"]),
+            "max_error": (block.ks, projected["error"]),
+            self.score: (block.ks, projected["score"]),
         }
         trials = range(block.trials.start, min(block.trials.stop, self.fit_trials or MAX_TRIALS))
         with progress(f"{block.family} fits", shown=inputs.data.sparse) as advance:
@@ -339,71 +335,20 @@ class NetworkStudy(ErrorStudy):
             ]
         )
 
-    # The figure and the tables
-
-    def _plot_scores(self, ax: Axes, run: Run, table: pd.DataFrame) -> None:
-        # Accuracy has settled long before the error has. Refits are shown for the first family.
-        scores = table[table["k"] <= max(50 * run.d, table["k"].min())]
-        fit = scores["metric"].str.extract("(least_squares|trained)")[0]
-        first = table["family"].iloc[0]
-        draws = scores.loc[fit.notna(), "trial"].nunique()
-        scores = scores.assign(method=fit.fillna(scores["family"]))[
-            fit.isna() | (scores["family"] == first)
-        ]
-        fixed = run.curves[run.curves["curve"].isin(["pca", "full"])].rename(
-            columns={"curve": "method"}
-        )
-        label = "held-out " + ("$R^2$" if self.task == "regression" else "accuracy")
-        score_panel(ax, pd.concat([scores, fixed]) if len(fixed) else scores, d=run.d, ylabel=label)
-        if draws:
-            ax.set_title(
-                f"projected weights, and refits behind {draws:,} {LOOKS[first].label} maps"
-            )
+    # The figure, the tables and the findings
 
     def plot(self, run: Run, stem: Path, style: Style) -> None:
-        table = run.table()
-        errors = table[table["metric"] == "max_error"]
-        reference = reference_family(errors["family"].unique())
-        gaussian = errors[errors["family"] == reference]
-        accounts = run.curves[run.curves["family"] == reference]
-        compares = (
-            traits_of(reference).is_gaussian and gaussian["k"].nunique() > 2 and len(accounts) > 0
-        )
         points = f"{self.points:,} held-out points"
-        title = run.title(_TASK_TITLES[str(self.task)], self.units, points)
-        certified = self.certificate and self.certificate.found(run.curves, stem.parent)
-        count = 2 + compares + bool(certified)
-        with figure(stem, 2, 1 + (count > 2), title=title, style=style) as axes:
-            best = run.curves[run.curves["curve"] == "best"]
-            error_panel(axes[0], errors, best, d=run.d, ylabel=r"largest output error $|y - y_S|$")
-            axes[0].set_title(rf"projected weights, with bounds at $\delta = {self.delta}$")
-            if compares:
-                required_k_panel(axes[1], gaussian, accounts, eps=self.eps, delta=self.delta)
-            self._plot_scores(axes[1 + compares], run, table[table["metric"] != "max_error"])
-            if self.certificate and certified:
-                self.certificate.draw(axes[count - 1], certified, run.curves, run.d)
-            give_panels_legends(axes)
-            for ax in axes[count:]:
-                ax.remove()
-
-    def _measured_dim(self, run: Run) -> int | None:
-        """Where the Gaussian errors cross eps, if they do."""
-        quantiles = {
-            series.k: np.quantile(column.values, 1 - self.delta)
-            for series, column in run.results.items()
-            if series.metric == "max_error" and traits_of(series.family).is_gaussian
-        }
-        errors = np.array(list(quantiles.values()))
-        if not quantiles or not errors[-1] <= self.eps < errors[0]:
-            return None
-        k = crossing(np.array(list(quantiles)), errors, self.eps)
-        return round(float(k)) if np.isfinite(k) else None
-
-    def _dims(self, run: Run) -> dict[str, Any]:
-        """The k that each formula asks for at eps, or None if it is not for this network."""
-        ks = run.curves.groupby("curve")["k"].first()
-        names = "paper", "lipschitz", "second_order", "best", "predicted"
-        return {name: int(ks[f"dim_{name}"]) if f"dim_{name}" in ks else None for name in names}
+        network_figure.draw(
+            run,
+            stem,
+            style,
+            title=run.title(_TASK_TITLES[str(self.task)], self.units, points),
+            score="$R^2$" if self.task == "regression" else "accuracy",
+            eps=self.eps,
+            delta=self.delta,
+            certificate=self.certificate,
+        )
 
     def show(self, run: Run) -> None:
         titles = {
@@ -412,37 +357,19 @@ class NetworkStudy(ErrorStudy):
             f"{self.score}_trained": "\ntrained",
         }
         self.show_errors(run, "max_error", titles)
-        if "full" not in set(run.curves["curve"]):
-            return
-        measured = self._measured_dim(run)
-        dims = self._dims(run)
-        show(f"\n{Report(self.eps, self.delta, run.d, self.hidden[0], **dims, measured=measured)}")
-        if measured:
-            show("The measured k is interpolated on this grid, and is rough with few trials.")
-
-    def _setting(self, run: Run, name: str) -> str:
-        assert run.data is not None
-        data = f"{shortened(run.data.name)} ({_TASK_TITLES[str(self.task)]})"
-        sentences = [f"A network of {self.units} was trained on {data}."]
-        if self.task == "regression":
-            sentences.append("Its outputs are in standard deviations of all the labels.")
-        if len(full := run.curves.loc[run.curves["curve"] == "full", "value"]):
-            sentences.append(f"Its {name} on {self.points:,} held-out rows is {full.iloc[0]:.3f}.")
-        sentences.append(f"A random map then turned its {run.d:,} inputs into k numbers.")
-        return paragraph(" ".join([*sentences, "How small can k be?"]))
+        show_dims(run, self.eps, self.delta, self.hidden[0])
 
     def findings(self, run: Run, out: Path) -> list[str]:
         name = "R²" if self.task == "regression" else "accuracy"
-        paragraphs: list[str | None] = [self._setting(run, name)]
+        task = _TASK_TITLES[str(self.task)]
+        paragraphs: list[str | None] = [setting_in_words(run, self.units, task, name, self.points)]
         near = run.d / 8
         if self.certificate and (certified := self.certificate.found(run.curves, out)):
             words = self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)
             paragraphs.append(words)
             near = certified.k
         paragraphs.append(scores_in_words(run, self.score, name, near))
-        proved = self._dims(run)["best"]
-        measured = self._measured_dim(run)
-        paragraphs.append(dims_in_words(run, self.eps, self.delta, proved, measured))
+        paragraphs.append(dims_in_words(run, self.eps, self.delta))
         return [text for text in paragraphs if text]
 
     def conclusion(self, run: Run, out: Path) -> str | None:
