@@ -64,8 +64,9 @@ def fitted_family(
 ) -> Family:
     """A baseline that was fitted to these rows, and to any `more` arrays. It uses no key."""
     draw = FittedDraw(name, X.shape[1], checksum(np.array(X.shape), X, *more), make)
-    own = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=RowHashes.of(X))
-    return family_with(name, draw, own)
+    hashes = RowHashes.of(X)
+    fitted = traits._replace(rescales=False, uses_key=False, is_ours=True, fitted_to=hashes)
+    return family_with(name, draw, fitted)
 
 
 def leading_rows(rows: np.ndarray, k: int) -> Projection:

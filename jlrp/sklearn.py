@@ -79,15 +79,15 @@ class RandomProjection(
         self.random_state = random_state
 
     def _automatic(self, n: int, d: int, sparse: bool, options: dict[str, Any]) -> MapSpec:
-        own = {name: value for name, value in options.items() if name != "stored"}
-        if own.pop("scale", 1) != 1:
+        family_options = {name: value for name, value in options.items() if name != "stored"}
+        if family_options.pop("scale", 1) != 1:
             raise ValueError("n_components='auto' is proved for a map of scale 1; give a number")
-        spec = choose(n, d, self.eps, self.delta, self.family, sparse, own)
+        spec = choose(n, d, self.eps, self.delta, self.family, sparse, family_options)
         if spec.k < d or spec.traits.is_haar:
             return spec
         least = choose(n, d, self.eps, self.delta, "orthogonal", sparse, {})
-        own = {name: min(value, d) for name, value in spec.options}
-        reach = min_eps(n, d, self.delta, family=spec.family, d=d, **own)
+        capped = {name: min(value, d) for name, value in spec.options}
+        reach = min_eps(n, d, self.delta, family=spec.family, d=d, **capped)
         warnings.warn(
             f"a {spec.family.name} map needs k = {spec.k} for eps = {self.eps}, and at k = d = {d} "
             f"proves only eps = {round_up(reach, 2):g}; using an orthogonal map, which needs "

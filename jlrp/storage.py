@@ -95,12 +95,13 @@ def _joined(parts: dict[str, tuple[dict[str, Any], Arrays]]) -> tuple[dict[str, 
 
 def _pack_projection(S: Projection) -> tuple[dict[str, Any], Arrays]:
     if isinstance(S, Composed | Transposed):
-        parts, own = _joined({name: _pack_projection(part) for name, part in _arrays_of(S).items()})
-        return {"family": S.family, "d": S.d, "k": S.k, "parts": parts}, own
+        packed = {name: _pack_projection(part) for name, part in _arrays_of(S).items()}
+        parts, inner = _joined(packed)
+        return {"family": S.family, "d": S.d, "k": S.k, "parts": parts}, inner
     if isinstance(S, TreeMap):
-        parts, own = _joined({"factors": _pack_projection(S.factors)})
+        parts, inner = _joined({"factors": _pack_projection(S.factors)})
         leaves = [[leaf.path, leaf.shape] for leaf in S.leaves]
-        return {"family": S.family, "d": S.d, "k": S.k, "leaves": leaves, "parts": parts}, own
+        return {"family": S.family, "d": S.d, "k": S.k, "leaves": leaves, "parts": parts}, inner
     if isinstance(S, LinearFunction):
         raise ValueError(
             "this map is a function, and code is never stored; save its params yourself, or save "

@@ -42,10 +42,10 @@ def _group_limits(root: Path) -> Iterator[int]:
     """Those of this process's control groups and their ancestors, as Slurm and containers set."""
     listing = root / "proc/self/cgroup"
     for line in listing.read_text().splitlines() if listing.exists() else ["0::/", "1:memory:/"]:
-        _, controllers, own = line.split(":", 2)
+        _, controllers, cgroup = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for group in (PurePosixPath(own), *PurePosixPath(own).parents):
+            for group in (PurePosixPath(cgroup), *PurePosixPath(cgroup).parents):
                 with contextlib.suppress(OSError, ValueError):  # it may be hidden, or say "max"
                     yield int(Path(f"{root}/sys/fs/cgroup/{controllers}{group}", name).read_text())
 

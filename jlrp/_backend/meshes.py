@@ -73,7 +73,7 @@ def scan(step: Callable[..., PyTree], start: PyTree, xs: PyTree) -> PyTree:
         # A step is traced only for its types. XLA drops it, since it is never selected.
         after, _ = step(start, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs))
         after = jax.lax.stop_gradient(after)
-        start = jax.tree.map(lambda own, other: jnp.where(True, own, other), start, after)
+        start = jax.tree.map(lambda initial, other: jnp.where(True, initial, other), start, after)
     return jax.lax.scan(step, start, xs)
 
 

@@ -26,8 +26,8 @@ def _hashes(X: HostMatrix, factors: np.ndarray) -> np.ndarray:
             forms = rows, np.rint(rows / largest * np.float32(_LEVELS))
             return np.stack([_words(form) @ factors for form in forms], axis=1)
         largest = np.maximum(abs(rows).max(axis=1).toarray().ravel(), np.float32(1e-37))
-        own = largest.repeat(np.diff(rows.indptr))
-        forms = rows.data, np.rint(rows.data / own * np.float32(_LEVELS))
+        peaks = largest.repeat(np.diff(rows.indptr))
+        forms = rows.data, np.rint(rows.data / peaks * np.float32(_LEVELS))
     parts = (type(rows)((_words(form), rows.indices, rows.indptr), rows.shape) for form in forms)
     return np.stack([part @ factors for part in parts], axis=1)
 
@@ -57,23 +57,23 @@ class RowHashes:
 
     def shared_with(self, other: Self) -> int:
         """How many of these rows the other has too, or 0 if that may be chance or is harmless."""
-        own, others = np.sort(self.values[:, 0]), np.sort(other.values[:, 0])
-        if np.array_equal(own, others) and 2 * len(np.unique(own)) > len(own):
-            return len(own)  # however few they are
+        these, others = np.sort(self.values[:, 0]), np.sort(other.values[:, 0])
+        if np.array_equal(these, others) and 2 * len(np.unique(these)) > len(these):
+            return len(these)  # however few they are
         return max(map(_shared, self.values.T, other.values.T))
 
 
-def _shared(own: np.ndarray, other: np.ndarray) -> int:
+def _shared(sample: np.ndarray, other: np.ndarray) -> int:
     """Discrete data repeats itself. But then a repeat is as likely within a sample as between."""
-    _, kinds, counts = np.unique(np.append(own, other), return_inverse=True, return_counts=True)
-    in_own = np.bincount(kinds[: len(own)], minlength=len(counts))
-    is_shared = (in_own > 0) & (in_own < counts)
+    _, kinds, counts = np.unique(np.append(sample, other), return_inverse=True, return_counts=True)
+    in_sample = np.bincount(kinds[: len(sample)], minlength=len(counts))
+    is_shared = (in_sample > 0) & (in_sample < counts)
     if not is_shared.any():
         return 0
-    share = len(own) / len(kinds)
+    share = len(sample) / len(kinds)
     repeats = counts[counts > 1]
     chances = 1 - share**repeats - (1 - share) ** repeats
     # A binomial count with the same mean has the heavier tail (Hoeffding, 1956).
     is_unlikely = bdtrc(is_shared.sum() - 1, len(chances), chances.mean()) < _CHANCE
-    is_harmful = is_shared.sum() - chances.sum() > _HARMLESS * np.count_nonzero(in_own)
-    return int(in_own[is_shared].sum()) if is_unlikely and is_harmful else 0
+    is_harmful = is_shared.sum() - chances.sum() > _HARMLESS * np.count_nonzero(in_sample)
+    return int(in_sample[is_shared].sum()) if is_unlikely and is_harmful else 0

@@ -65,16 +65,16 @@ Rows: TypeAlias = Array | SparseRows
 def dtypes(name: str, dtype: DTypeLike) -> tuple[np.dtype, np.dtype]:
     """The dtype of the result, and the one to compute in: at least float32."""
     checks.real(name, dtype)
-    own = np.dtype(dtype if jnp.issubdtype(dtype, jnp.floating) else float)
-    if own.itemsize > 8 or not own.isnative:  # JAX knows neither
-        own = np.dtype(f"f{min(own.itemsize, 8)}")
-    result = jax.dtypes.canonicalize_dtype(own)
+    floating = np.dtype(dtype if jnp.issubdtype(dtype, jnp.floating) else float)
+    if floating.itemsize > 8 or not floating.isnative:  # JAX knows neither
+        floating = np.dtype(f"f{min(floating.itemsize, 8)}")
+    result = jax.dtypes.canonicalize_dtype(floating)
     return result, np.dtype(np.float64 if result == np.float64 else np.float32)
 
 
-def dtypes_for(name: str, own: DTypeLike, wanted: DTypeLike | None) -> tuple[np.dtype, np.dtype]:
+def dtypes_for(name: str, given: DTypeLike, wanted: DTypeLike | None) -> tuple[np.dtype, np.dtype]:
     """`dtypes`, when the caller may ask for another dtype of result."""
-    result, working = dtypes(name, own)
+    result, working = dtypes(name, given)
     if wanted is None:
         return result, working
     if not jnp.issubdtype(wanted, jnp.floating):

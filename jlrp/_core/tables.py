@@ -43,8 +43,8 @@ def is_level(table: pd.DataFrame) -> pd.Series:
         return table["family"].isin(table.attrs["levels"])
     # Joining runs can lose the attrs. A user's own "identity" has the ks of the run's others.
     ks = table.groupby("family", observed=True)["k"].unique().map(frozenset).to_dict()
-    own = ks.pop("identity", frozenset())
-    stands_apart = len(own) == 1 or (bool(ks) and own not in ks.values())
+    its_ks = ks.pop("identity", frozenset())
+    stands_apart = len(its_ks) == 1 or (bool(ks) and its_ks not in ks.values())
     return (table["family"] == "identity") & stands_apart
 
 

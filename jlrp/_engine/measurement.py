@@ -150,7 +150,7 @@ def _trial_bytes(task: Task, measurement: Measurement) -> int:
 
 def _in_python(key: Array, task: Task, plan: Plan) -> PyTree:
     """For a metric that JAX cannot trace."""
-    trials = [task.trial_fn([own], task.grid) for own in folded_in(key, plan.trials)]
+    trials = [task.trial_fn([trial_key], task.grid) for trial_key in folded_in(key, plan.trials)]
     return concatenate(trials, 0)
 
 

@@ -142,11 +142,12 @@ def _compile_unless_seen(traced: jax.stages.Traced, arrays: Sequence[Any]) -> Fu
     identity = content, lowered.out_tree, places, default_device()
 
     def compile() -> Compiled:
-        program, own = _by_text.get(identity, (None, held))
-        if program is None or digest_of(own) != content[1]:  # NumPy may have changed its arrays
-            program, own = lowered.compile(), held
+        program, captured = _by_text.get(identity, (None, held))
+        # NumPy may have changed the arrays that it captured.
+        if program is None or digest_of(captured) != content[1]:
+            program, captured = lowered.compile(), held
         with _lock:
-            _by_text[identity] = program, own
+            _by_text[identity] = program, captured
             _by_text.move_to_end(identity)
             if len(_by_text) > _MOST_BY_TEXT:
                 _by_text.popitem(last=False)

@@ -56,12 +56,12 @@ def choose(
     checks.choice("family", family, ("auto", *FAMILIES))
 
     def proved(family: str) -> MapSpec:
-        own = options or good_options(family, n, eps, delta)
+        its_options = options or good_options(family, n, eps, delta)
         return specify(
             family,
             d,
-            min_dim(n, eps, delta, family=family, d=d, method="best", rescale=False, **own),
-            own,
+            min_dim(n, eps, delta, family=family, d=d, method="best", rescale=False, **its_options),
+            its_options,
         )
 
     if family != "auto":

@@ -128,7 +128,7 @@ def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0
         ValueError: If an argument is out of range.
     """
     first, second = as_array(u, "u"), as_array(v, "v")
-    difference: Any = jnp.subtract(*floats(*_vectors(first, second)))
+    vectors = _vectors(first, second)
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):  # before float32 rounds
-        difference = np.subtract(first, second, dtype=float)
-    return norm_moments(difference, k, kappa=kappa)
+        return norm_moments(np.subtract(first, second, dtype=float), k, kappa=kappa)
+    return norm_moments(jnp.subtract(*floats(*vectors)), k, kappa=kappa)

@@ -148,11 +148,11 @@ def _more_nonzeros(law: Law, r: int, eps: float, delta: float, k: int | None) ->
     counts = (2**power for power in range(_nonzeros(law, k or MAX_SIZE).bit_length(), _MOST_POWER))
     ks = {s: _least_proved(Law("sparse_jl", None, {"nonzeros": s}), r, eps, delta) for s in counts}
     proved = {
-        count: own for count, own in ks.items() if own is not None and 4 * own <= (k or math.inf)
+        count: dim for count, dim in ks.items() if dim is not None and 4 * dim <= (k or math.inf)
     }
     if not proved:
         return ""
-    enough = min(count for count, own in proved.items() if own <= 2 * min(proved.values()))
+    enough = min(count for count, dim in proved.items() if dim <= 2 * min(proved.values()))
     return f". sparse_jl with nonzeros={enough} would bring it down to {proved[enough]:,}"
 
 

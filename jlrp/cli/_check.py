@@ -91,7 +91,7 @@ def _cells(outcome: Outcome) -> list[str]:
 
 
 def _show(machine: dict[str, Any], outcomes: list[Outcome]) -> None:
-    devices = (f"{own['count']} x {own['kind']} ({own['platform']})" for own in machine["devices"])
+    devices = ("{count} x {kind} ({platform})".format(**group) for group in machine["devices"])
     show_paragraph(", ".join(f"{name} {number}" for name, number in machine["versions"].items()))
     show(f"system: {machine['system']}\ndevices: {', '.join(devices)}\n{kernels.described()}\n")
     header = "case", "result", "error", "first ms", "warm ms", "NumPy ms"

@@ -81,9 +81,9 @@ def _inner_products(C: Codes, levels: Array, products: Array, queries: Queries) 
 
 def projected_squares(C: Codes, levels: Array, products: Array, queries: Queries) -> Array:
     """Estimates of ‖Sq − Sx‖², which may be below 0."""
-    own = queries.norms**2 * blocked_sum(queries.sketches**2)
+    query_squares = queries.norms**2 * blocked_sum(queries.sketches**2)
     cross = sketch_factors(C)[:, None] * queries.norms[None, :] * products
-    return (C.norms * C.stretches)[:, None] ** 2 + own[None, :] - 2 * cross
+    return (C.norms * C.stretches)[:, None] ** 2 + query_squares[None, :] - 2 * cross
 
 
 def _squared_distances(C: Codes, levels: Array, products: Array, queries: Queries) -> Array:

@@ -27,7 +27,7 @@ def find_column(name: str, wanted: str, names: Sequence[str] | None, width: int)
     is_number = kind != "name" and text.isdecimal() and 1 <= int(text) <= width
     numbered = int(text) - 1 if is_number else None
     for fold in (str, str.casefold) if kind != "number" else ():
-        places = [at for at, own in enumerate(names or ()) if fold(own) == fold(tidy(text))]
+        places = [at for at, column in enumerate(names or ()) if fold(column) == fold(tidy(text))]
         if len(places) > 1:
             raise ValueError(f"{name} has {len(places)} columns named {text!r}; give a number")
         if places and numbered not in (None, places[0]):

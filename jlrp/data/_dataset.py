@@ -51,8 +51,8 @@ class ReadOptions:
     """How the rows of --label-file meet those of the data. By name, if both files name them."""
 
 
-def float_for(own: np.dtype) -> np.dtype:
-    size = own.itemsize if own.kind == "f" else max(4, 2 * own.itemsize)
+def float_for(dtype: np.dtype) -> np.dtype:
+    size = dtype.itemsize if dtype.kind == "f" else max(4, 2 * dtype.itemsize)
     return np.dtype(f"f{min(size, 8)}")
 
 

@@ -111,8 +111,9 @@ class _Walk:
         starts = functools.cache(lambda: self.whole(parts["indptr"]))
 
         def by_rows(rows: slice) -> scipy.sparse.csr_array:
-            own = starts()[rows.start : rows.stop + 1]
-            arrays = *(parts[part][own[0] : own[-1]] for part in ("data", "indices")), own - own[0]
+            edges = starts()[rows.start : rows.stop + 1]
+            span = slice(edges[0], edges[-1])
+            arrays = parts["data"][span], parts["indices"][span], edges - edges[0]
             return checked_sparse(
                 name, lambda: scipy.sparse.csr_array(arrays, (rows.stop - rows.start, shape[1]))
             )
@@ -193,9 +194,9 @@ class _Walk:
                 yield from self.unless_flawed(path, 0, self.dataset(path, node))
             elif isinstance(node, self.h5py.Group) and not key.startswith(("#", "__categories")):
                 parts = self.children(node)
-                if any(own <= parts.keys() for own in _SPARSE):
+                if any(needed <= parts.keys() for needed in _SPARSE):
                     yield from self.unless_flawed(path, 2, self.matrix(path, node, parts))
-                elif any(own <= parts.keys() for own in _COLUMN):
+                elif any(needed <= parts.keys() for needed in _COLUMN):
                     yield path, self.column(node, parts)
                 elif depth < _DEEPEST and hash(node) not in self.seen:  # groups can form cycles
                     self.seen.add(hash(node))

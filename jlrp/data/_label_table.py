@@ -97,7 +97,7 @@ def read_label_table(
     firsts = {row.cells[0] for row in body}
     if key is None and len(firsts) == len(body) and all(map(is_text, firsts)):
         key = 0  # names that match none of the data's, which is worth a warning
-    own = (
+    row_names = (
         None
         if key in (None, at)
         else np.array([row.cells[key:][:1] or [""] for row in body], object)[:, 0]
@@ -111,7 +111,7 @@ def read_label_table(
         name,
         values,
         lambda _: typed(values, place, options.decimal, delimiter, options.label_type),
-        own,
+        row_names,
         title,
         _text.encoding_note(source, options.encoding),
     )

@@ -85,23 +85,23 @@ def paired(
     labels: Labels, n: int, names: np.ndarray | None, by: str | None
 ) -> tuple[np.ndarray, str]:
     """For each of the data's n rows, the row of its label; and how they were paired."""
-    own = labels.names
+    given = labels.names
     count = len(labels.values)
-    if by == "name" and (own is None or names is None):
+    if by == "name" and (given is None or names is None):
         raise ValueError(f"--pair-by name needs row names in both the data and {labels.file}")
-    if by != "position" and own is not None and names is not None and list(own) != list(names):
-        index = pd.Index(own)
+    if by != "position" and given is not None and names is not None and list(given) != list(names):
+        index = pd.Index(given)
         absent = names[~pd.Index(names).isin(index)]
         if not len(absent) and index.is_unique:
             return index.get_indexer(names), "by name"
         # Numbers that a program gave the rows, or names of another kind, say nothing.
-        unrelated = len(absent) == n or (len(absent) and (_is_count(own) or _is_count(names)))
+        unrelated = len(absent) == n or (len(absent) and (_is_count(given) or _is_count(names)))
         if by or not unrelated:
-            twice = own[index.duplicated()]
+            twice = given[index.duplicated()]
             flaw = f"no row named {absent[0]!r}" if len(absent) else f"two rows named {twice[0]!r}"
             way = ", or give --pair-by position if its rows are in the data's order" * (count == n)
             raise ValueError(f"{labels.file} has {flaw}; mend it{way}")
-        if not (_is_count(own) or _is_count(names)) and count == n:
+        if not (_is_count(given) or _is_count(names)) and count == n:
             warnings.warn(
                 f"{labels.file} and the data both name their rows, but share no name, so the "
                 "labels go by position; give --pair-by position if that is right",

@@ -74,7 +74,7 @@ def _read(source: Source, kind: Format, options: ReadOptions) -> Stream:
 
 def _opened(path: Path, options: ReadOptions) -> Stream:
     paths = shard_paths(path, options.label_file) if path.is_dir() else [path]
-    sources = [Source.of(own) for own in paths]
+    sources = [Source.of(part) for part in paths]
     kinds = [format_of(source, options) for source in sources]
     if not path.is_dir():
         return _read(sources[0], kinds[0], options)
@@ -121,19 +121,19 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
     names = None
     if n is None or stream.first.names is not None:
         sizes_and_names = [(block.n, block.names) for block in stream.read()]
-        parts = [own for _, own in sizes_and_names if own is not None]
+        parts = [part_names for _, part_names in sizes_and_names if part_names is not None]
         n = sum(count for count, _ in sizes_and_names)
         names = np.concatenate(parts) if len(parts) == len(sizes_and_names) > 0 else None
     labels = _label_file(path, n, names, options)
     advice = "leave out --transpose" if options.transpose else "give --transpose"
     check_subjects(labels.file, labels.rows_are, stream.rows_are, advice)
     order, way = paired(labels, n, names, options.pair_by)
-    own = labels.values[order]
+    ordered = labels.values[order]
 
     def read() -> Iterator[Block]:
         done = 0
         for block in stream.read():
-            yield block._replace(labels=own[done : (done := done + block.n)])
+            yield block._replace(labels=ordered[done : (done := done + block.n)])
 
     return dataclasses.replace(
         stream.noting(", ".join(filter(None, (f"labels from {path.name}", way, labels.note)))),
@@ -141,14 +141,14 @@ def _labelled(stream: Stream, path: Path, options: ReadOptions) -> Stream:
         n=n,
         label_name=labels.title,
         typed=lambda _: labels.typed(labels.values)[order],
-        whole=lambda: stream.together()._replace(labels=own),
+        whole=lambda: stream.together()._replace(labels=ordered),
     )
 
 
 def _built_in(name: str, options: ReadOptions) -> Stream:
     _check_options(name, "built in", (), options)
-    own = BUILT_IN[name]()
-    return Stream.of(own.name, Block(own.samples, own.labels), *own.notes)
+    dataset = BUILT_IN[name]()
+    return Stream.of(dataset.name, Block(dataset.samples, dataset.labels), *dataset.notes)
 
 
 def _with_label_type(rows: Stream, kind: str) -> Stream:
@@ -173,8 +173,8 @@ def stream(source: files.PathLike, options: ReadOptions) -> Stream:
         if options.pair_by or options.label_type == "line":
             flag = "--pair-by" if options.pair_by else "--label-type line"
             raise ValueError(f"{flag} is for the labels of a --label-file")
-    own = dataclasses.replace(options, labels=None) if options.label_file else options
-    rows = _built_in(str(source), own) if is_built_in else _opened(Path(source), own)
+    reading = dataclasses.replace(options, labels=None) if options.label_file else options
+    rows = _built_in(str(source), reading) if is_built_in else _opened(Path(source), reading)
     if options.transpose:
         rows = _transposed(rows)
     elif options.features is not None and options.features != rows.d:

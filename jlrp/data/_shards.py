@@ -61,14 +61,16 @@ def concatenated(name: str, shards: Sequence[Stream]) -> Stream:
     shapes = list(map(_shape, shards))
     named = next((shard for shard in shards if shard.columns), shards[0])
     d, labelled, _ = shapes[0]
-    for shard, own in zip(shards, shapes, strict=True):
-        if own.d != d:
-            raise ValueError(f"{shard.name} has {own.d} columns of data; {shards[0].name} has {d}")
-        if own.labelled != labelled:
+    for shard, shape in zip(shards, shapes, strict=True):
+        if shape.d != d:
+            raise ValueError(
+                f"{shard.name} has {shape.d} columns of data; {shards[0].name} has {d}"
+            )
+        if shape.labelled != labelled:
             raise ValueError(f"of {shards[0].name} and {shard.name}, only one has labels")
         if shard.columns not in (None, named.columns):
             raise ValueError(f"{shard.name} names its columns otherwise than {named.name}")
-    dtype = np.result_type(*(own.dtype for own in shapes))
+    dtype = np.result_type(*(shape.dtype for shape in shapes))
 
     def read() -> Iterator[Block]:
         for shard in shards:

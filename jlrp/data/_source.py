@@ -106,8 +106,8 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        own = Path((self.member or self.name).lower())
-        return own.with_suffix("").suffix if own.suffix in _PACKED else own.suffix
+        lowered = Path((self.member or self.name).lower())
+        return lowered.with_suffix("").suffix if lowered.suffix in _PACKED else lowered.suffix
 
     def check_expansion(self, count: float, ratio: int = _MOST_RATIO) -> None:
         if count > max(ratio * self.size, min(host_memory() // 32, 2**29), 2**25):

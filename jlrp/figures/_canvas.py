@@ -84,12 +84,12 @@ class PaperFigure(Figure):
         usual = FontProperties()
         usual_title = _title_size()
         with _styled(self._params):
-            own = FontProperties()
+            font = FontProperties()
             for text in set(self.findobj(Text)) - self._styled_texts:
                 if text.get_fontfamily() == usual.get_family():
-                    text.set(family=own.get_family(), math_fontfamily=own.get_math_fontfamily())
+                    text.set(family=font.get_family(), math_fontfamily=font.get_math_fontfamily())
                 if text.get_fontsize() in (usual.get_size(), usual_title):
-                    text.set_fontsize(own.get_size())
+                    text.set_fontsize(font.get_size())
             for title in (*self.texts, *(ax.title for ax in self.axes)):
                 if title.get_fontsize() == usual_title:
                     title.set_fontsize(_title_size())

@@ -102,8 +102,8 @@ def error_panel(
         )
     several = measured["family"].nunique() > 1
     for (curve, family), rows in curves.groupby(["curve", "family"], sort=False):
-        own = look(ax, family)
-        changes = {"color": own.color, "label": f"proved: best, {own.label}"}
+        style = look(ax, family)
+        changes = {"color": style.color, "label": f"proved: best, {style.label}"}
         changes = changes if several and curve == "best" else {}
         line(ax, rows["k"], rows["value"], curve, marker="_" if len(rows) == 1 else "", **changes)
     mark_d(ax, d)
@@ -272,13 +272,13 @@ def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
             if medians.get(k, 0) > 0
         }
         x = np.array(list(cells)) * np.exp(room * (place - (len(families) - 1) / 2))
-        found = [np.median(values) for values in cells.values()]
+        middles = [np.median(values) for values in cells.values()]
         ends = [np.quantile(_resampled(values, 0.5), [0.05, 0.95]) for values in cells.values()]
         style = look(ax, family)
         ax.vlines(x, *np.reshape(ends, (-1, 2)).T, color=style.color, linewidth=0.7)
         name = None if _in_legend(ax, family) else style.label
-        line(ax, x, found, family, linewidth=0.3, label=name)
-        ratios += [ratio for ratio in found if ratio > 0]
+        line(ax, x, middles, family, linewidth=0.3, label=name)
+        ratios += [ratio for ratio in middles if ratio > 0]
     ax.plot([], [], "|", color="0.4", markersize=7, label="90% bootstrap interval of a median")
     _ratio_axis(ax, max(min(ratios), 0.1) / 1.1, max(ratios) * 1.1)
 

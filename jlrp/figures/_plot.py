@@ -77,9 +77,9 @@ def _family_looks(table: pd.DataFrame, choices: _Choices) -> dict[Any, Look]:
     families = family_order(table)
     custom = table.attrs.get("custom", ())
     looks = {name: LOOKS[name] for name in families if name in FAMILY_LOOKS and name not in custom}
-    own = [name for name in families if name not in looks]
-    colours = spare_colours([look.color for look in looks.values()], len(own))
-    for number, (name, colour) in enumerate(zip(own, colours, strict=True)):
+    unstyled = [name for name in families if name not in looks]
+    colours = spare_colours([look.color for look in looks.values()], len(unstyled))
+    for number, (name, colour) in enumerate(zip(unstyled, colours, strict=True)):
         looks[name] = hollow_look(plain(str(name)), colour, number)
     return {
         name: looks[name]._replace(label=choices.labels.get(name, looks[name].label))

@@ -108,10 +108,10 @@ def _block(
     varied = rows[~rows["family"].isin(levels)]
     columns = [_column(varied[varied["k"] == k], best) for k in ks]
     for family in families:
-        own = rows[rows["family"] == family]
-        if len(own) and family in levels:
-            yield family, [_column(own, None, len(ks))[family]]
-        elif len(own):
+        family_rows = rows[rows["family"] == family]
+        if len(family_rows) and family in levels:
+            yield family, [_column(family_rows, None, len(ks))[family]]
+        elif len(family_rows):
             yield family, [column.get(family, Cell()) for column in columns]
 
 

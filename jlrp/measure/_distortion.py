@@ -56,8 +56,8 @@ def measure_pairs(S: Projection, pairs: Pairs, weights: Array | None = None) -> 
     def on_close(directions: Rows, real: Array) -> Array:
         return extremes(jnp.sum(project(S, directions) ** 2, axis=1), real)
 
-    found = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype), weights)
-    low, high = jnp.where(jnp.isneginf(found), 1, jnp.abs(found))  # 1 when all points are equal
+    ends = pairs.largest(on_tile, on_close, jnp.full(2, -jnp.inf, Y.dtype), weights)
+    low, high = jnp.where(jnp.isneginf(ends), 1, jnp.abs(ends))  # 1 when all points are equal
     return Distortion(low, high, jnp.maximum(1 - low, high - 1))
 
 
@@ -121,16 +121,16 @@ def worst_distortions(pairs: Pairs, keys: Array, maps: Maps) -> dict[str, Array]
         return map_trials(lambda t: scan(partial(step, t), zero, order)[1], jnp.arange(len(keys)))
 
     def on_close(directions: Rows, real: Array) -> Array:
-        def worst(own: Any) -> Array:
-            S = own if keeps_maps else maps.draw(own)
+        def worst(map_or_key: Any) -> Array:
+            S = map_or_key if keeps_maps else maps.draw(map_or_key)
             added = jnp.sum(steps.blocks(project(S, directions)) ** 2, axis=1)
             errors = jnp.cumsum(added - shares[:, None], axis=0)
             return jnp.max(jnp.where(real[None, :], jnp.abs(errors), 0), axis=1)
 
         return map_trials(worst, kept)
 
-    found = pairs.largest(on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
-    return {"worst": (found * jnp.asarray(steps.gains, found.dtype)[None, :])[:, steps.ends]}
+    largest = pairs.largest(on_tile, on_close, jnp.zeros((len(keys), len(shares)), shares.dtype))
+    return {"worst": (largest * jnp.asarray(steps.gains, largest.dtype)[None, :])[:, steps.ends]}
 
 
 def _row_basis(X: Matrix) -> tuple[Matrix, Array | np.ndarray]:
@@ -247,9 +247,9 @@ def pair_failure_rate(
     failures = 0
     trials = 0
     for first in range(0, count, size):
-        own = jax.random.fold_in(key, first)
+        block_key = jax.random.fold_in(key, first)
         i, step = np.asarray(
-            jax.random.randint(own, (size, 2), 0, np.array([[n, n - 1]])), np.int64
+            jax.random.randint(block_key, (size, 2), 0, np.array([[n, n - 1]])), np.int64
         ).T
         directions, distinct = unit_differences(rows, i, (i + step + 1) % n)
         sketches = np.asarray(project(S, directions.astype(np.float32)), float)

@@ -31,10 +31,10 @@ def _like_the_points(index: Index, rows: HostMatrix) -> HostMatrix:
     if index.metric == "cosine":
         units = normalize_rows("X", rows)  # which refuses a row of zeros
         rows = units if index.is_normalised else rows
-    own = index.points.dtype.newbyteorder("=")
-    if rows.dtype == own:
+    native = index.points.dtype.newbyteorder("=")
+    if rows.dtype == native:
         return rows
-    return rounded("X", rows, np.promote_types(own, index.centre.dtype))
+    return rounded("X", rows, np.promote_types(native, index.centre.dtype))
 
 
 def _joined(old: Any, new: HostMatrix) -> Any:

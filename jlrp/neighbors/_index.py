@@ -268,8 +268,8 @@ def build(
     if len(np.shape(rows)) != 2 or 0 in np.shape(rows):
         raise ValueError(f"X must have shape (n, d) with n ≥ 1, got {np.shape(rows)}")
     d = np.shape(rows)[1]
-    own = {name: value for name, value in options.items() if name not in ("scale", "stored")}
-    spec = specify(family, d, k, own)
+    of_family = {name: value for name, value in options.items() if name not in ("scale", "stored")}
+    spec = specify(family, d, k, of_family)
     S = draw(key, family, d=d, k=k, **{"stored": spec.is_worth_storing} | options)
     is_built_in = spec.traits.proof is not None
     if bits is None:

@@ -63,9 +63,9 @@ def as_floats(name: str, X: Any) -> Any:
     if not checks.is_traced(X) and X.dtype.itemsize >= 4 and X.dtype != dtype:
         X = rounded(name, X, dtype)
     if isinstance(X, np.ndarray):  # JAX may share its memory, which its owner can still change
-        own = aligned_empty(X.shape, dtype)
-        own[...] = X
-        return jax.device_put(own)
+        copy = aligned_empty(X.shape, dtype)
+        copy[...] = X
+        return jax.device_put(copy)
     return X.astype(dtype) if is_sparse(X) else jnp.asarray(X, dtype)
 
 

@@ -58,10 +58,10 @@ def shortlist(
             min(candidates + 1, n),
         )
         scores, near = lax.optimization_barrier(best)
-        squares = (own := jnp.sum(sketch**2)) - 2 * scores
-        error = 4 * rounding * (own + size / k + jnp.abs(squares[count - 1]))
+        squares = (query_square := jnp.sum(sketch**2)) - 2 * scores
+        error = 4 * rounding * (query_square + size / k + jnp.abs(squares[count - 1]))
         limit = squares[count - 1] + error + LEAST
-        limit = jnp.where(limit + own < 1 / LEAST / 8, limit, jnp.inf)
+        limit = jnp.where(limit + query_square < 1 / LEAST / 8, limit, jnp.inf)
         return Shortlist(near[:candidates], limit, (squares[-1] > limit) | (candidates == n))
 
     return lax.map(one, (queries, sizes), batch_size=max(1, profile().product // n))

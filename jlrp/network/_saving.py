@@ -72,8 +72,9 @@ def pack(obj: Any) -> tuple[Projection | None, tuple[Header, Arrays]]:
 def _activation(about: Header, probe: np.ndarray, given: Given) -> Activation:
     """One that was given and has these values, of the same name if possible; or the built-in."""
     name = about["activation"]
-    own = list(given) if isinstance(given, Sequence) else [given]
-    choices = sorted((f for f in own if isinstance(f, Activation)), key=lambda f: f.name != name)
+    offered = list(given) if isinstance(given, Sequence) else [given]
+    choices = [f for f in offered if isinstance(f, Activation)]
+    choices.sort(key=lambda f: f.name != name)
     choices += [BUILT_IN[name]] if about["built_in"] else []
     choices += [leaky(float(about["negative_slope"]))] if "negative_slope" in about else []
     if not choices:

@@ -172,9 +172,9 @@ def left_as_it_was(model: object) -> Iterator[None]:
     try:
         yield
     finally:
-        for module, own in attributes:
+        for module, saved in attributes:
             vars(module).clear()
-            vars(module).update(own)
+            vars(module).update(saved)
         for variable, value in values:
             if variable.get_raw_value() is not value:
                 variable.set_raw_value(value)
@@ -222,6 +222,6 @@ def with_value(old: nnx.Variable, value: jax.Array) -> Any:
     spec = tuple(getattr(getattr(placed, "sharding", None), "spec", ()))
     for name in ("out_sharding", "sharding_names"):  # as Flax has called it
         if spec and isinstance(names := new.get_metadata().get(name), tuple):
-            kept = (own if axis else None for own, axis in zip(names, spec, strict=False))
+            kept = (label if axis else None for label, axis in zip(names, spec, strict=False))
             new.set_metadata(name, (*kept, *names[len(spec) :]))
     return new

@@ -73,8 +73,8 @@ class _VariantDraw:
 
 
 def _built_in(name: str, traits: Traits) -> Family:
-    own = traits._replace(is_ours=True, proof=name)
-    return family_with(name, _BuiltInDraw(name), own, nested=traits.nest(1, 1) is not None)
+    built_in = traits._replace(is_ours=True, proof=name)
+    return family_with(name, _BuiltInDraw(name), built_in, nested=traits.nest(1, 1) is not None)
 
 
 _NESTED = Traits(nest=always)

@@ -38,10 +38,10 @@ class Replay:
     recording: Recording
 
     def __call__(self, params: tuple[list[Array], PyTree], rows: Array) -> Array:
-        constants, own = params
+        constants, arguments = params
 
         def block(rows: Array) -> Array:
-            return self.recording.replay(constants, [*jax.tree.leaves(own), rows])[0]
+            return self.recording.replay(constants, [*jax.tree.leaves(arguments), rows])[0]
 
         n, d = rows.shape
         blocks = jnp.pad(rows.astype(jnp.float32), ((0, -n % BLOCK), (0, 0))).reshape(-1, BLOCK, d)

@@ -41,8 +41,8 @@ def _rows(product: Product) -> Array:
 
 
 def _by_khatri_rao(S: KhatriRao, product: Product) -> Array:
-    own = take(S.left.transpose, _rows(product)).astype(product.left.dtype)
-    left = jnp.matmul(product.left, own, precision="highest")
+    left_columns = take(S.left.transpose, _rows(product)).astype(product.left.dtype)
+    left = jnp.matmul(product.left, left_columns, precision="highest")
     return math.sqrt(S.k) * jnp.sum(left * project(S.right, product.right), axis=(0, 1))
 
 
@@ -125,14 +125,14 @@ def _is_worth_factoring(S: Projection, value: Value) -> bool:
 @functools.partial(jax.jit, static_argnames="dtype")
 def _product_part(S: MatrixMap, product: Product, dtype: Any) -> Array:
     def sketch(S: MatrixMap, product: Product) -> Array:
-        own = product._replace(left=product.left.astype(dtype), right=product.right.astype(dtype))
+        cast = product._replace(left=product.left.astype(dtype), right=product.right.astype(dtype))
         if isinstance(S, KhatriRao):
-            return _by_khatri_rao(S, own)
-        if _is_of_rows(own):
-            return _by_rows(S, own)
-        if _suits_kernel(S, own):
-            return _by_kernel(S, own)
-        return _by_transforms(S, own.left, own.right, _rows(own))
+            return _by_khatri_rao(S, cast)
+        if _is_of_rows(cast):
+            return _by_rows(S, cast)
+        if _suits_kernel(S, cast):
+            return _by_kernel(S, cast)
+        return _by_transforms(S, cast.left, cast.right, _rows(cast))
 
     widest = max(jax.tree.leaves(product), key=device_count)
     return with_auto_axes(sketch, widest, PartitionSpec(None))(S, product)

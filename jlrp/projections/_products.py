@@ -89,10 +89,10 @@ def _transposed(product: Product, shape: Sequence[int], order: Sequence[int]) ->
         sides.reverse()
     moved, at = [], first
     for factor, axes in sides:
-        own, at = moves[at : at + len(axes)], at + len(axes)
-        _require(sorted(own) == list(axes))
+        targets, at = moves[at : at + len(axes)], at + len(axes)
+        _require(sorted(targets) == list(axes))
         apart = factor.reshape(*factor.shape[:2], *(sizes[axis] for axis in axes))
-        moved.append(_grouped(apart, [0], [1], [2 + axis - axes.start for axis in own]))
+        moved.append(_grouped(apart, [0], [1], [2 + axis - axes.start for axis in targets]))
     return Product(moved[0], moved[1])
 
 
@@ -282,10 +282,10 @@ def _scan(equation: Any, inputs: Sequence[Value]) -> list[Value]:
         reverse=how["reverse"],
     )
 
-    def note(at: int, own: tuple[Product, ...] | None) -> Sum | None:
-        if own is not None and at < len(start):
-            return _added(start[at].terms, Sum(tuple(map(_accumulated, own))))
-        return None if own is None else Sum(tuple(map(_stacked, own)))
+    def note(at: int, terms: tuple[Product, ...] | None) -> Sum | None:
+        if terms is not None and at < len(start):
+            return _added(start[at].terms, Sum(tuple(map(_accumulated, terms))))
+        return None if terms is None else Sum(tuple(map(_stacked, terms)))
 
     return [Value(array, note(at, products[at])) for at, array in enumerate([*end, *ys])]
 

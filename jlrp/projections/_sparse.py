@@ -202,8 +202,8 @@ class Sparse(SparseColumns):
 
     def _restricted(self, start: int, size: int) -> "Sparse":
         assert self._is_regular
-        own = slice(start * self.slots, (start + size) * self.slots)
-        entries = (array[own].reshape(size, self.slots) for array in (self.rows, self.values))
+        span = slice(start * self.slots, (start + size) * self.slots)
+        entries = (array[span].reshape(size, self.slots) for array in (self.rows, self.values))
         return regular((self.family, size, self.k, self.options), *entries)
 
     @property

@@ -94,8 +94,8 @@ def _run_starts(S: Projection, shape: tuple[int, ...], start: Any, axes: Axes) -
             shape[at] if at < last else 1
         )
         offsets = _columns(S, places * math.prod(lengths[at + 1 :]))
-        own = offsets[lax.axis_index(names) if names else 0]
-        starts = jax.tree.map(jnp.ravel, starts[:, None] + own[None, :])
+        device_offsets = offsets[lax.axis_index(names) if names else 0]
+        starts = jax.tree.map(jnp.ravel, starts[:, None] + device_offsets[None, :])
     return starts
 
 
@@ -159,7 +159,7 @@ def _alike(
     precision: str,
 ) -> Array:
     """Cuts of one shape share a loop, so that a deep model does not compile layer by layer."""
-    names = tuple(name for own in axes for name in own)
+    names = tuple(name for axis_names in axes for name in axis_names)
     leaves = {at: tree[at] for cut in cuts for at, _ in cut.pieces}
     starts = _columns(S, np.array([cut.start for cut in cuts]))
     first, span = cuts[0].pieces[0]
@@ -176,7 +176,7 @@ def _alike(
     if device_count(tree[first]) == 1:
         return local(S, leaves, starts)
     whole = PartitionSpec()
-    spec = PartitionSpec(*(own or None for own in axes))
+    spec = PartitionSpec(*(axis_names or None for axis_names in axes))
     mesh = jax.typeof(tree[first]).sharding.mesh
     sharded = jax.shard_map(
         local, mesh=mesh, in_specs=(whole, spec, whole), out_specs=whole, check_vma=False
@@ -205,8 +205,8 @@ def _even_cuts(edges: np.ndarray, stretches: list[list[int]]) -> Iterator[tuple[
 
     A cut is about a block, or the largest leaf. Padding adds at most a sixteenth to the work.
     """
-    most = max(_BLOCK, *(int(edges[at + 1] - edges[at]) for own in stretches for at in own))
-    spans = [(int(edges[own[0]]), int(edges[own[-1] + 1])) for own in stretches]
+    most = max(_BLOCK, *(int(edges[at + 1] - edges[at]) for stretch in stretches for at in stretch))
+    spans = [(int(edges[stretch[0]]), int(edges[stretch[-1] + 1])) for stretch in stretches]
     counts = [-((low - high) // most) for low, high in spans]
     grain = max(1, sum(high - low for low, high in spans) // (16 * sum(counts)))
     for (low, high), count in zip(spans, counts, strict=True):
@@ -227,10 +227,10 @@ def _leaf_by_leaf(
     stretches: dict[int, list[list[int]]] = {}  # by the number of devices that hold them
     for at, (leaf, axes) in enumerate(zip(leaves, layout, strict=True)):
         if not any(axes) and leaf.size <= large:
-            own = stretches.setdefault(device_count(leaf), [])
-            if not own or own[-1][-1] != at - 1:
-                own.append([])
-            own[-1].append(at)
+            runs = stretches.setdefault(device_count(leaf), [])
+            if not runs or runs[-1][-1] != at - 1:
+                runs.append([])
+            runs[-1].append(at)
             continue
         if not any(axes):
             is_long = leaf.size > _LONGEST_RUN
@@ -238,8 +238,8 @@ def _leaf_by_leaf(
             axes = ((), ()) if is_long else ()
         kind = leaf.shape, device_count(leaf), at if leaf.size > large else None
         groups.setdefault((axes, kind), []).append(_Cut(int(edges[at]), ((at, None),)))
-    for devices, own in stretches.items():
-        for length, cut in _even_cuts(edges, own):
+    for devices, runs in stretches.items():
+        for length, cut in _even_cuts(edges, runs):
             groups.setdefault(((), (length, devices)), []).append(cut)
     sketches = (
         _alike(S, leaves, tuple(cuts[first : first + _MOST_BRANCHES]), axes, dtype, precision)
@@ -297,7 +297,7 @@ def _project_leaves(
     if device_count(widest) == 1 and (_is_cheap_to_join(S) or not S._takes_parts):
         is_divisible = isinstance(S, Sparse) and S._is_regular
         pieces = _in_pieces(cast(Sparse, S), leaves) if is_divisible else [(S, leaves)]
-        sketches = [project(part, joined(own), precision=precision) for part, own in pieces]
+        sketches = [project(part, joined(group), precision=precision) for part, group in pieces]
         return functools.reduce(jnp.add, sketches).astype(result)
     if not S._takes_parts:
         return with_auto_axes(gathered, widest, PartitionSpec(None))(S, leaves).astype(result)
@@ -374,7 +374,7 @@ def _adjoint_leaves(
     if any(device_count(leaf) > 1 for leaf in leaves):  # jit would drop them, and their mesh too
         y, leaves = lax.optimization_barrier((y, leaves))
     sketch, pull_back = jax.vjp(
-        lambda own: _project_leaves(S, own, layout, precision, dtype), leaves
+        lambda example: _project_leaves(S, example, layout, precision, dtype), leaves
     )
     return pull_back(y.astype(sketch.dtype))[0]
 

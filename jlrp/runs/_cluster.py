@@ -77,9 +77,9 @@ def _share_gpus(hosts: Hosts, chosen: bool) -> None:
 
     if hosts.index:
         hosts.send(json.dumps([hosts.index, name]).encode())
-    own = own_gpus(json.loads(hosts.from_first(everyone)), hosts.index, count)
-    for vendor in ("cuda", "rocm") if own and len(own) < count else ():
-        jax.config.update(f"jax_{vendor}_visible_devices", ",".join(map(str, own)))
+    gpus = own_gpus(json.loads(hosts.from_first(everyone)), hosts.index, count)
+    for vendor in ("cuda", "rocm") if gpus and len(gpus) < count else ():
+        jax.config.update(f"jax_{vendor}_visible_devices", ",".join(map(str, gpus)))
 
 
 def connect(**arguments: Any) -> None:

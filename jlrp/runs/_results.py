@@ -67,9 +67,9 @@ def beyond(results: Results, others: Results) -> Results:
     """What the others hold and the results lack. Where both have a value, they must agree."""
     further = {}
     for series, (trials, values) in others.items():
-        own = results.get(series, Column(trials[:0], values[:0]))
-        is_new = ~np.isin(trials, own.trials)
-        shared = own.values[np.isin(own.trials, trials)]
+        earlier = results.get(series, Column(trials[:0], values[:0]))
+        is_new = ~np.isin(trials, earlier.trials)
+        shared = earlier.values[np.isin(earlier.trials, trials)]
         if not np.array_equal(shared, values[~is_new], equal_nan=True):
             raise ValueError(f"its {series.metric!r} at k = {series.k} is not that of the blocks")
         if is_new.any():
@@ -89,7 +89,7 @@ def finished_trials(results: Results) -> dict[tuple[str, Point, int], np.ndarray
 def count_not_finite(results: Results) -> tuple[int, int]:
     """How many values are NaN or infinite, and how many there are in all."""
     flags = [np.isfinite(column.values) for column in results.values()]
-    return sum(int(np.sum(~own)) for own in flags), sum(own.size for own in flags)
+    return sum(int(np.sum(~finite)) for finite in flags), sum(finite.size for finite in flags)
 
 
 def to_block(results: Results) -> bytes:

@@ -32,10 +32,11 @@ def _from_law(pairs: DensePairs, keys: Array, grid: LawGrid) -> dict[str, Array]
 
     def worst(F: Array, _: Array) -> Array:
         XE = _wishart.excess(F, X)
-        own = jnp.sum(XE * X, axis=-1)
+        diagonal = jnp.sum(XE * X, axis=-1)
 
         def on_tile(i: Array, j: Array, weights: Array) -> Array:
-            errors = squared_distances(own[i], own[j], inner_products(XE[i], X[j])) * weights
+            products = inner_products(XE[i], X[j])
+            errors = squared_distances(diagonal[i], diagonal[j], products) * weights
             return jnp.max(jnp.abs(errors))
 
         def on_close(directions: Array, real: Array) -> Array:

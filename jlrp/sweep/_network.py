@@ -53,10 +53,10 @@ def _metrics_against(problem: _Problem, exact: Array) -> Callable[[Array], Metri
 
     def metrics(products: Array) -> Metrics:
         outputs = head(products)
-        found = {"error": jnp.max(jnp.abs(outputs.astype(dtype) - reference))}
+        values = {"error": jnp.max(jnp.abs(outputs.astype(dtype) - reference))}
         if problem.labels is not None:
-            found["score"] = score(outputs, problem.labels)
-        return found
+            values["score"] = score(outputs, problem.labels)
+        return values
 
     return metrics
 
@@ -82,8 +82,8 @@ def _from_maps(problem: _Problem, origin: Array | None, keys: Array, maps: Maps)
         S = maps.draw(key)
         points = steps.blocks(sketches(S, problem.points))
         weights = steps.blocks(sketches(S, problem.weights))
-        _, found = scan(add_block, jnp.zeros_like(exact), (points, weights, gains))
-        return jax.tree.map(lambda values: values[steps.ends], found)
+        _, per_k = scan(add_block, jnp.zeros_like(exact), (points, weights, gains))
+        return jax.tree.map(lambda values: values[steps.ends], per_k)
 
     return map_trials(trial, keys)
 
@@ -173,14 +173,14 @@ def network_measurement(net: Network, X: Points, y: Matrix | None = None) -> Mea
         return Partial(_from_law, problem, _span_of(problem.points, problem.weights))
 
     # Trials share the points. Each has only what the units see, and a draw as large as the weights.
-    own = dtype.itemsize * net.hidden * (rows.shape[0] + net.d)
+    trial_bytes = dtype.itemsize * net.hidden * (rows.shape[0] + net.d)
     return Measurement(
         net.d,
         rows=rows.shape[0] + net.hidden,
         from_maps=lambda: Partial(_from_maps, problem, net._origin()),
         from_law=from_law,
         zero_at_isometry=("error",),
-        working_bytes=None if isinstance(net, RadialNet) else own,
+        working_bytes=None if isinstance(net, RadialNet) else trial_bytes,
         has_user_code=net._has_user_code,
     )
 

@@ -120,10 +120,10 @@ class Neighbours:
         trial_fn = Partial(_nearest, *settings, *self._rows)
         n, d = self._points.shape
         measurement = Measurement(d, n, lambda: trial_fn, nests=False, padding=1)
-        found = evaluate(key, measurement, plan)
-        cells = found.reshape(-1, *found.shape[2:])
+        results = evaluate(key, measurement, plan)
+        cells = results.reshape(-1, *results.shape[2:])
         shares = [np.mean(self._distances(rows) <= self._limits[:, None]) for rows in cells]
-        return np.reshape(shares, found.shape[:2])
+        return np.reshape(shares, results.shape[:2])
 
 
 @off_mesh

@@ -96,8 +96,8 @@ def over_ks(
     """f(F, k) for each k of one trial."""
 
     def cell(item: tuple[Array, Array]) -> PyTree:
-        own, k = item
-        return f(draw(own, d, k), k)
+        k_key, k = item
+        return f(draw(k_key, d, k), k)
 
     return lax.map(cell, (grid.keys(key), grid.k))
 

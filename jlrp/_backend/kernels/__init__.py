@@ -132,10 +132,10 @@ def search() -> Any:
 def described() -> str:
     """A line for the maps and one for the search, as the commands print them."""
     return "\n".join(
-        f"{what}: compiled CPU kernels ({own.detail})"
-        if own.usable
-        else f"{what}: no kernels, since {own.detail}"
-        for what, own in [("maps", status()), ("search", search_status())]
+        f"{what}: compiled CPU kernels ({state.detail})"
+        if state.usable
+        else f"{what}: no kernels, since {state.detail}"
+        for what, state in [("maps", status()), ("search", search_status())]
     )
 
 

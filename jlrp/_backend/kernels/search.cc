@@ -181,7 +181,7 @@ template <int kCount>
 SIMD void Scan(const Index& index, Query* queries) {
   for (int64_t block = 0; block * kRows < index.n; ++block) {
     Floats least[kCount];
-    for (Floats& own : least) own = Floats{} + kFar;
+    for (Floats& lanes : least) lanes = Floats{} + kFar;
     for (int64_t j = 0; j < kRows / 4; j += kLanes) {
       Ints sums[kCount][4] = {};
       const uint8_t* codes = index.codes + block * index.bytes * kRows + 4 * j;
@@ -218,10 +218,10 @@ SIMD inline float ExactProduct(const Index& index, const Query& query, int64_t r
 
 // A lower bound on a row's cost, from `upper_cosines` of codes/_estimates.py.
 SIMD inline double Bound(const Index& index, const Query& query, int64_t row, float product) {
-  const Row& own = index.rows[row];
-  double r = std::min(1.f, own.gain * product + own.rounding), w = own.width;
+  const Row& facts = index.rows[row];
+  double r = std::min(1.f, facts.gain * product + facts.rounding), w = facts.width;
   double cosine = (r + w * std::sqrt(std::max(w * w + (1 - r) * (1 + r), 0.))) / (1 + w * w);
-  return index.bases[row] + query.shift - 2 * own.norm * query.norm * (cosine + index.margin);
+  return index.bases[row] + query.shift - 2 * facts.norm * query.norm * (cosine + index.margin);
 }
 
 template <typename Real>
@@ -279,9 +279,9 @@ class Ranking {
         Floats products = Load<Floats>(&query_.products[row]);
         Floats bounds = QuickBounds(index_, row, products, float(query_.norm));
         for (int mask = BitMask((bounds > taken) & (bounds <= high)); mask; mask &= mask - 1) {
-          int64_t own = row + __builtin_ctz(mask);
-          double bound = own < index_.n ? Bound(index_, query_, own, query_.products[own]) : kFar;
-          if (bound < limit) waiting_.emplace_back(bound, own);
+          int64_t at = row + __builtin_ctz(mask);
+          double bound = at < index_.n ? Bound(index_, query_, at, query_.products[at]) : kFar;
+          if (bound < limit) waiting_.emplace_back(bound, at);
         }
       }
     }

@@ -85,9 +85,9 @@ struct SparseRows {
     int64_t j = columns[at];
     if (Outside(j, map.d) || map.Broken(j, j + 1)) return false;
     T value = x[at];
-    for (int64_t own = map.starts[j], stop = map.starts[j + 1]; own < stop; ++own) {
-      if (Outside(map.rows[own], map.k)) return false;
-      out[map.rows[own]] += value * T(map.values[own]);
+    for (int64_t entry = map.starts[j], stop = map.starts[j + 1]; entry < stop; ++entry) {
+      if (Outside(map.rows[entry], map.k)) return false;
+      out[map.rows[entry]] += value * T(map.values[entry]);
     }
     return true;
   }

@@ -124,9 +124,9 @@ class LocalBound:
         norms = [np.empty(layer.products.shape) for layer in later]
         for point in range(len(first.products)):
             gradients = factor
-            for matrix, own, layer_norms in zip(matrices, slopes, norms, strict=True):
-                live = np.flatnonzero(own[point])
-                gradients = (matrix[:, live] * own[point, live]) @ gradients[live]
+            for matrix, layer_slopes, layer_norms in zip(matrices, slopes, norms, strict=True):
+                live = np.flatnonzero(layer_slopes[point])
+                gradients = (matrix[:, live] * layer_slopes[point, live]) @ gradients[live]
                 layer_norms[point] = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
         return [row_norms(factor)[None, :], *norms]
 
@@ -165,10 +165,11 @@ class LocalBound:
             if layer.bends is None or layer.noise is None:
                 break
             units = of_points(layer.bends, points)
-            own, wide = (self._tolerance(at, points, c * levels, sharp) for c in (1, math.sqrt(2)))
+            narrow = self._tolerance(at, points, levels, sharp)
+            wide = self._tolerance(at, points, math.sqrt(2) * levels, sharp)
             for direction, carried in (-1, down), (1, up):
                 near += np.sum(carried + wide > units.room(direction), axis=1, keepdims=True)
-            below, above = units.gaps(down + own, up + own)
+            below, above = units.gaps(down + narrow, up + narrow)
             slopes = units.slopes
             # What a unit passes on of its own rounding counts as a part of its gap.
             moves = np.abs(slopes) * (np.maximum(down, up) + wide) + np.maximum(below, above)

@@ -69,7 +69,7 @@ class Allowances(NamedTuple):
         return cls(PRODUCT * scale, list(_sizes(steps, values, shares)), shares)
 
     def plus(self, first: np.ndarray, sizes: list[np.ndarray]) -> "Allowances":
-        added = [own + more for own, more in zip(self.sizes, sizes, strict=True)]
+        added = [size + more for size, more in zip(self.sizes, sizes, strict=True)]
         return Allowances(self.first + first, added, self.shares)
 
     def growth(self, steps: list[Step]) -> float:

@@ -33,9 +33,9 @@ def _scales(outputs: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row may be empty
         # A mask is never the largest in its row, and a probability is rounded as the largest is.
         tops = np.nanmax(values, axis=1, keepdims=True)
-        own = np.abs(values) + np.abs(tops) + np.nanmedian(np.abs(np.unique(tops)))
+        magnitudes = np.abs(values) + np.abs(tops) + np.nanmedian(np.abs(np.unique(tops)))
         spread = np.sqrt(np.nanmean(np.nanvar(values, axis=0)))
-    return np.nan_to_num(np.minimum(own, spread)).reshape(outputs.shape)
+    return np.nan_to_num(np.minimum(magnitudes, spread)).reshape(outputs.shape)
 
 
 def _differ(a: np.ndarray, b: np.ndarray, tolerance: np.ndarray, eps: float | None) -> bool:

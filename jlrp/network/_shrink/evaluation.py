@@ -158,7 +158,8 @@ class Evaluator:
     def _losses_of(self, after: np.ndarray) -> np.ndarray:
         if self._truth is None:
             return self.rule.differ(self._before, after).astype(int)
-        was_wrong, is_wrong = (self.rule.differ(self._truth, own) for own in (self._before, after))
+        was_wrong = self.rule.differ(self._truth, self._before)
+        is_wrong = self.rule.differ(self._truth, after)
         return is_wrong.astype(int) - was_wrong
 
     def losses(self, other: Predict) -> np.ndarray:

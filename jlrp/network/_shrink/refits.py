@@ -122,13 +122,13 @@ def _penalised(S: Projection, w: np.ndarray, fitting: HostMatrix, noise: float) 
     n, d = fitting.shape
     squares = np.asarray((fitting * fitting).sum(axis=0), np.float32)
     squares += np.float32(0.01 * squares.mean())  # columns that no row has yet may still come
-    own = np.float32(noise * S.k / n) * squares
+    ridge = np.float32(noise * S.k / n) * squares
 
     def moments(rows: np.ndarray) -> np.ndarray:
-        return np.asarray(project(S, (fitting.T @ (fitting @ rows.T)).T + own * rows))
+        return np.asarray(project(S, (fitting.T @ (fitting @ rows.T)).T + ridge * rows))
 
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (_PROBES, d))
-    diagonal = np.mean(np.square(np.asarray(project(S, signs * np.sqrt(squares + own)))), axis=0)
+    diagonal = np.mean(np.square(np.asarray(project(S, signs * np.sqrt(squares + ridge)))), axis=0)
     diagonal += np.float32(1e-3 * diagonal.mean() or 1.0)
     return _conjugate_gradients(
         lambda rows: moments(np.asarray(adjoint(S, rows))), moments(w), diagonal

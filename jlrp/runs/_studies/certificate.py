@@ -139,8 +139,8 @@ class Certificate(NamedTuple):
         ax.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel="share of predictions changed")
         ax.set_title(f"a certified refit behind one map ({LOOKS[family].label})")
         changes = curves[curves["curve"] == "changed"]
-        own = changes[changes["family"] == family]  # an earlier release named no family
-        if len(rows := own if len(own) else changes[changes["family"].isna()]):
+        of_family = changes[changes["family"] == family]  # an earlier release named no family
+        if len(rows := of_family if len(of_family) else changes[changes["family"].isna()]):
             line(ax, rows["k"], rows["value"], "least_squares", linestyle="", label="measured")
         if len(rows := curves[curves["curve"] == "changed_predicted"]):
             line(ax, rows["k"], rows["value"], "predicted")

@@ -24,13 +24,13 @@ def check_shapes(before: dict[str, tuple[int, ...]], metrics: Metrics) -> None:
         )
 
 
-def _stored(own: Results, asked: Collection[int]) -> tuple[tuple[int, ...], range, Metrics]:
+def _stored(results: Results, asked: Collection[int]) -> tuple[tuple[int, ...], range, Metrics]:
     """The first trials in a row that some ks share. They are ks that are asked for, if possible."""
-    every = {series.k for series in own}
+    every = {series.k for series in results}
     chosen = every.intersection(asked) or every
-    first = min(int(own[series].trials[0]) for series in own if series.k in chosen)
+    first = min(int(results[series].trials[0]) for series in results if series.k in chosen)
     columns = {
-        s: column for s, column in own.items() if s.k in chosen and column.trials[0] == first
+        s: column for s, column in results.items() if s.k in chosen and column.trials[0] == first
     }
     count = min(int(np.sum(t == first + np.arange(len(t)))) for t, _ in columns.values())
     by_metric: dict[str, list[np.ndarray]] = {}
@@ -75,11 +75,11 @@ def warn_if_random(family: str, first: Metrics, second: Metrics) -> None:
 
 
 def recheck(
-    own: Results, asked: Collection[int], measure: Callable[[Block], Metrics], out: Path
+    results: Results, asked: Collection[int], measure: Callable[[Block], Metrics], out: Path
 ) -> None:
     """Refuse a sweep that no longer gives the results of this one family and point."""
-    family, point, _, _ = next(iter(own))
-    ks, trials, stored = _stored(own, asked)
+    family, point, _, _ = next(iter(results))
+    ks, trials, stored = _stored(results, asked)
     count = math.ceil(_COARSE_CELLS / len(ks)) if any(map(_is_coarse, stored.values())) else 1
     block = Block(family, point, ks, trials[:count])
     first = measure(block)
