@@ -75,6 +75,7 @@ constexpr int64_t kLanes = sizeof(Floats) / sizeof(float);
 constexpr int64_t kRows = 32;     // in a block; row 8r + j has its bytes at the place 4j + r
 constexpr int64_t kTogether = 4;  // queries that share a pass over the codes
 constexpr int64_t kSummed = 128;  // bytes whose entries add up within 16 bits
+constexpr int64_t kAhead = 4096;  // bytes of the codes that are fetched before they are read
 constexpr float kFar = std::numeric_limits<float>::infinity();
 
 enum Metric : int64_t { kEuclidean, kNormalising, kInnerProduct };
@@ -161,6 +162,7 @@ SIMD inline void AddEntries(const uint8_t* codes, int64_t first, int64_t stop, c
   const uint8_t* tables[kCount];
   for (int q = 0; q < kCount; ++q) tables[q] = queries[q].tables.data();
   for (int64_t byte = first; byte < stop; ++byte) {
+    __builtin_prefetch(codes + byte * kRows + kAhead);
     Bytes both = Load<Bytes>(codes + byte * kRows);
     Bytes halves[2] = {both & 15, both >> 4};
 #pragma GCC unroll 8
