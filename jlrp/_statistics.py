@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import bdtr, stdtrit
 
 from jlrp._core import checks
 from jlrp._core.tables import checked_table, columns_of, determine, family_order, is_level
@@ -19,6 +19,18 @@ _OF_A_CROSSING = ("low", "high", "note")
 def half_width(std: Any, n: Any, level: float = 0.95) -> Any:
     """Of Student's interval of a mean. It is NaN for fewer than two values."""
     return stdtrit(n - 1, (1 + level) / 2) * std / np.sqrt(n)
+
+
+def quantile_interval(draws: np.ndarray, q: float, level: float) -> tuple[float, float]:
+    """Two of the draws that hold the true q-quantile with at least this chance, under any law.
+
+    The number of draws below that quantile is binomial. With too few draws, an end is infinite.
+    """
+    n = len(draws)
+    ordered = np.concatenate([[-np.inf], np.sort(draws), [np.inf]])
+    cumulative = bdtr(np.arange(n + 1), n, q)
+    fewest, most = np.searchsorted(cumulative, [(1 - level) / 2, (1 + level) / 2])
+    return ordered[fewest], ordered[most + 1]
 
 
 def means(table: pd.DataFrame, by: list[str], level: float = 0.95) -> pd.DataFrame:

@@ -100,12 +100,12 @@ def _inlined_constants(program: Any) -> Iterator[Any]:
 
 def _replay(program: Any, values: Iterator[Any], inputs: Sequence[Any]) -> list[Any]:
     jaxpr = _open(program)
-    constants = iter([next(values) for _ in _own_constants(program)])
-    known = {variable: next(constants) for variable in jaxpr.constvars}
+    fixed = iter([next(values) for _ in _own_constants(program)])
+    known = {variable: next(fixed) for variable in jaxpr.constvars}
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(variables: Sequence[Any]) -> list[Any]:
-        return [next(constants) if _is_literal(v) else known[v] for v in variables]
+        return [next(fixed) if _is_literal(v) else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
         given = read(equation.invars)

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
 from jlrp._core import checks
 from jlrp._core.conversion import as_array, to_dense_rows
+from jlrp._core.rows import dense
 from jlrp.bounds._arrays import floats, within
 
 _FOURTH_MOMENTS = {
@@ -129,6 +131,7 @@ def distance_moments(u: Array, v: Array, k: ArrayLike, *, kappa: ArrayLike = 3.0
     """
     first, second = as_array(u, "u"), as_array(v, "v")
     vectors = _vectors(first, second)
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):  # before float32 rounds
-        return norm_moments(np.subtract(first, second, dtype=float), k, kappa=kappa)
+    if all(isinstance(x, np.ndarray) or scipy.sparse.issparse(x) for x in (first, second)):
+        difference = np.subtract(dense(first), dense(second), dtype=float)  # before float32 rounds
+        return norm_moments(difference, k, kappa=kappa)
     return norm_moments(jnp.subtract(*floats(*vectors)), k, kappa=kappa)

@@ -92,7 +92,9 @@ def add_panel_legend(ax: Axes, room: float) -> None:
     }
     for columns in (2, 1) if entries else ():
         legend = ax.legend(entries.values(), entries, ncols=columns, columnspacing=0.8, **place)
-        if extent(legend).width / fig.dpi <= room:
+        if columns == 1 or extent(legend).width / fig.dpi <= room:
+            for text in legend.get_texts():
+                _wrap(text, room - _HANDLE)
             return
 
 

@@ -1,13 +1,12 @@
 """The panels that runs and experiments share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jlrp._statistics import means
+from jlrp._statistics import means, quantile_interval
 from jlrp.bounds._numerics import crossing
 from jlrp.bounds._proofs import PROOFS, STRICT
 from jlrp.figures._marks import band, level, line, mark_d, shade
@@ -172,20 +171,12 @@ def tail_panel(ax: Axes, table: pd.DataFrame, x: str = "k") -> None:
 _FORMULAS = ("lipschitz", "second_order", "paper", "best", "predicted")
 _LOW = 0.6
 _HIGH = 6
+_LEVEL = 0.9  # of the intervals of quantiles
 
 
 def _ratio_axis(ax: Axes, low: float, high: float) -> None:
     ax.set(yscale="log", ylim=(low, high))
     ax.axhline(1, color="0.3", linewidth=0.6, zorder=1.5)
-
-
-def _resampled(values: np.ndarray, q: float) -> np.ndarray:
-    """The q-quantile of each column, in seeded bootstrap samples of the rows."""
-    picks = np.random.default_rng(0).integers(len(values), size=(200, len(values)))
-    # The ks of a run that has grown may have different trials.
-    quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.array([quantile(values[rows], q, axis=0) for rows in picks])
 
 
 def _needed(ks: np.ndarray, errors: np.ndarray, eps: np.ndarray) -> np.ndarray:
@@ -205,62 +196,68 @@ def required_k_panel(
     """
     wide = measured.pivot(index="trial", columns="k", values="value")
     ks = wide.columns.to_numpy(float)
-    values = wide.to_numpy(float)
-    quantiles = np.nanquantile(values, 1 - delta, axis=0)
-    # Where the error has saturated, no k is "needed".
-    low = max(quantiles.min(), 1e-30)
-    high = max(quantiles.max() / 3, quantiles.min() * 1.5, 1e-29)
+    draws = [wide[k].dropna().to_numpy(float) for k in wide.columns]
+    quantiles = np.array([np.quantile(errors, 1 - delta) for errors in draws])
+    lower, upper = np.transpose([quantile_interval(errors, 1 - delta, _LEVEL) for errors in draws])
+    least = quantiles.argmin()
+    is_bounded = np.isfinite(upper[least])
+    low = max(upper[least] if is_bounded else quantiles[least], 1e-30)
+    high = max(quantiles.max() / 3, low * 1.5)  # where the error has saturated, no k is "needed"
     mark = float(np.clip(eps, 1.01 * low, high))
     tolerances = np.unique([*np.geomspace(1.01 * low, high, 40), mark])
     true = _needed(ks, quantiles, tolerances)
     at = np.searchsorted(tolerances, mark)
-    others = np.array([_needed(ks, q, tolerances) for q in _resampled(values, 1 - delta)]) / true
-    ends = pd.DataFrame(others).quantile([0.05, 0.95]).to_numpy()
     ax.set(xscale="log", xlabel=r"tolerance $\varepsilon$", ylabel="$k$ asked for / $k$ measured")
     _ratio_axis(ax, _LOW, _HIGH)
-    band(ax, tolerances, ends[0], ends[1], "measured", "measured, in its 90% interval")
+    bottom = np.nan_to_num(_needed(ks, lower, tolerances) / true, nan=_LOW)
+    top = np.nan_to_num(_needed(ks, upper, tolerances) / true, nan=_HIGH)
+    caveat = "" if is_bounded else ", open above with so few draws"
+    band(ax, tolerances, bottom, top, "measured", f"measured, in its {_LEVEL:.0%} interval{caveat}")
     for name in (name for name in _FORMULAS if name in set(curves["curve"])):
         rows = curves[curves["curve"] == name]
         ratios = (
             _needed(rows["k"].to_numpy(float), rows["value"].to_numpy(float), tolerances) / true
         )
-        is_shown = np.any((ratios > _LOW) & (ratios < _HIGH))  # or else its note names it
-        line(ax, tolerances, ratios, name, label=LOOKS[name].label if is_shown else None)
         exact = curves.loc[(curves["curve"] == f"dim_{name}") & (curves["value"] == mark), "k"]
-        if np.isfinite(ratio := exact.iloc[0] / true[at] if len(exact) else ratios[at]):
-            _note(ax, mark, ratio, name, "" if is_shown else f"{LOOKS[name].label}, ")
-    if ax.texts:
-        ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
-        ax.set_title(rf"how close each formula comes; figures at $\varepsilon = {mark:.3g}$")
+        marked = exact.iloc[0] / true[at] if len(exact) else ratios[at]
+        _formula(ax, tolerances, ratios, name, marked)
+    ax.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
+    ax.set_title(rf"how close each formula comes; figures at $\varepsilon = {mark:.3g}$")
 
 
-def _note(ax: Axes, x: float, ratio: float, name: str, prefix: str) -> None:
-    """Write a ratio beside its curve, or at the edge that the curve is beyond."""
-    arrow = " ↑" if ratio > _HIGH else " ↓" if ratio < _LOW else ""
-    below = ratio > 0.8 * _HIGH or (name in ("predicted", "paper") and ratio > 1.25 * _LOW)
-    stacked = sum(text.get_text().endswith(arrow) for text in ax.texts) if arrow else 0
-    rise = -4 - 8 * stacked if below else 3 + 8 * stacked
-    ax.annotate(
-        f"{prefix}{ratio:,.{2 if ratio < 10 else 0}f}×{arrow}",
-        (0 if arrow else x, np.clip(ratio, _LOW, _HIGH)),
-        (3 if arrow else -2, rise),
-        xycoords=("axes fraction", "data") if arrow else "data",  # the curves rise to the right
-        textcoords="offset points",
-        color=LOOKS[name].color,
-        fontsize=7.5,
-        ha="left" if arrow else "right",
-        va="top" if below else "bottom",
-    )
+def _formula(ax: Axes, tolerances: np.ndarray, ratios: np.ndarray, name: str, ratio: float) -> None:
+    """A curve and its marked ratio. One that lies outside the panel is named at that edge."""
+    label = LOOKS[name].label
+    if np.isfinite(ratio):
+        label += f", {ratio:,.{2 if ratio < 10 else 0}f}×"
+    if np.any((ratios > _LOW) & (ratios < _HIGH)):
+        line(ax, tolerances, ratios, name, label=label)
+    elif np.isfinite(ratio):
+        is_above = ratio > 1
+        arrow = "↑" if is_above else "↓"
+        rise = 3 + 8 * sum(text.get_text().endswith(arrow) for text in ax.texts)
+        ax.annotate(
+            f"{label} {arrow}",
+            (0, int(is_above)),
+            (3, -rise if is_above else rise),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            color=LOOKS[name].color,
+            fontsize=7.5,
+            va="top" if is_above else "bottom",
+            wrap=True,
+        )
 
 
 def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
     """Each family's median over the reference's, from columns family, k and value.
 
-    Bars are 90% bootstrap intervals of a median. Families stand side by side at each k.
+    Bars are intervals of a median, which take five draws. Families stand side by side at each k.
     """
     medians = table[table["family"] == reference].groupby("k")["value"].median()
     families = table.groupby("family", sort=False)
     ratios = [1.0]
+    has_bars = False
     ks = np.log(np.unique(table["k"]))
     room = 0.7 * (np.diff(ks).min() if len(ks) > 1 else 1) / len(families)
     label = f"median, over that of {look(ax, reference).label}"
@@ -273,13 +270,16 @@ def relative_panel(ax: Axes, table: pd.DataFrame, reference: str) -> None:
         }
         x = np.array(list(cells)) * np.exp(room * (place - (len(families) - 1) / 2))
         middles = [np.median(values) for values in cells.values()]
-        ends = [np.quantile(_resampled(values, 0.5), [0.05, 0.95]) for values in cells.values()]
+        ends = np.reshape([quantile_interval(v, 0.5, _LEVEL) for v in cells.values()], (-1, 2))
+        has_bar = np.isfinite(ends).all(axis=1)
+        has_bars |= has_bar.any()
         style = look(ax, family)
-        ax.vlines(x, *np.reshape(ends, (-1, 2)).T, color=style.color, linewidth=0.7)
+        ax.vlines(x[has_bar], *ends[has_bar].T, color=style.color, linewidth=0.7)
         name = None if _in_legend(ax, family) else style.label
         line(ax, x, middles, family, linewidth=0.3, label=name)
         ratios += [ratio for ratio in middles if ratio > 0]
-    ax.plot([], [], "|", color="0.4", markersize=7, label="90% bootstrap interval of a median")
+    if has_bars:
+        ax.plot([], [], "|", color="0.4", markersize=7, label=f"{_LEVEL:.0%} interval of a median")
     _ratio_axis(ax, max(min(ratios), 0.1) / 1.1, max(ratios) * 1.1)
 
 

@@ -172,6 +172,20 @@ def _fonts_at_hand(settings: dict[str, Any]) -> dict[str, Any]:
     return changes
 
 
+def _on_dark_slides(settings: dict[str, Any]) -> dict[str, Any]:
+    """A dark bundle's colour goes to the page. Our lines need white panels and legends."""
+    if "axes.facecolor" not in settings or not _are_alike(settings.get("text.color", "k"), "white"):
+        return {}
+    return {
+        "figure.facecolor": settings["axes.facecolor"],
+        "axes.facecolor": "white",
+        "grid.color": "0.6",
+        "legend.frameon": True,
+        "legend.framealpha": 1,
+        "legend.labelcolor": "black",
+    }
+
+
 def _bundle(name: str, columns: int) -> dict[str, Any]:
     """A tueplots bundle without LaTeX, and with fonts that matplotlib ships to fall back on."""
     known = {
@@ -183,7 +197,8 @@ def _bundle(name: str, columns: int) -> dict[str, Any]:
     wanted = {"usetex": False, "column": "half" if columns == 1 else "full"}
     takes = inspect.signature(known[name]).parameters
     settings = known[name](**{option: value for option, value in wanted.items() if option in takes})
-    return settings | _fonts_at_hand(settings) | {"text.usetex": False, "savefig.bbox": None}
+    changes = _fonts_at_hand(settings) | _on_dark_slides(settings)
+    return settings | changes | {"text.usetex": False, "savefig.bbox": None}
 
 
 def rc_params(style: Style, columns: int) -> dict[Any, Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jlrp
 from jlrp import bounds
@@ -258,5 +259,7 @@ def test_single_numbers_get_no_margin():
 def test_a_distance_is_taken_before_its_ends_are_rounded():
     far = np.array([1e4, 2e4, 3e4])
     assert bounds.distance_moments(far, far + 1e-3, 10).mean == pytest.approx(3e-6)
+    rows = scipy.sparse.csr_array(far[None])
+    assert bounds.distance_moments(rows, far + 1e-3, 10).mean[0] == pytest.approx(3e-6)
     with pytest.raises(ValueError, match="one length"):
         bounds.inner_product_moments(far[:1], far, 10)

@@ -12,6 +12,11 @@ from jlrp.projections._families import traits_of
 from jlrp.runs._study import Run
 from jlrp.sweep._report import Report
 
+TASK_TITLES = {
+    "parity": "even against odd",
+    "classes": "classification",
+    "regression": "regression",
+}
 _WAYS = {
     "_least_squares": "the first layer refitted by least squares",
     "_trained": "a new network trained behind the map",
@@ -22,7 +27,8 @@ _WAYS = {
 def setting_in_words(run: Run, units: str, task: str, score: str, points: int) -> str:
     """What was trained, and the question that the other paragraphs answer."""
     assert run.data is not None
-    sentences = [f"A network of {units} was trained on {shortened(run.data.name)} ({task})."]
+    data = f"{shortened(run.data.name)} ({TASK_TITLES[task]})"
+    sentences = [f"A network of {units} was trained on {data}."]
     if task == "regression":
         sentences.append("Its outputs are in standard deviations of all the labels.")
     if len(full := run.curves.loc[run.curves["curve"] == "full", "value"]):

@@ -36,7 +36,13 @@ from jlrp.runs._hosts import Hosts
 from jlrp.runs._results import Series
 from jlrp.runs._studies import network_figure
 from jlrp.runs._studies.certificate import Certificate
-from jlrp.runs._studies.findings import dims_in_words, scores_in_words, setting_in_words, show_dims
+from jlrp.runs._studies.findings import (
+    TASK_TITLES,
+    dims_in_words,
+    scores_in_words,
+    setting_in_words,
+    show_dims,
+)
 from jlrp.runs._studies.shared import (
     Curve,
     ErrorStudy,
@@ -55,11 +61,6 @@ _MOST_BYTES = 2**31
 _MOST_PRODUCTS = 2e11
 _SCATTERED = 10  # a product with a non-zero of sparse data costs about so many dense ones
 _TOO_COSTLY = "it would take too long or too much memory"
-_TASK_TITLES = {
-    "parity": "even against odd",
-    "classes": "classification",
-    "regression": "regression",
-}
 
 
 class _Inputs(NamedTuple):
@@ -343,7 +344,7 @@ class NetworkStudy(ErrorStudy):
             run,
             stem,
             style,
-            title=run.title(_TASK_TITLES[str(self.task)], self.units, points),
+            title=run.title(TASK_TITLES[str(self.task)], self.units, points),
             score="$R^2$" if self.task == "regression" else "accuracy",
             eps=self.eps,
             delta=self.delta,
@@ -361,8 +362,8 @@ class NetworkStudy(ErrorStudy):
 
     def findings(self, run: Run, out: Path) -> list[str]:
         name = "R²" if self.task == "regression" else "accuracy"
-        task = _TASK_TITLES[str(self.task)]
-        paragraphs: list[str | None] = [setting_in_words(run, self.units, task, name, self.points)]
+        setting = setting_in_words(run, self.units, str(self.task), name, self.points)
+        paragraphs: list[str | None] = [setting]
         near = run.d / 8
         if self.certificate and (certified := self.certificate.found(run.curves, out)):
             words = self.certificate.in_words(certified, out, run.d, self.hidden[0], self.points)

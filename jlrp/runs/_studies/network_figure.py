@@ -28,7 +28,7 @@ def _draw_scores(ax: Axes, run: Run, table: pd.DataFrame, ylabel: str) -> None:
         scores = pd.concat([scores, fixed.rename(columns={"curve": "method"})])
     score_panel(ax, scores, d=run.d, ylabel=ylabel)
     if draws:
-        ax.set_title(f"projected weights, and refits behind {draws:,} {LOOKS[first].label} maps")
+        ax.set_title(f"projected weights, and refits behind {draws:,} maps ({LOOKS[first].label})")
 
 
 def draw(

@@ -163,10 +163,10 @@ class UserStudy(Study):
     def finished(self, results: Results) -> dict[tuple[str, Point, int], np.ndarray]:
         """Every metric is measured in every trial, so a cell that lacks one is measured again."""
         finished = {}
-        for (family, point), cells in by_family_and_point(results).items():
-            metrics = {series.metric for series in cells}
-            for k in {series.k for series in cells}:
-                columns = [cells.get(Series(family, point, metric, k)) for metric in metrics]
+        for (family, point), measured in by_family_and_point(results).items():
+            metrics = {series.metric for series in measured}
+            for k in {series.k for series in measured}:
+                columns = [measured.get(Series(family, point, metric, k)) for metric in metrics]
                 trials = (column.trials if column else np.zeros(0, int) for column in columns)
                 finished[family, point, k] = functools.reduce(np.intersect1d, trials)
         return finished
